@@ -55,7 +55,7 @@ def slddmm(ctx: click.Context) -> None:
     Start with `slddmm fit-linear LANDMARK_FILE`, or with `slddmm init --example`. For meshes or masks,
     start with `slddmm init FOLDER`.
     """
-    stopping.begin(ctx.invoked_subcommand)
+    stopping.record_command(ctx.invoked_subcommand)
 
 
 for _command in *tasks.COMMANDS, *results.COMMANDS, init.init, merge.merge, plot.plot, warp.warp:
@@ -66,7 +66,7 @@ def main() -> None:
     """Run the command as a program: with one BLAS thread, handlers for signals, and streams that cannot fail it."""
     # A job holds BLAS to one thread. Set before it loads, that also spares it starting the others.
     os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))
-    stopping.listen()
+    stopping.handle_signals()
     for stream in sys.stdout, sys.stderr:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # A name must not fail in an ASCII log.

@@ -15,7 +15,7 @@ _LIBRARY_NAMES = {
 }
 
 
-def extra(module: str, extra_name: str, purpose: str, otherwise: str = "") -> ModuleType:
+def import_extra(module: str, extra_name: str, purpose: str, otherwise: str = "") -> ModuleType:
     """Import and return an optional module. If that fails, raise an `InputError` that says how to install it.
 
     Parameters

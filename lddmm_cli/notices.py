@@ -18,12 +18,12 @@ FAILED = "failed"
 NOT_RUN = "not run"
 
 # The names of the checks of a model, as a result stores them. A result inherits these from the fit of its model.
-CONVERGENCE = "convergence"
+CONVERGENCE_CHECK = "convergence"
 SAMPLE_SIZE_CHECK = "sample size"
-VARIANCES = "variances"
+VARIANCES_CHECK = "variances"
 CLOSURE_CHECK = "closure"
-HELD_OUT = "held-out comparison"
-CHECKS_OF_MODEL = (CONVERGENCE, SAMPLE_SIZE_CHECK, VARIANCES, CLOSURE_CHECK, HELD_OUT)
+HELD_OUT_CHECK = "held-out comparison"
+CHECKS_OF_MODEL = (CONVERGENCE_CHECK, SAMPLE_SIZE_CHECK, VARIANCES_CHECK, CLOSURE_CHECK, HELD_OUT_CHECK)
 
 
 class Notice(NamedTuple):
@@ -35,7 +35,8 @@ class Notice(NamedTuple):
 
 _logger = logging.getLogger("lddmm_cli")
 
-# Each is None outside the block that sets it: the first two are set by `collecting`, and the last by `deferred`.
+# Each is None outside the block that sets it: the first two are set by `collect_warnings`, and the last by
+# `defer_notices`.
 _collected_warnings: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 _noted_topics: ContextVar[set[str] | None] = ContextVar("notes", default=None)
 _deferred_notices: ContextVar[list[Notice] | None] = ContextVar("deferred", default=None)
@@ -44,8 +45,8 @@ _deferred_notices: ContextVar[list[Notice] | None] = ContextVar("deferred", defa
 def note(message: str, topic: str | None = None) -> None:
     """Tell the user how something was understood, by logging the `message` as information.
 
-    Within one block of `collecting`, only the first note on each `topic` is logged. A note without a topic is its own,
-    so only its exact repeats are dropped.
+    Within one block of `collect_warnings`, only the first note on each `topic` is logged. A note without a topic is its
+    own, so only its exact repeats are dropped.
     """
     deferred_notices = _deferred_notices.get()
     if deferred_notices is not None:
@@ -65,7 +66,7 @@ def note(message: str, topic: str | None = None) -> None:
 def warn(message: str) -> None:
     """Tell the user what cannot be trusted and what to do about it, by logging the `message` as a warning.
 
-    Within a block of `collecting`, the message is added to that block's list too, and a repeat is dropped.
+    Within a block of `collect_warnings`, the message is added to that block's list too, and a repeat is dropped.
     """
     deferred_notices = _deferred_notices.get()
     if deferred_notices is not None:
@@ -81,7 +82,7 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def collecting() -> Iterator[list[str]]:
+def collect_warnings() -> Iterator[list[str]]:
     """Collect the warnings that this thread gives within a `with` block, in the list that is yielded.
 
     They are still logged. Within the block, a repeated note or warning is dropped.
@@ -97,7 +98,7 @@ def collecting() -> Iterator[list[str]]:
 
 
 @contextmanager
-def deferred() -> Iterator[list[Notice]]:
+def defer_notices() -> Iterator[list[Notice]]:
     """Hold back the notes and warnings that this thread gives within a `with` block, in the list that is yielded.
 
     They are neither logged nor collected, so that a worker can hand them back for its caller to give.
@@ -111,12 +112,12 @@ def deferred() -> Iterator[list[Notice]]:
 
 
 @contextmanager
-def muted() -> Iterator[None]:
+def mute_notices() -> Iterator[None]:
     """Drop the notes and warnings that this thread gives within a `with` block, for work that will be done again.
 
     The settings of logging are left as they are.
     """
-    with deferred():
+    with defer_notices():
         yield
 
 
@@ -129,7 +130,7 @@ class Check(NamedTuple):
     inherited: bool = False  # Whether it is a check of the fit that the model came from
 
     @classmethod
-    def of(cls, name: str, problem: str) -> "Check":
+    def from_problem(cls, name: str, problem: str) -> "Check":
         """Return a check that has failed, with the `problem` as its detail, or that has passed if that is empty."""
         status = FAILED if problem else PASSED
         return cls(name, status, problem)
@@ -142,13 +143,13 @@ class Check(NamedTuple):
         return self.name
 
     @property
-    def failed(self) -> bool:
+    def has_failed(self) -> bool:
         """Tell whether the check failed. One that was not run has not."""
         return self.status == FAILED
 
 
-def warn_of_source(checks: Iterable[Check]) -> None:
+def warn_of_source_failures(checks: Iterable[Check]) -> None:
     """Warn of each of a source fit's `checks` that failed and that concerns its model."""
     for check in checks:
-        if check.failed and check.name in CHECKS_OF_MODEL:
+        if check.has_failed and check.name in CHECKS_OF_MODEL:
             warn(f"the model comes from a fit that failed its check of {check.name}: {check.detail}")

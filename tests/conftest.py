@@ -51,7 +51,7 @@ def few_frames(monkeypatch):
 @pytest.fixture
 def low_rank(monkeypatch):
     """Calling it has small shapes treated as dense ones are."""
-    return lambda: monkeypatch.setattr("lddmm_cli.inference.linear.frozen._MANY", 0)
+    return lambda: monkeypatch.setattr("lddmm_cli.inference.linear.frozen._DENSE_COORDINATE_COUNT", 0)
 
 
 def pytest_addoption(parser):

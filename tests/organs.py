@@ -8,9 +8,9 @@ import trimesh
 from PIL import Image, ImageDraw
 from scipy.spatial.transform import Rotation
 
-from lddmm_cli.shapes.surfaces.surface import Surface, unit
+from lddmm_cli.shapes.surfaces.surface import Surface, unit_vectors
 
-KNOBS = unit(np.array([[1.0, 0.2, 0], [-0.3, 1, 0.2], [0, -0.4, 1], [-1, -0.5, -0.3], [0.4, -0.6, -1]]))
+KNOBS = unit_vectors(np.array([[1.0, 0.2, 0], [-0.3, 1, 0.2], [0, -0.4, 1], [-1, -0.5, -0.3], [0.4, -0.6, -1]]))
 CORNERS = np.array([0.3, 1.5, 2.4, 4.4])  # The angles of an outline's knobs
 
 

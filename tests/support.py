@@ -155,7 +155,12 @@ def increment(model, x, dW, dt):
             vectors = vectors + np.einsum("k,kjr,jra->ja", dW[-len(layer.modes) :], layer.modes, layer.loadings)
         if np.any(layer.scale):
             terms.append(
-                (layer.kernel, layer.scale, q[layer.riders()] if layer.centres is None else layer.centres, vectors)
+                (
+                    layer.kernel,
+                    layer.scale,
+                    q[layer.host_landmarks()] if layer.centres is None else layer.centres,
+                    vectors,
+                )
             )
         else:
             own = own + kernel(layer.kernel, np.zeros(2), 1) * vectors

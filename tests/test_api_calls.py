@@ -10,8 +10,8 @@ import pytest
 from support import DATA, assert_same_numbers, pentagon, read, write_shapes
 
 from lddmm_cli import api
-from lddmm_cli.config.loader import load_config, mapping_config
-from lddmm_cli.export.names import EXPORTS
+from lddmm_cli.config.loader import config_from_mapping, load_config
+from lddmm_cli.export.names import EXPORT_PARTS
 from lddmm_cli.io import readers
 from lddmm_cli.notices import warn
 
@@ -91,7 +91,7 @@ def test_an_empty_config_is_the_papers_model_and_keywords_go_over_it(study):
 
 def test_the_config_that_init_writes_is_the_recipe(study, run):
     run("init", "shapes.csv", "--covariates", "table.csv", "--align", "similarity")
-    unwritten = mapping_config(api.recipe("shapes.csv", covariates="table.csv", align="similarity"))
+    unwritten = config_from_mapping(api.recipe("shapes.csv", covariates="table.csv", align="similarity"))
     assert unwritten.settings == load_config(Path("shapes.yaml")).settings
     assert unwritten.settings.data.subject == "subject"
     assert unwritten.settings.model.effects == ("sex",)
@@ -117,7 +117,7 @@ def test_every_table_is_what_export_writes(run):
     compared = set()
     for path in STORED:
         result = api.open_result(path)
-        for name in set(EXPORTS) - compared:
+        for name in set(EXPORT_PARTS) - compared:
             options = {"by": "size"} if name == "group-means" else {}
             try:
                 result.export("table.csv", name, force=True, **options)

@@ -11,11 +11,11 @@ import pytest
 from support import pentagon
 
 from lddmm_cli import api
-from lddmm_cli.config.loader import mapping_config
+from lddmm_cli.config.loader import config_from_mapping
 from lddmm_cli.inference.em.fit import EMOptions
 from lddmm_cli.inference.linear.fit import LinearOptions
 from lddmm_cli.inference.moments.search import MomentOptions
-from lddmm_cli.notices import muted, warn
+from lddmm_cli.notices import mute_notices, warn
 
 
 @pytest.mark.parametrize(
@@ -36,7 +36,7 @@ def test_options_and_configs_refuse_the_same(kind, section, key, value):
     with pytest.raises(api.InputError, match=f"{key} must be") as in_python:
         kind(**{key: value})
     with pytest.raises(api.InputError) as in_config:
-        mapping_config({section: {key: value}})
+        config_from_mapping({section: {key: value}})
     assert str(in_config.value).endswith(str(in_python.value).removeprefix(kind.__name__))
 
 
@@ -62,7 +62,7 @@ def test_a_model_refuses_what_a_config_would():
 
 
 def test_muting_touches_neither_logging_nor_other_threads(caplog):
-    with muted():
+    with mute_notices():
         warn("unsaid")
         logging.getLogger("host").warning("from the host")
         other = threading.Thread(target=warn, args=["from another thread"])

@@ -84,11 +84,11 @@ def test_the_series_page(run):
 @pytest.mark.slow
 def test_the_tutorial(run, monkeypatch):
     # A part of the example, which keeps the missing landmark. `make demo` fits the whole.
-    whole = example.outlines()
-    (damaged, picture) = example.damaged()
+    whole = example.make_outlines()
+    (damaged, picture) = example.make_damaged_specimen()
     thirds = range(0, 77, 3)
-    monkeypatch.setattr(example, "outlines", lambda: whole.take(range(15)).take_landmarks(thirds))
-    monkeypatch.setattr(example, "damaged", lambda: (damaged.take_landmarks(thirds), picture))
+    monkeypatch.setattr(example, "make_outlines", lambda: whole.take_shapes(range(15)).take_landmarks(thirds))
+    monkeypatch.setattr(example, "make_damaged_specimen", lambda: (damaged.take_landmarks(thirds), picture))
     follow("guide/tutorial.md", run)
     assert "--set" not in (ROOT / "docs/guide/tutorial.md").read_text()
     percentiles = [float(row["percentile"]) for row in csv.DictReader(Path("ranked.csv").read_text().splitlines())]
@@ -127,16 +127,23 @@ def test_every_key_is_in_the_docs():
     text = (ROOT / "docs/reference/config.md").read_text() + (ROOT / "docs/reference/files.md").read_text()
     sections = [
         schema.Settings,
-        schema.Data,
+        schema.DataSpec,
         schema.ModelSpec,
-        schema.Noise,
-        schema.Time,
-        schema.Simulate,
-        schema.Bridge,
+        schema.LayerSpec,
+        schema.TimeSpec,
+        schema.SimulateSection,
+        schema.BridgeSection,
     ]
     keys = {
         x.name.rstrip("_")
-        for section in (*sections, schema.FitEM, schema.FitMoments, schema.Test, schema.Classify, schema.Register)
+        for section in (
+            *sections,
+            schema.FitEMSection,
+            schema.FitMomentsSection,
+            schema.TestSection,
+            schema.ClassifySection,
+            schema.RegisterSection,
+        )
         for x in fields(section)
     }
     assert {key for key in keys if f"`{key}`" not in text} == {"mixed_scales", "ragged", "needed"}  # Not keys

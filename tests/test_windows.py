@@ -50,8 +50,8 @@ def test_a_lock_that_cannot_be_removed_while_it_is_held_goes_afterwards(tmp_path
             raise PermissionError(errno.EACCES, "The file is in use") from None
 
     monkeypatch.setattr(Path, "unlink", unlink)
-    with atomic.claiming(tmp_path / "a.h5"), pytest.raises(InputError, match="another run"):
-        atomic.claiming(tmp_path / "a.h5").__enter__()
+    with atomic.claim_output(tmp_path / "a.h5"), pytest.raises(InputError, match="another run"):
+        atomic.claim_output(tmp_path / "a.h5").__enter__()
     assert not os.listdir(tmp_path)
 
 

@@ -35,7 +35,7 @@ def kalman(model, times, shapes):
     total = 0
     forecasts = []
     for t, shape in zip(times, shapes, strict=True):
-        P[:n, :n] += (t - now) * noise_covariance(model.wandering())
+        P[:n, :n] += (t - now) * noise_covariance(model.in_time_part())
         now = t
         H = np.hstack([np.eye(n), (t - course.pivot) * np.eye(n)])
         trend = model.template + K @ (t * model.momentum + max(t - course.knots[0], 0) * model.bends[0])
@@ -79,6 +79,6 @@ def growing(size=1.0, parts="", kernel_scale=0.8, d=2):
 def followed(model, times, seed=0, steps=20):
     """A sample of simulated series, given each subject's times."""
     subjects = np.repeat(np.arange(len(times)), [len(x) for x in times])
-    plan = Sample.plain(np.zeros((len(subjects), *model.template.shape)))
+    plan = Sample.from_shapes(np.zeros((len(subjects), *model.template.shape)))
     plan = replace(plan, subjects=subjects, times=np.concatenate(times, dtype=float))
     return replace(plan, shapes=simulate_series(model, plan, steps, seed=seed)[0])

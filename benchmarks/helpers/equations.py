@@ -50,7 +50,7 @@ class Dynamics:
 
     def start(self, paths):
         q, p = (self.laid_out(self.xp.tile(x, (paths, 1, 1))) for x in (self.model.template, self.model.momentum))
-        return (q, p) if self.model.moving else (q,)
+        return (q, p) if self.model.has_momentum else (q,)
 
     def increment(self, x, dW, dt):
         """b dt + S dW, for dW `(paths, m)`."""

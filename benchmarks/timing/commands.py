@@ -42,14 +42,14 @@ def config(**keys):
 def kernel_pairs():
     outline = model_of(MODEL)
     for name, integrator in ("at rest", Integrator(outline)), ("with momentum", Integrator(outline, moving=True)):
-        x = integrator.initial(1, WIDTH)
+        x = integrator.initial_states(1, WIDTH)
         dW = np.zeros((100, 1, integrator.m, WIDTH))
         times = []
         for _ in range(20):
             start = time.perf_counter()
             integrator.advance(x, dW, np.full(100, 0.01))
             times.append(time.perf_counter() - start)
-        pairs = 2 * 100 * WIDTH * (len(outline.layers) + integrator.moving) * 77 * 76 / 2
+        pairs = 2 * 100 * WIDTH * (len(outline.layers) + integrator.carries_momentum) * 77 * 76 / 2
         print(f"a kernel pair on one core, {name}: {np.median(times) / pairs * 1e9:.2f} ns")
 
 

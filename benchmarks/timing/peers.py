@@ -33,18 +33,18 @@ from benchmarks.helpers.equations import (
     python_scan,
 )
 from benchmarks.helpers.script import chosen_names, stop_without_extra
-from lddmm_cli.core.integrator import Integrator, padded
+from lddmm_cli.core.integrator import Integrator, round_up_to_lanes
 from lddmm_cli.core.model import Layer
 from lddmm_cli.core.route import Route, bridge_steps
 from lddmm_cli.core.simulation import simulate, uniform_steps
-from lddmm_cli.inference.bridges.innovations import innovations
-from lddmm_cli.inference.bridges.proposals import ProposalFamily, Rung
+from lddmm_cli.inference.bridges.innovations import draw_innovations
+from lddmm_cli.inference.bridges.proposals import ProposalFamily, ProposalLevel
 from lddmm_cli.inference.bridges.scores import BridgeOptions, score
 from lddmm_cli.inference.em.e_step import e_step
 from lddmm_cli.inference.em.sampling import SamplerBudget, SamplerState
 from lddmm_cli.inference.linear.sensitivity import sensitivity
-from lddmm_cli.inference.parameters.vector import Parameters, keys
-from lddmm_cli.runtime.workers import allowed_cores, keep_freed_memory, workers
+from lddmm_cli.inference.parameters.vector import Parameters, parameter_keys
+from lddmm_cli.runtime.workers import allowed_cores, keep_freed_memory, open_pool
 
 try:
     import diffrax
@@ -127,7 +127,7 @@ def best(settings, pace):
 def simulation(model, steps, paths, pool, peers=PEERS):
     integrator = Integrator(model)
     dW = np.random.default_rng(0).normal(size=(steps, 1, integrator.m, 16)) / np.sqrt(steps)
-    ours = integrator.advance(integrator.initial(1, 16), dW, uniform_steps(1, steps))[0, : integrator.n].T
+    ours = integrator.advance(integrator.initial_states(1, 16), dW, uniform_steps(1, steps))[0, : integrator.n].T
     yield "slddmm", timed(lambda: simulate(model, paths, steps, pool=pool), 3), None, ""
     for peer in peers:
         xp, jit, normal = library(peer)
@@ -188,7 +188,9 @@ def likelihoods(model, shapes, steps, pool, rung, bridges):
     """A run on one rung, and its Monte Carlo variance."""
 
     def run(seed=0):
-        with patch.multiple(ProposalFamily, lowest=lambda _, y: np.full(len(y), rung), limit=lambda *_: np.inf):
+        with patch.multiple(
+            ProposalFamily, lowest_rungs=lambda _, y: np.full(len(y), rung), scatter_limit=lambda *_: np.inf
+        ):
             return score(model, shapes, BridgeOptions(bridges=bridges, steps=steps, min_ess=0), seed, pool)
 
     return run, np.mean([run(seed).log_likelihood_se ** 2 for seed in range(3)])
@@ -196,7 +198,7 @@ def likelihoods(model, shapes, steps, pool, rung, bridges):
 
 def gradients(model, shapes, steps, pool, rung, bridges):
     """Likewise, with the variance in standard errors."""
-    parameters = Parameters(model, keys(model, ["template", "amplitudes", "scale"]), 1.0, 0.5)
+    parameters = Parameters(model, parameter_keys(model, ["template", "amplitudes", "scale"]), 1.0, 0.5)
     theta = parameters.vector(model)
     y = shapes.reshape(SHAPES, -1)
     dt = bridge_steps(1, steps)
@@ -214,13 +216,13 @@ def gradients(model, shapes, steps, pool, rung, bridges):
 
 def by_rung(method, bridges):
     """slddmm with the peers' guide, and then with cheaper ones and as many bridges as give no larger an error."""
-    run, goal = method(Rung.OWN, bridges)
+    run, goal = method(ProposalLevel.OWN, bridges)
     yield "slddmm, own guide", timed(run, 5), None, f"{bridges} bridges, as the peers"
-    for rung in Rung.FROZEN, Rung.SHARED:
+    for rung in ProposalLevel.FROZEN, ProposalLevel.SHARED:
         count = 0
         variance = np.inf
         while variance > goal:
-            count = padded(int(count * variance / goal) + 1) if count else bridges
+            count = round_up_to_lanes(int(count * variance / goal) + 1) if count else bridges
             run, variance = method(rung, count)
         yield f"slddmm, {rung.name.lower()}", timed(run, 5), None, f"{count} bridges"
 
@@ -231,9 +233,9 @@ def bridging(model, steps, bridges, gradient, pool):
     shapes = simulate(model, SHAPES)
     y = shapes.reshape(SHAPES, -1)
     proposals = ProposalFamily(Route(integrator, dt))
-    likely = dt[:, None, None] * proposals.likely_rate(y)
-    guide = proposals.guide(Rung.OWN, y[:1])
-    sweep = guide.sweep(innovations([np.random.default_rng(0)], proposals.route, bridges))
+    likely = dt[:, None, None] * proposals.mean_noise_rate(y)
+    guide = proposals.build_guide(ProposalLevel.OWN, y[:1])
+    sweep = guide.sweep(draw_innovations([np.random.default_rng(0)], proposals.route, bridges))
     Z = np.array(sweep.Z)
     error = sweep.error
     ours = sweep.log_weight[0]
@@ -285,7 +287,7 @@ def main():
         "EM gradient on the same: 16 bridges, 10 steps": partial(bridging, resting, 10, 16, True),
     }
     keep_freed_memory()
-    with workers(CORES) as pool:
+    with open_pool(CORES) as pool:
         for name, case in cases.items():
             if wanted and not any(word in name for word in wanted):
                 continue

@@ -12,8 +12,8 @@ from lddmm_cli import api
 from lddmm_cli.core.integrator import Integrator
 from lddmm_cli.core.route import Route, bridge_steps
 from lddmm_cli.inference.bridges.goal import ShapeGoal
-from lddmm_cli.inference.bridges.proposals import ProposalFamily, Rung
-from lddmm_cli.inference.bridges.scores import BridgeOptions, QuickOptions, reach
+from lddmm_cli.inference.bridges.proposals import ProposalFamily, ProposalLevel
+from lddmm_cli.inference.bridges.scores import BridgeOptions, QuickOptions, importance_sample
 from lddmm_cli.inference.cross_validation.bending import with_straight_modes
 from lddmm_cli.inference.linear.drift import correct_template_for_drift
 from lddmm_cli.runtime.workers import one_blas_thread
@@ -27,14 +27,16 @@ def cell(model, shapes, options, without=None):
     proposals = ProposalFamily(Route(Integrator(model), bridge_steps(model.time, options.steps)))
     if without is not None and without not in proposals.rungs:
         return ""
-    if without is Rung.TEMPERED:
+    if without is ProposalLevel.TEMPERED:
         options = replace(options, max_bridges=256)  # Too few to temper
     elif without is not None:
         proposals.rungs.remove(without)
     y = shapes.reshape(len(shapes), -1)
     start = time.process_time()
-    scores = reach(proposals, [ShapeGoal(proposals.route, row) for row in y], list(range(len(y))), y, options, 0)
-    return f"{1000 * (time.process_time() - start) / len(y):.0f}; {scores.collapsed.sum()}"
+    scores = importance_sample(
+        proposals, [ShapeGoal(proposals.route, row) for row in y], list(range(len(y))), y, options, 0
+    )
+    return f"{1000 * (time.process_time() - start) / len(y):.0f}; {scores.has_collapsed.sum()}"
 
 
 def compare(name, with_modes):
@@ -42,7 +44,7 @@ def compare(name, with_modes):
     fit = api.fit_linear(api.read_landmarks(table_of(name)).shapes[:65], config)
     model = correct_template_for_drift(with_straight_modes(replace(fit.model, linearised=False)))
     shapes = fit["data/shapes"][:SHAPES]
-    cells = [cell(model, shapes, FULL, without) for without in (None, *Rung)]
+    cells = [cell(model, shapes, FULL, without) for without in (None, *ProposalLevel)]
     cells.append(cell(model, shapes, QuickOptions(steps=FULL.steps)))
     print(f"| {name}, {'straight modes' if with_modes else 'one layer'} |", " | ".join(cells), "|", flush=True)
 
@@ -50,7 +52,7 @@ def compare(name, with_modes):
 if __name__ == "__main__":
     take_no_arguments(__doc__)
     data_folder()
-    print("| model | all |", " | ".join(f"no {rung.name.lower()}" for rung in Rung), "| quick |")
+    print("| model | all |", " | ".join(f"no {rung.name.lower()}" for rung in ProposalLevel), "| quick |")
     with one_blas_thread():
         for case in CASES:
             compare(*case)

@@ -15,12 +15,12 @@ from benchmarks.helpers.script import take_no_arguments
 from lddmm_cli.core.model import Layer, Model
 from lddmm_cli.core.parallel import Pool
 from lddmm_cli.core.simulation import simulate
-from lddmm_cli.inference.diagnostics.atypicality import atypicality
+from lddmm_cli.inference.diagnostics.atypicality import simulated_atypicality
 from lddmm_cli.inference.em.fit import fit_em
-from lddmm_cli.inference.endpoints import endpoints
+from lddmm_cli.inference.endpoints import simulate_endpoints
 from lddmm_cli.inference.moments.fit import fit_moments
 from lddmm_cli.inference.parameters.kind import Key
-from lddmm_cli.inference.parameters.vector import keys
+from lddmm_cli.inference.parameters.vector import parameter_keys
 from lddmm_cli.inference.starting import rough_model
 from lddmm_cli.shapes.alignment.procrustes import Alignment
 
@@ -33,7 +33,7 @@ SHAPES = 200
 def coverage(method: str, data_sets: int, pool: Pool) -> dict[str, np.ndarray]:
     """For each kind of parameter, `(data sets, parameters)`: 1 if covered, 0 if not, NaN if undetermined."""
     covered = defaultdict(list)
-    noise = keys(TRUTH, ["amplitudes", "scale"])
+    noise = parameter_keys(TRUTH, ["amplitudes", "scale"])
     for seed in range(data_sets):
         shapes = simulate(TRUTH, SHAPES, 100, seed)
         start = rough_model(replace(TRUTH, template=shapes.mean(0)), noise, shapes)
@@ -50,7 +50,9 @@ def percentiles(data_sets: int, pool: Pool) -> np.ndarray:
     alignment = Alignment("none", TEMPLATE)
     return np.concatenate(
         [
-            atypicality(simulate(TRUTH, 20, 100, seed), endpoints(TRUTH, seed, pool), alignment, seed).percentile
+            simulated_atypicality(
+                simulate(TRUTH, 20, 100, seed), simulate_endpoints(TRUTH, seed, pool), alignment, seed
+            ).percentile
             for seed in range(data_sets)
         ]
     )

@@ -11,7 +11,7 @@ from benchmarks.helpers.real_data import data_folder
 from benchmarks.helpers.script import take_no_arguments
 from lddmm_cli import api
 from lddmm_cli.shapes.alignment.procrustes import Alignment
-from lddmm_cli.stats.design import codes
+from lddmm_cli.stats.design import encode_groups
 
 TASKS = """sets/apes:species sets/apes:sex sets/brains:sex sets/callosum:group sets/callosum:sex
 sets/mouse_vertebrae:group sets/nose:population sets/plethodon:species sets/pupfish:population sets/schizophrenia:group
@@ -65,7 +65,7 @@ if __name__ == "__main__":
         path = folder / name
         table = list(csv.DictReader(path.with_suffix(".meta.csv").read_text().splitlines()))
         groups = np.array([x[column] for x in table])
-        subjects = codes([x.get("subject", x["shape"]) for x in table])
+        subjects = encode_groups([x.get("subject", x["shape"]) for x in table])
         shapes = api.read_landmarks(path.with_suffix(".csv")).shapes
         found.append(np.hstack([split(shapes, groups, subjects, seed) for seed in range(3)]))
         ours, theirs, sure, _ = found[-1]

@@ -19,7 +19,7 @@ from lddmm_cli.core.model import radius
 from lddmm_cli.core.parallel import Pool
 from lddmm_cli.inference.bridges.scores import BridgeOptions, score
 from lddmm_cli.inference.em import fit as em
-from lddmm_cli.inference.parameters.vector import Parameters, keys
+from lddmm_cli.inference.parameters.vector import Parameters, parameter_keys
 from lddmm_cli.inference.starting import rough_model
 from lddmm_cli.runtime.workers import one_blas_thread
 from lddmm_cli.shapes.alignment.procrustes import Alignment
@@ -38,13 +38,15 @@ def recipe_start(shapes, scales=None):
     unit = np.tile(np.eye(shapes.shape[2]), (len(template), 1, 1))
     layers = tuple(api.Layer(unit, radius(template) * scale) for scale in (*(scales or (1, 1)), 0))
     model = api.Model(template, 0 * template, layers, pose=Alignment("rigid", template))
-    return rough_model(model, keys(model, ["amplitudes", "observation_sd", *([] if scales else ["scale"])]), shapes)
+    return rough_model(
+        model, parameter_keys(model, ["amplitudes", "observation_sd", *([] if scales else ["scale"])]), shapes
+    )
 
 
 def objective(model, shapes, pool):
     """Return the objective and its Monte Carlo error."""
     scores = score(model, shapes, MEASURING, pool=pool)
-    parameters = Parameters(model, keys(model, ["amplitudes"]), spread(shapes), 0.5)
+    parameters = Parameters(model, parameter_keys(model, ["amplitudes"]), spread(shapes), 0.5)
     total = scores.log_likelihood.sum() - parameters.penalty(parameters.vector(model))
     return total, np.linalg.norm(scores.log_likelihood_se)
 
@@ -54,7 +56,7 @@ def study(name, pool):
     shapes = api.read_landmarks(table_of(name)).shapes
     shapes = Alignment.fit(shapes, "rigid").transform(shapes)
     start = recipe_start(shapes)
-    estimated = keys(start, ["template", "amplitudes", "scale", "observation_sd"])
+    estimated = parameter_keys(start, ["template", "amplitudes", "scale", "observation_sd"])
     states = []
     fit = em.fit_em(start, shapes, estimated, pool=pool, checkpoint=lambda state, model: states.append(state))
     others = [
@@ -62,7 +64,7 @@ def study(name, pool):
         for seed, scales in enumerate(OTHER_SCALES, 1)
     ]
     longer = replace(em.EMOptions(), max_iterations=fit.trace.iterations + MORE_ITERATIONS)
-    with patch.object(em, "_settled", return_value=False):
+    with patch.object(em, "_has_settled", return_value=False):
         others.append(em.fit_em(start, shapes, estimated, longer, pool=pool, state=states[-1]))
     reached, error = objective(fit.model, shapes, pool)
     gains = [objective(other.model, shapes, pool)[0] - reached for other in others]

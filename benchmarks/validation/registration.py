@@ -83,7 +83,7 @@ def landmarks(cohorts):
     for cohort in (x for x in cohorts if x in MESHES):
         names = list(map(name_of, files_of(cohort)))
         truth = api.read_landmarks(SURFACES / f"{cohort}.landmarks.csv")
-        truth = truth.take([truth.names.index(name) for name in names])
+        truth = truth.take_shapes([truth.names.index(name) for name in names])
         meshes = [trimesh.load(file) for file in files_of(cohort)]
         radii = np.array([radius_of(x) for x in meshes])
 
@@ -92,7 +92,7 @@ def landmarks(cohorts):
 
         line = f"{cohort:11}"
         for given in 1, 5:
-            Path("given.csv").write_text(landmarks_csv(truth.take(range(given))))
+            Path("given.csv").write_text(landmarks_csv(truth.take_shapes(range(given))))
             result, seconds, _ = register(SURFACES / cohort, "register.landmarks=given.csv")
             rows = [result["data/names"].index(x) for x in names]
             line += f" from {given}: {error(result['carried/points'][rows[given:]], slice(given, None)):.2f}"

@@ -48,7 +48,7 @@ def compare(name):
     cells += [over_linear, bent_parts(em.model)]
     cells += [f"{linear['pilot/gain'].mean():.1f}", em.attrs["converged"], len(em["trace/objective"])]
     print("|", " | ".join(map(str, cells)), f"| {em['e_step/bias']:.2f} | {seconds:.0f} |", flush=True)
-    return over_linear.mean < -max(0.5, 2 * over_linear.error)
+    return over_linear.mean < -max(0.5, 2 * over_linear.standard_error)
 
 
 if __name__ == "__main__":

@@ -161,7 +161,7 @@ def rivals(fit, shape):
     known = fit["data/shapes"]
     seen = ~np.isnan(shape[:, 0])
     mean = known.mean(0)
-    found = {"mean": [Alignment(method, shape).motion(mean)(mean) for method in ("rigid", "similarity")]}
+    found = {"mean": [Alignment(method, shape).find_motion(mean)(mean) for method in ("rigid", "similarity")]}
     pose = 1e3 * Alignment("rigid", mean).nuisance_directions
     root = np.hstack([(known - mean).reshape(len(known), -1).T / np.sqrt(len(known) - 1), pose]).reshape(
         *mean.shape, -1
@@ -191,7 +191,7 @@ def partial_scans():
                 own = result["data/unaligned"][row]
                 hidden = np.isnan(shape[:, 0])
                 mirrored = np.linalg.det(result["registration/linear"][row]) < 0
-                true = Alignment("rigid", shape).motion(own, mirrored)(truth[row])
+                true = Alignment("rigid", shape).find_motion(own, mirrored)(truth[row])
                 for name, guesses in ({"slddmm": [predicted]} | rivals(fit, shape)).items():
                     errors.setdefault(name, []).append(
                         [

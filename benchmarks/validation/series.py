@@ -21,7 +21,7 @@ from lddmm_cli.inference.longitudinal.bridging import score_series
 from lddmm_cli.inference.longitudinal.mixed_model import Component, component_covariances
 from lddmm_cli.inference.longitudinal.simulation import simulate_series
 from lddmm_cli.inference.longitudinal.trend import Trend
-from lddmm_cli.report.series import best_course, gain
+from lddmm_cli.report.series import best_course, course_gain
 from lddmm_cli.runtime.workers import keep_freed_memory
 from lddmm_cli.shapes.alignment.procrustes import Alignment
 from lddmm_cli.stats.sample import Sample
@@ -58,7 +58,7 @@ def truth(kind, rng, N=10):
 def drawn(model, count, rng, visits=4):
     """Irregular visits; the same shapes, each in a pose of its own; and their covariates."""
     times = np.sort(rng.uniform(0, 1, (count, visits)), axis=1).ravel()
-    plan = Sample.plain(np.zeros((len(times), *model.template.shape)))
+    plan = Sample.from_shapes(np.zeros((len(times), *model.template.shape)))
     plan = replace(plan, subjects=np.arange(count).repeat(visits), times=times)
     sample = replace(plan, shapes=simulate_series(model, plan, 40, seed=int(rng.integers(2**31)))[0])
     points = sample.shapes @ [1, 1j] * np.exp(1j * rng.uniform(-1, 1, (len(times), 1))) + rng.normal(
@@ -118,7 +118,7 @@ def rats():
         fit = api.fit_linear(shapes, config(align, True), covariates={"subject": subject, "age": age})
         print(f"{align}: {time.perf_counter() - start:.0f} s, {best_course(courses_of(fit))}, warnings {fit.warnings}")
         for pair in ("wander", "none"), ("slope", "none"), ("wander", "slope"), ("both", "slope"), ("both", "wander"):
-            print("  {} over {}:".format(*pair), gain(courses_of(fit), *pair))
+            print("  {} over {}:".format(*pair), course_gain(courses_of(fit), *pair))
         found = np.array([_without(shapes, subject, age, subject == x, align) for x in np.unique(subject)])
         ours, curve, offset, cover, gaps, flagged = found.T
         draws = np.random.default_rng(0).integers(len(found), size=(2000, len(found)))
@@ -147,7 +147,7 @@ def _without(shapes, subject, age, own, align):
     whole = np.tile(shapes[own], (8, 1, 1))
     copies = {"subject": np.arange(64) // 8, "age": np.tile(age[own], 8)}
     filled = api.bridge(fit, np.where(hidden[..., None], np.nan, whole), covariates=copies)
-    true = np.array([Alignment(align, x).motion(y)(y) for x, y in zip(filled["data/shapes"], whole, strict=True)])
+    true = np.array([Alignment(align, x).find_motion(y)(y) for x, y in zip(filled["data/shapes"], whole, strict=True)])
     gaps = mahalanobis((true - filled["conditional_mean"])[hidden], filled["conditional_covariance"][hidden]) ** 2
     percentiles = api.bridge(fit, shapes[own], covariates=table)["atypicality/percentile"]
     return ours, *rivals, cover, np.mean(gaps < chdtri(2, 0.05)), np.mean(percentiles > 95)

@@ -15,12 +15,12 @@ from benchmarks.validation.study import load, main, p_values
 from lddmm_cli import api
 from lddmm_cli.core.model import radius
 from lddmm_cli.inference.covariance.linalg import mahalanobis
-from lddmm_cli.prepare.sources import shapes_of
+from lddmm_cli.prepare.sources import load_shapes_to_show
 from lddmm_cli.shapes.alignment.mirror import Mirror
 from lddmm_cli.shapes.alignment.procrustes import Alignment, tangent_coordinates
-from lddmm_cli.shapes.outlines import resample
+from lddmm_cli.shapes.outlines import resample_polygon
 from lddmm_cli.shapes.topology import Topology
-from lddmm_cli.stats.design import codes
+from lddmm_cli.stats.design import encode_groups
 from lddmm_cli.stats.regression import group_means
 
 OUTLINES = "sets/callosum", "more/mouse_molars", "more/otoliths"
@@ -93,7 +93,7 @@ def finely(shapes, times):
 
 
 def evenly(shapes):
-    return np.array([resample(x, shapes.shape[1], True) for x in finely(shapes, 20)])
+    return np.array([resample_polygon(x, shapes.shape[1], True) for x in finely(shapes, 20)])
 
 
 def finds():
@@ -152,7 +152,7 @@ def _covered(fit, shapes, hidden):
     gapped = np.where(hidden[:, None], np.nan, shapes)
     pose = fit.model.pose
     filled = bridged(fit, gapped)
-    truth = np.array([pose.motion(x)(y) for x, y in zip(pose.slide(gapped), shapes, strict=True)])
+    truth = np.array([pose.find_motion(x)(y) for x, y in zip(pose.slide(gapped), shapes, strict=True)])
     guesses = filled["conditional_mean"][:, hidden]
     gaps = truth[:, hidden] - guesses
     if pose.criterion:
@@ -169,7 +169,7 @@ def totals():
         for criterion in CRITERIA[:3]:
             keys = {} if criterion == "off" else keys_of(name, "sliders", "surface") | {"slide": criterion}
             start = time.perf_counter()
-            data = shapes_of(DATA / f"more/{name}.csv", [f"data.{x}={y}" for x, y in keys.items()], True)[0]
+            data = load_shapes_to_show(DATA / f"more/{name}.csv", [f"data.{x}={y}" for x, y in keys.items()], True)[0]
             seconds = time.perf_counter() - start
             y = tangent_coordinates(data.shapes)
             print(f"{name}, {criterion}: sum of squares {np.sum((y - y.mean(0)) ** 2):.4f}, in {seconds:.1f} s")
@@ -195,7 +195,7 @@ def tables():
         for row in symmetry(DATA / f"{path}.csv", **keys):
             print(name, "{term}: df {df}, ss {ss:.6g}, f {f:.5g}, p {p}".format(**row))
     whose, side = np.loadtxt(DATA / "more/bee_wings.meta.csv", str, delimiter=",", skiprows=1, usecols=(1, 2)).T
-    wings = shapes_of(DATA / "more/bee_wings.csv", ["data.reflect=auto"], True)[0].shapes
+    wings = load_shapes_to_show(DATA / "more/bee_wings.csv", ["data.reflect=auto"], True)[0].shapes
     both = np.intersect1d(whose[side == "L"], whose[side == "R"])
     rows = [np.flatnonzero((whose == x) & (side == y))[0] for x in both for y in "LR"]
     y = tangent_coordinates(wings[rows]).reshape(len(both), 2, -1)
@@ -207,8 +207,8 @@ def lizards():
     shapes, table = load("lizards")
     pairs = np.loadtxt(DATA / "more/lizards.pairs.csv", int, delimiter=",", skiprows=1)
     mirror = Mirror(shapes.mean(0), Topology(pairs=tuple(map(tuple, pairs - 1))))
-    mirror = Mirror(mean := mirror.symmetric(shapes.mean(0)), Topology(pairs=tuple(map(tuple, pairs - 1))))
-    return Alignment("similarity", mean).transform(shapes), codes(table["subject"]), pairs, mirror
+    mirror = Mirror(mean := mirror.symmetric_part(shapes.mean(0)), Topology(pairs=tuple(map(tuple, pairs - 1))))
+    return Alignment("similarity", mean).transform(shapes), encode_groups(table["subject"]), pairs, mirror
 
 
 def level(trials=400):
@@ -217,7 +217,7 @@ def level(trials=400):
     rng = np.random.default_rng(0)
     means = group_means(shapes, subjects)
     found = {}
-    even = mirror.symmetric(means)
+    even = mirror.symmetric_part(means)
     odd = mirror.asymmetry(means)
     errors = np.sqrt(2) * (shapes - means[subjects])
     directional = odd.mean(0)
@@ -274,7 +274,7 @@ def filling(splits=5):
 
 def _miss(guess, truth, hidden):
     """The mean squared error of the hidden landmarks, once the guess is laid on the others."""
-    moved = Alignment("similarity", truth).motion(np.where(hidden[:, None], np.nan, guess))(guess)
+    moved = Alignment("similarity", truth).find_motion(np.where(hidden[:, None], np.nan, guess))(guess)
     return np.mean(np.sum((moved - truth)[hidden] ** 2, axis=1))
 
 

@@ -20,18 +20,18 @@ from lddmm_cli import api
 from lddmm_cli.api.arguments import configure
 from lddmm_cli.core.model import radius
 from lddmm_cli.inference.robust_errors import regression_errors
-from lddmm_cli.jobs.blind_model import blind_model
+from lddmm_cli.jobs.blind_model import fit_blind_model
 from lddmm_cli.jobs.job import Run
 from lddmm_cli.runtime.workers import keep_freed_memory
 from lddmm_cli.shapes.alignment.procrustes import Alignment
 from lddmm_cli.stats.descriptive import spread
-from lddmm_cli.stats.design import Design, codes
+from lddmm_cli.stats.design import Design, encode_groups
 from lddmm_cli.stats.hypotheses import Hypotheses
 from lddmm_cli.stats.permutation import PermutationTest
 from lddmm_cli.stats.regression import group_means
 from lddmm_cli.stats.sample import Sample
 from lddmm_cli.workflows.anova import term_p_values
-from lddmm_cli.workflows.tasks import working
+from lddmm_cli.workflows.tasks import open_job
 
 SETS = DATA / "sets"
 LAYERS = [{"oriented": True, "hosts": "auto"}, {"oriented": True, "hosts": "auto"}, {"oriented": True, "scale": 0}]
@@ -68,14 +68,19 @@ def config_for(table, effects):
 
 def p_values(shapes, table, terms, place, seed, model=None):
     """Test one term as `test` does. Returns its four p values, and the model, which a caller may give again."""
-    tests = Hypotheses(Design(terms, table), codes(table.get("subject", table["shape"])), "I")
+    tests = Hypotheses(Design(terms, table), encode_groups(table.get("subject", table["shape"])), "I")
     if model is None:
         config, given = configure(shapes, config_for(table, list(terms)), covariates=table)
-        with working("test", config, Run(), given) as job:
-            model = blind_model(job, "")
+        with open_job("test", config, Run(), given) as job:
+            model = fit_blind_model(job, "")
     permutations = PermutationTest(199, seed)
     row = term_p_values(tests, place, shapes.reshape(len(shapes), -1), shapes, model, permutations)
-    return [row["p"], row["p_model"], row["p_combined"], permutations.landmark_p(tests.of(place), shapes).min()], model
+    return [
+        row["p"],
+        row["p_model"],
+        row["p_combined"],
+        permutations.p_value_by_landmark(tests.for_term(place), shapes).min(),
+    ], model
 
 
 def rates(found):
@@ -87,7 +92,7 @@ def rejections(name, terms, make_label, rows=slice(None), trials=1000):
     """How often the term with `label` is found. The model that is blind to it is the same for every shuffle."""
     (shapes, table) = load(name, rows)
     rng = np.random.default_rng(0)
-    subjects = codes(table.get("subject", table["shape"]))
+    subjects = encode_groups(table.get("subject", table["shape"]))
     place = max(i for i, x in enumerate(terms) if "label" in x)
     found = []
     model = None
@@ -117,8 +122,8 @@ def broken(trials=1000):
     (whole, table) = load("rats")
     found = []
     model = None
-    subjects = codes(table["subject"])
-    gaps = whole - group_means(whole, codes(table["age"]))[codes(table["age"])]
+    subjects = encode_groups(table["subject"])
+    gaps = whole - group_means(whole, encode_groups(table["age"]))[encode_groups(table["age"])]
     for trial in range(trials):
         shapes = whole.mean(0) + gaps * rng.choice([-1, 1], 18)[subjects, None, None]
         p, model = p_values(shapes, table, ("log(age)",), 0, trial, model)
@@ -186,13 +191,13 @@ def power(trials=200):
     for name, rows in {"brains": ..., "callosum": ..., "cephalograms": slice(0, None, 2), "pupfish": ...}.items():
         shapes = load(name, rows)[0]
         label = {"label": list("ab" * 20)}
-        test = Hypotheses(Design(("label",), label), np.arange(40)).of(0)
+        test = Hypotheses(Design(("label",), label), np.arange(40)).for_term(0)
 
         def surplus(size, shapes=shapes, test=test):
             """Of the classical test's power over 0.2, on other draws than those that are counted."""
             draws = (planted(shapes, size, trials + trial)[0] for trial in range(400))
             aligned = (Alignment.fit(x, "similarity").transform(x).reshape(40, -1) for x in draws)
-            return np.mean([PermutationTest(199).p(test, y) <= 0.05 for y in aligned]) - 0.2
+            return np.mean([PermutationTest(199).p_value(test, y) <= 0.05 for y in aligned]) - 0.2
 
         size = brentq(surplus, 0, 12, xtol=0.05)
         config = config_for({}, ["label"])
@@ -209,10 +214,10 @@ def cover(trials=400):
         (shapes, table) = load(name)
         rng = np.random.default_rng(0)
         held = []
-        subjects = codes(table.get("subject", table["shape"]))
+        subjects = encode_groups(table.get("subject", table["shape"]))
         for _ in range(trials):
             x = np.column_stack([by_subject(table, subjects, rng), rng.standard_normal(subjects.max() + 1)[subjects]])
-            sample = replace(Sample.plain(shapes), x=x, subjects=subjects).regressed()
+            sample = replace(Sample.from_shapes(shapes), x=x, subjects=subjects).with_fitted_effects()
             held.append(np.abs(sample.effects) < 1.96 * regression_errors(sample, subjects)[1:])
         print(f"{name}: the 95% intervals hold {np.mean(held):.1%}")
 

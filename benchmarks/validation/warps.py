@@ -11,7 +11,7 @@ from benchmarks.helpers.script import chosen_names
 from lddmm_cli import api
 from lddmm_cli.inference.warps.deformation import grid_volumes
 from lddmm_cli.runtime.workers import keep_freed_memory
-from lddmm_cli.warping.request import LandmarkWarps, WarpRequest
+from lddmm_cli.warping.request import RequestedWarps, WarpRequest
 
 MOST_SHAPES = 120
 FEW_LANDMARKS = 30
@@ -57,7 +57,10 @@ def volume_scores(fit, start, out, shape, row):
     cells = cells[out[cells].any(1) & (np.linalg.cond(edges) < 5)]  # A sliver's volume is all error.
     with fit._open() as file:
         smooth = np.array(
-            [x.deformation(start) for x in LandmarkWarps(file, WarpRequest(shape=str(row + 1))).bridged(32)]
+            [
+                x.deformation(start)
+                for x in RequestedWarps(file, WarpRequest(shape=str(row + 1))).sample_bridge_warps(32)
+            ]
         )
     whole = np.broadcast_to(shape, smooth.shape).copy()
     whole[:, out] = smooth[:, out] + rng.permuted((shape - smooth)[:, ~out], axis=1)[:, : out.sum()]

@@ -9,7 +9,7 @@ from typing import Any, Protocol, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..config.loader import Config, as_yaml, configured, load_config
+from ..config.loader import Config, build_config, load_config, to_yaml_types
 from ..config.schema import ModelSpec
 from ..core.arrays import Array
 from ..core.model import Model
@@ -17,7 +17,7 @@ from ..errors import InputError
 from ..io.landmarks import Landmarks
 from ..io.readers import read_landmarks
 from ..io.results.file import ResultFile
-from ..model_setup.plan import Given
+from ..model_setup.plan import InMemoryInputs
 from ..overrides import Override
 from ..recipes.landmarks import plain_recipe, read_and_suit
 
@@ -58,7 +58,7 @@ def keyword_overrides(**keywords: object) -> list[Override]:
 
 def key_override(key: str, value: object, keyword: str) -> list[Override]:
     """Return the one override by which a keyword sets a config key, or none if its value is None."""
-    return [] if value is None else [Override(key, as_yaml(value), f"{keyword}=")]
+    return [] if value is None else [Override(key, to_yaml_types(value), f"{keyword}=")]
 
 
 def split_covariates(covariates: CovariatesLike | None) -> tuple[list[Override], CovariatesLike | None]:
@@ -73,14 +73,14 @@ def configure_study(
     config: ConfigLike | None,
     covariates: CovariatesLike | None,
     overrides: Sequence[Override],
-) -> tuple[Config, Given]:
+) -> tuple[Config, InMemoryInputs]:
     """Return the config of a call that fits a model, and what is in memory. Without a `config`, it is the recipe."""
     if config is not None or shapes is None:
         return configure(shapes, config, covariates=covariates, overrides=overrides)
     table_overrides, table = split_covariates(covariates)
     paths = [Path(path) for path in paths_of(shapes)]
     recipe = plain_recipe(None, paths, [*overrides, *table_overrides])
-    recipe, given = read_and_suit(recipe, Given(in_memory(shapes), covariates=table))
+    recipe, given = read_and_suit(recipe, InMemoryInputs(in_memory(shapes), covariates=table))
     return _with_shapes(recipe.config, shapes), given
 
 
@@ -90,7 +90,7 @@ def configure(
     result: ResultFile | None = None,
     covariates: CovariatesLike | None = None,
     overrides: Sequence[Override] = (),
-) -> tuple[Config, Given]:
+) -> tuple[Config, InMemoryInputs]:
     """Return a call's config with its arguments in it, and what is in memory. No `config` means every key's default.
 
     `shapes` take the place of `data.path`, and `covariates` that of `data.covariates`. A `result` takes the place of
@@ -107,7 +107,7 @@ def configure(
         model = ModelSpec(from_=os.path.abspath(result.name) if os.path.isfile(result.name) else _IN_MEMORY)
 
     settings = replace(loaded.settings, data=data, model=model)
-    return replace(loaded, settings=settings), Given(in_memory(shapes), result, covariates=table)
+    return replace(loaded, settings=settings), InMemoryInputs(in_memory(shapes), result, covariates=table)
 
 
 def in_memory(shapes: ShapesLike | None) -> ArrayLike | Landmarks | None:
@@ -140,7 +140,7 @@ def _load(config: ConfigLike | None, overrides: Sequence[Override]) -> Config:
     if isinstance(config, str | os.PathLike):
         return load_config(Path(config), overrides)
     if config is None or isinstance(config, Mapping):
-        return configured(None, as_yaml(config or {}), {}, overrides)
+        return build_config(None, to_yaml_types(config or {}), {}, overrides)
     raise InputError(f"config must be the path of a YAML file or a mapping of its keys, not a {type(config).__name__}")
 
 

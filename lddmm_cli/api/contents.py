@@ -14,9 +14,9 @@ from ..jobs.ranking import atypicality_of
 from ..notices import Check
 from ..report.findings import summarise
 from ..report.summary import Summary
-from ..runtime.workers import solving, workers
+from ..runtime.workers import open_pool, report_linear_algebra_errors
 from ..stats.anova import Anova
-from ..values import suggestion
+from ..values import did_you_mean
 
 UNNAMED = "the result"  # What errors call a result that was not read from a file
 _FITS = "fit-linear, fit-em or fit-moments"
@@ -67,7 +67,9 @@ class ResultContents:
     def template_error(self) -> Array:
         """Return the standard errors `(N, d)` of a fitted template."""
         with self._open() as file:
-            file.need(TEMPLATE in file.standard_errors, "template_error", "the fits that estimate a template")
+            file.require_section(
+                TEMPLATE in file.standard_errors, "template_error", "the fits that estimate a template"
+            )
             return file.standard_errors[TEMPLATE]
 
     @property
@@ -77,7 +79,9 @@ class ResultContents:
             effects = file.effects
             if not effects:
                 return {}
-            return {column.label: move for column, move in zip(effects.design.columns, effects.moves, strict=True)}
+            return {
+                column.label: move for column, move in zip(effects.design.columns, effects.coefficients, strict=True)
+            }
 
     @property
     def shapes(self) -> Array:
@@ -107,7 +111,7 @@ class ResultContents:
     def log_likelihood(self) -> Array:
         """Return each shape's log-likelihood in nats, or for series each subject's."""
         with self._open() as file:
-            likelihoods = file.need(file.likelihoods, "log_likelihood", "bridge, fit-linear or fit-em")
+            likelihoods = file.require_section(file.likelihoods, "log_likelihood", "bridge, fit-linear or fit-em")
             return likelihoods.log_likelihood
 
     @property
@@ -118,21 +122,21 @@ class ResultContents:
         """
         with self._open() as file:
             file.require_model()
-            with workers(None) as pool, solving():
+            with open_pool(None) as pool, report_linear_algebra_errors():
                 atypicality = atypicality_of(file, pool)
-            return file.need(atypicality, "percentiles", "bridge, or the fits").percentile
+            return file.require_section(atypicality, "percentiles", "bridge, or the fits").percentile
 
     @property
     def completed(self) -> Array:
         """Return the shapes `(n, N, d)` of `bridge`, with missing landmarks and forecasts at their predicted means."""
         with self._open() as file:
-            return file.need(file.completed, "completed", "bridge").mean
+            return file.require_section(file.completed, "completed", "bridge").mean
 
     @property
     def converged(self) -> bool:
         """Tell whether a fit converged."""
         with self._open() as file:
-            return bool(file.need(file.fit, "converged", _FITS).converged)
+            return bool(file.require_section(file.fit, "converged", _FITS).converged)
 
     @property
     def checks(self) -> list[Check]:
@@ -162,7 +166,7 @@ class ResultContents:
     def attrs(self) -> dict[str, Any]:
         """Return the file's root attributes, such as `command`, `config` and `converged`."""
         with self._open() as file:
-            return file.attributes()
+            return file.root_attributes()
 
     def keys(self) -> list[str]:
         """List the paths of the stored arrays, each of which `result[path]` gives.
@@ -178,7 +182,7 @@ class ResultContents:
         True
         """
         with self._open() as file:
-            return list(file.datasets())
+            return list(file.dataset_shapes())
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.keys())
@@ -188,9 +192,9 @@ class ResultContents:
 
     def __getitem__(self, path: str) -> Any:
         if path not in self:
-            raise KeyError(f"the result has no array {path!r}.{suggestion(path, self.keys())} `keys()` lists them")
+            raise KeyError(f"the result has no array {path!r}.{did_you_mean(path, self.keys())} `keys()` lists them")
         with self._open() as file:
-            return file.file.get(path)
+            return file.file.read(path)
 
     def __repr__(self) -> str:
         return "\n".join([str(self.summary), *(f"warning: {text}" for text in self.warnings)])

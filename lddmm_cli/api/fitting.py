@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..config.loader import with_overrides
+from ..config.loader import apply_overrides
 from ..errors import InputError
 from ..jobs.job import Run
-from ..notices import muted
+from ..notices import mute_notices
 from ..prepare.covariates.table import as_table
-from ..prepare.covariates.titles import note_subject_column, subject_column
+from ..prepare.covariates.titles import guess_subject_column, note_subject_column
 from ..recipes.cohort import cohort_recipe
 from ..recipes.landmarks import plain_recipe, read_and_suit
 from ..workflows.register import run_register
@@ -262,7 +262,7 @@ def register(
     overrides = keyword_overrides(points=points, label=label, align=align, subject=subject)
 
     if config is None and paths:
-        with muted():  # The run says it all again.
+        with mute_notices():  # The run says it all again.
             proposal = cohort_recipe(None, paths, [*overrides, *table_overrides], table)
         proposal.note_subject()
         loaded = proposal.config
@@ -319,7 +319,7 @@ def recipe(
     table_overrides, table = split_covariates(covariates)
     if table is not None and not subject:
         columns = as_table(table)
-        subject = subject_column(columns)
+        subject = guess_subject_column(columns)
         note_subject_column(columns)
     overrides = keyword_overrides(effects=effects, align=align, subject=subject, time=time)
     overrides += [*table_overrides, *key_override("fit_em.holdout", holdout, "holdout")]
@@ -327,5 +327,5 @@ def recipe(
     proposal = plain_recipe(None, [Path(path)] if path else [], overrides)
     if path:
         proposal, _ = read_and_suit(proposal)
-    keys = with_overrides(proposal.proposed_keys, overrides)
+    keys = apply_overrides(proposal.proposed_keys, overrides)
     return json.loads(json.dumps(keys))  # A copy in plain types, no part of which is shared

@@ -13,23 +13,23 @@ from ..config.loader import Config
 from ..core.arrays import Array
 from ..core.model import Model
 from ..errors import InputError
-from ..export.request import ExportRequest, usual_part
-from ..io.atomic import replacing, require_writable
+from ..export.request import ExportRequest, default_part
+from ..io.atomic import open_atomically, require_writable
 from ..io.landmarks import Landmarks
 from ..io.memory import require_memory
 from ..io.receipts import Invocation
-from ..io.results.file import Location, ResultFile
+from ..io.results.file import ResultFile, ResultLocation
 from ..io.results.file import open_result as open_stored
 from ..jobs.job import Run
 from ..jobs.parts import PartFile
-from ..model_setup.plan import Given
+from ..model_setup.plan import InMemoryInputs
 from ..outputs.destination import Destination
 from ..prepare.covariates.request import ColumnRequest
-from ..warping.lent import Lending
+from ..warping.lent import LentMesh
 from ..warping.request import WarpRequest
 from ..workflows.export import result_table, run_export
 from ..workflows.report import run_report
-from ..workflows.tasks import TASKS, working
+from ..workflows.tasks import TASKS, open_job
 from ..workflows.warp import warp_points
 from .arguments import CovariatesLike, PathLike, split_covariates
 from .contents import UNNAMED, ResultContents
@@ -151,7 +151,7 @@ class Result(ResultContents):
         'shape,landmark,x,y'
         """
         with self._open() as file:
-            what = what or usual_part(file, Path(path))
+            what = what or default_part(file, Path(path))
             request = ExportRequest(what, rank=rank, wide=wide, by=by, shape=_text(shape), columns=_titles(columns))
             destination = _destination(file, path, "export", force)
             run_export(file, destination, request, table=_column_request(covariates), lending=_lending(surface, source))
@@ -173,9 +173,9 @@ class Result(ResultContents):
         True
         """
         with self._open() as file:
-            destination = Destination(Path(path), Invocation("save"), force).after(file)
+            destination = Destination(Path(path), Invocation("save"), force).with_inputs_of(file)
         require_writable(destination.path, len(self._content))
-        with destination.writing_result(), replacing(destination.path) as output:
+        with destination.writing_result(), open_atomically(destination.path) as output:
             output.write(self._content)
 
     def plot(
@@ -474,14 +474,14 @@ def load_model(path: PathLike) -> Model:
         return file.model
 
 
-def result_of_task(command: str, config: Config, given: Given, run: Run, fit: Result | None = None) -> Result:
+def result_of_task(command: str, config: Config, given: InMemoryInputs, run: Run, fit: Result | None = None) -> Result:
     """Run a command that writes a result, and keep that in memory. `fit` is the result whose model it uses."""
-    with working(command, config, run, given) as job:
+    with open_job(command, config, run, given) as job:
         TASKS[command].work(job)
     return result_in_memory(job.place, fit=fit, data=job.data.raw)
 
 
-def result_in_memory(place: Location, fit: Result | None = None, data: Landmarks | None = None) -> Result:
+def result_in_memory(place: ResultLocation, fit: Result | None = None, data: Landmarks | None = None) -> Result:
     """Return the `Result` that a run has written to memory, with the fit and the data that it was made from."""
     assert isinstance(place, io.BytesIO)
     return Result(place.getvalue(), fit=fit, data=data)
@@ -496,7 +496,7 @@ def require_result(result: object) -> Result:
 
 def _destination(file: ResultFile, path: PathLike, command: str, force: bool) -> Destination:
     """Return where something made from a result goes. It may replace neither that result nor its inputs."""
-    return Destination(Path(path), Invocation(command), force).after(file).reading([file.path])
+    return Destination(Path(path), Invocation(command), force).with_inputs_of(file).with_inputs([file.path])
 
 
 def _column_request(covariates: CovariatesLike | None, titles: Sequence[str] = ()) -> ColumnRequest:
@@ -512,5 +512,5 @@ def _text(choice: SpecimenLike | None) -> str | None:
     return None if choice is None else str(choice)
 
 
-def _lending(surface: PathLike | None, source: SpecimenLike | None) -> Lending:
-    return Lending(None if surface is None else Path(surface), _text(source))
+def _lending(surface: PathLike | None, source: SpecimenLike | None) -> LentMesh:
+    return LentMesh(None if surface is None else Path(surface), _text(source))

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from .. import values
-from ..config.loader import mapping_config
+from ..config.loader import config_from_mapping
 from ..core.arrays import Array
 from ..core.model import Model
 from ..core.shard import Shard
@@ -14,10 +14,10 @@ from ..inference.bridges.weighted_moments import Scores
 from ..inference.families import family_of
 from ..jobs.job import Run
 from ..jobs.simulations import simulation_class
-from ..notices import warn_of_source
+from ..notices import warn_of_source_failures
 from ..prepare.covariates.scenario import RowTable
 from ..prepare.covariates.table import as_table
-from ..runtime.workers import workers
+from ..runtime.workers import open_pool
 from ..stats.sample import Sample
 from ..views.outcomes import Comparison
 from ..workflows.bridge import run_score
@@ -70,7 +70,7 @@ def simulate(
     clock = None
     if isinstance(model, Result):
         with model._open() as file:
-            warn_of_source(file.checks)
+            warn_of_source_failures(file.checks)
             effects = file.effects
             clock = file.clock
             model = file.model
@@ -78,16 +78,16 @@ def simulate(
         _require_single_shapes(model)
     if times is not None and not clock:
         raise InputError("times are for the result of a fit to series")
-    samples = values.checked(samples, values.integer(1), "samples")
-    steps = values.checked(steps, values.steps, "steps")
-    seed = values.checked(seed, values.seed, "seed")
+    samples = values.parse_python_value(samples, values.integer(1), "samples")
+    steps = values.parse_python_value(steps, values.steps, "steps")
+    seed = values.parse_python_value(seed, values.seed, "seed")
 
     frame_rows = RowTable(as_table(covariates)) if hasattr(covariates, "columns") else None
-    config = mapping_config({"simulate": {"covariates": None if frame_rows else covariates, "times": times}})
+    config = config_from_mapping({"simulate": {"covariates": None if frame_rows else covariates, "times": times}})
     section = config.settings.simulate
     section = replace(section, samples=samples, steps=steps, paths=0, covariates=frame_rows or section.covariates)
     simulation = simulation_class(model)(model, effects, clock, section, seed, may_list_visits=False)
-    with workers(jobs) as pool, config.blame():
+    with open_pool(jobs) as pool, config.locate_key_errors():
         return simulation.draw(pool)
 
 
@@ -130,18 +130,18 @@ def score(
     >>> bool(usual > unusual)
     True
     """
-    seed = values.checked(seed, values.seed, "seed")
+    seed = values.parse_python_value(seed, values.seed, "seed")
     options = options or BridgeOptions()
     if isinstance(model, Result):
-        with workers(jobs) as pool, model._open() as file:
+        with open_pool(jobs) as pool, model._open() as file:
             config, given = configure(shapes, None, file, covariates)
             return run_score(config, given, options, seed, pool)
 
     if covariates is not None:
         raise InputError("a bare Model has no effects. Pass the Result, to score shapes given their covariates")
     _require_single_shapes(model)
-    with workers(jobs) as pool:
-        sample = Sample.plain(as_they_are(model, shapes))
+    with open_pool(jobs) as pool:
+        sample = Sample.from_shapes(as_they_are(model, shapes))
         return Scores.join(family_of(model).score(model, sample, options, seed, pool))
 
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from ..jobs.job import Run
 from ..stats.anova import Anova
 from ..views.outcomes import Classification
-from ..workflows.anova import run_test, write_test
+from ..workflows.anova import run_test, write_test_result
 from ..workflows.classify import run_classify
-from ..workflows.tasks import working
+from ..workflows.tasks import open_job
 from .arguments import (
     ConfigLike,
     CovariatesLike,
@@ -76,7 +76,7 @@ def anova(
         effects=effects, align=align, subject=subject, time=time, permutations=permutations, seed=seed
     )
     loaded, given = configure_study(shapes, config, covariates, overrides)
-    with working("test", loaded, Run(jobs=jobs), given) as job:
+    with open_job("test", loaded, Run(jobs=jobs), given) as job:
         return run_test(job)
 
 
@@ -135,8 +135,8 @@ def anova_result(
         effects=effects, align=align, subject=subject, time=time, permutations=permutations, seed=seed
     )
     loaded, given = configure_study(shapes, config, covariates, overrides)
-    with working("test", loaded, Run(jobs=jobs), given) as job:
-        write_test(job, run_test(job))
+    with open_job("test", loaded, Run(jobs=jobs), given) as job:
+        write_test_result(job, run_test(job))
     return result_in_memory(job.place, data=job.data.raw)
 
 
@@ -200,5 +200,5 @@ def classify(
         overrides += key_override("classify.covariates.path", new_covariates, "new_covariates")
         new_covariates = None
     loaded, given = configure_study(shapes, config, covariates, overrides)
-    with working("classify", loaded, Run(jobs=jobs), given) as job:
+    with open_job("classify", loaded, Run(jobs=jobs), given) as job:
         return run_classify(job, paths_of(new) or in_memory(new), new_covariates)

@@ -6,7 +6,7 @@ A *specimen* is one organ or bone, given as a surface without landmarks. A *coho
 Read the modules in this order:
 
 1. `specimens.py`: one file becomes a clean surface. This is where a mask becomes a surface: start at
-   `SpecimenSource.opened`, which leaves the marching cubes to `shapes/surfaces/masks.py`.
+   `SpecimenSource.open`, which leaves the marching cubes to `shapes/surfaces/masks.py`.
 2. `cohort.py`: all the specimens are found, sampled and checked against one another, before any is matched.
 3. `matches.py`: the matches are measured against the specimens' own files, and become landmarks.
 4. `placed_landmarks.py`: anatomical landmarks on a few specimens, which `register` carries to all the others.

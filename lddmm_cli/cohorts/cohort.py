@@ -12,29 +12,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..config.choice import positions
-from ..config.schema import Data, Register
+from ..config.choice import resolve_choice
+from ..config.schema import DataSpec, RegisterSection
 from ..core.arrays import Array
 from ..core.parallel import Pool
 from ..errors import InputError
-from ..io.landmarks import Landmarks, listing
-from ..io.listed import Entry, Listed
+from ..io.landmarks import Landmarks, format_list
+from ..io.listed import SpecimenWarning, WarningEntry
 from ..io.origins import Origin
-from ..io.readers import read_all
+from ..io.readers import read_including_empty
 from ..io.readers.files import find_surfaces, surface_names
-from ..io.readers.tidy import without_empty
-from ..notices import Notice, deferred, note, warn
-from ..prepare.covariates.join import with_columns
-from ..prepare.covariates.table import chosen
+from ..io.readers.tidy import drop_empty_shapes
+from ..notices import Notice, defer_notices, note, warn
+from ..prepare.covariates.join import join_columns_in_memory
+from ..prepare.covariates.table import choose_shapes
 from ..prepare.reading import with_covariates
 from ..shapes.alignment.motion import Motion, x_reflection
-from ..shapes.surfaces.descriptors import Descriptors, oddness
+from ..shapes.surfaces.descriptors import Descriptors, oddness_scores
 from ..shapes.surfaces.surface import OrientedPoints, Surface
-from ..values import BadKey
-from .specimens import LabelChoice, Labels, OpenSpecimen, SpecimenSource, flatten_labels
+from ..values import ConfigKeyError
+from .specimens import LabelChoice, OpenSpecimen, PartLabels, SpecimenSource, flatten_labels
 
 # The smallest cohort that has a mean to be found.
-FEWEST_SPECIMENS = 2
+MIN_SPECIMENS = 2
 # The points that are sampled from each surface. The thin walls of a skull need so many.
 _SAMPLE_POINTS = 8000
 # A specimen that is so many times larger or smaller than usual may be in other units. It is a little under the ratio
@@ -54,33 +54,33 @@ _MAX_ERRORS_SHOWN = 20
 _MAX_LABELS_SHOWN = 10
 
 
-class Sampled(NamedTuple):
+class SampledSpecimen(NamedTuple):
     """The little that is kept of a specimen while the cohort is matched: a sample of its surface, and a few facts."""
 
     target: OrientedPoints  # Points and normals on the standardised surface, to which the template is matched
-    standardising: Motion  # From the specimen's own coordinates to those of `target`
+    standardising_motion: Motion  # From the specimen's own coordinates to those of `target`
     radius: float  # In the specimen's own units
     descriptors: Descriptors  # Measures of its shape, by which ordinary and cut specimens are recognised
     at_edge: bool  # Whether it is a label map that reaches the edge of its image
-    labels: Labels  # Of each part. Empty unless it is a label map
+    labels: PartLabels  # Of each part. Empty unless it is a label map
     system: str | None  # "RAS" or "LPS", if its file says
-    dropped: float  # The share of its area that was in stray pieces, which were removed
+    stray_share: float  # The share of its area that was in stray pieces, which were removed
     has_parts: tuple[bool, ...] = (True,)  # For each of the cohort's parts, whether this specimen has it
 
     @classmethod
-    def of(cls, specimen: OpenSpecimen) -> "Sampled":
+    def of(cls, specimen: OpenSpecimen) -> "SampledSpecimen":
         """Sample points evenly from a specimen's surface, and standardise them."""
         surface = specimen.surface
-        target = surface.sample(_SAMPLE_POINTS).moved(surface.standardising)
+        target = surface.sample(_SAMPLE_POINTS).transform(surface.standardising_motion)
         return cls(
             target=target,
-            standardising=surface.standardising,
+            standardising_motion=surface.standardising_motion,
             radius=surface.radius,
             descriptors=Descriptors.of(surface, target.points),
             at_edge=any(region.at_edge.any() for region in specimen.regions),
             labels=specimen.labels,
             system=specimen.system,
-            dropped=specimen.dropped,
+            stray_share=specimen.stray_share,
         )
 
     @property
@@ -88,15 +88,17 @@ class Sampled(NamedTuple):
         """Return the number of coordinates of each point: 2 for an outline, and 3 for a surface."""
         return self.target.points.shape[1]
 
-    def reflected(self, mirrored: bool) -> "Sampled":
+    def reflect_if(self, mirrored: bool) -> "SampledSpecimen":
         """Return a copy whose sample has the sign of x changed if `mirrored`, and is otherwise the same."""
-        return self.moved(x_reflection(self.dimension, mirrored))
+        return self.transform(x_reflection(self.dimension, mirrored))
 
-    def moved(self, motion: Motion) -> "Sampled":
+    def transform(self, motion: Motion) -> "SampledSpecimen":
         """Return a copy whose sample is moved by `motion`, and whose standardising motion ends with that too."""
-        return self._replace(target=self.target.moved(motion), standardising=self.standardising.then(motion))
+        return self._replace(
+            target=self.target.transform(motion), standardising_motion=self.standardising_motion.then(motion)
+        )
 
-    def with_parts(self, cohort_labels: Labels) -> "Sampled":
+    def renumber_parts(self, cohort_labels: PartLabels) -> "SampledSpecimen":
         """Return a copy whose parts are numbered as in a cohort with the parts `cohort_labels`.
 
         The specimen may lack some of the cohort's parts, and the copy's `has_parts` says which it has.
@@ -115,8 +117,8 @@ class Cohort:
     sources: list[SpecimenSource]  # Where each specimen comes from, in the order of the table
 
     @classmethod
-    def of(
-        cls, spec: Data, section: Register, covariates: object = None, *, fewest: int = FEWEST_SPECIMENS
+    def from_config(
+        cls, spec: DataSpec, section: RegisterSection, covariates: object = None, *, fewest: int = MIN_SPECIMENS
     ) -> "Cohort":
         """Find the specimens that a config names, choose among them as it says, and join their covariates.
 
@@ -139,11 +141,13 @@ class Cohort:
         placeholder_shapes = np.zeros((len(sources), 1, 2))
         whole_table = Landmarks(placeholder_shapes, names, origins=origins)
         if covariates is not None:
-            whole_table = with_columns(whole_table, covariates)
+            whole_table = join_columns_in_memory(whole_table, covariates)
 
-        table = with_covariates(chosen(whole_table, spec), spec, whole_table)
+        table = with_covariates(choose_shapes(whole_table, spec), spec, whole_table)
         if len(table.names) < fewest:
-            raise BadKey("data.path", f"gives only {listing(table.names)}, and a cohort needs at least two specimens")
+            raise ConfigKeyError(
+                "data.path", f"gives only {format_list(table.names)}, and a cohort needs at least two specimens"
+            )
 
         source_by_name = {source.name: source for source in sources}
         return cls(table, [source_by_name[name] for name in table.names])
@@ -158,13 +162,13 @@ class Cohort:
         """Return the files that the specimens come from, in order and each only once."""
         return list(dict.fromkeys(source.path for source in self.sources))
 
-    def sampled(self, pool: Pool) -> list[Sampled]:
+    def sample_and_check(self, pool: Pool) -> list[SampledSpecimen]:
         """Return a sample of every specimen, once it is checked that they can be registered together.
 
         They must agree in their dimension and in their parts, which are then numbered alike. Odd sizes and large stray
         pieces are warned of.
         """
-        specimens = self.read(pool)
+        specimens = self.sample_specimens(pool)
 
         dimensions = [f"{specimen.dimension}-D" for specimen in specimens]
         _require_one_kind(self.names, dimensions, verb="are", remedy="Name")
@@ -174,7 +178,7 @@ class Cohort:
         warn_of_oddities(self.names, specimens, median_radius)
         return specimens
 
-    def read(self, pool: Pool) -> list[Sampled]:
+    def sample_specimens(self, pool: Pool) -> list[SampledSpecimen]:
         """Read and sample every specimen, and reflect those that the config says to. They are not compared.
 
         If some cannot be used, one error reports them together.
@@ -192,42 +196,44 @@ class Cohort:
             raise _unusable_specimens_error(errors)
 
         return [
-            specimen.reflected(name in self.table.mirrored)
+            specimen.reflect_if(name in self.table.mirrored_names)
             for name, specimen in zip(self.names, specimens, strict=True)
         ]
 
-    def start(self, specimens: Sequence[Sampled], choice: str | int | None) -> Surface:
+    def starting_surface(self, specimens: Sequence[SampledSpecimen], choice: str | int | None) -> Surface:
         """Return the standardised surface of the specimen that serves as the first template.
 
         `specimens` are the samples of the whole cohort. `choice` is a specimen's name, or its position from 1. Without
         one, the most ordinary specimen is taken. Either way it must have all the parts.
         """
         has_all_parts = [all(specimen.has_parts) for specimen in specimens]
-        scores = oddness([specimen.descriptors for specimen in specimens])
+        scores = oddness_scores([specimen.descriptors for specimen in specimens])
         scores = np.where(has_all_parts, scores, np.inf)
 
         if choice:
-            row = positions((choice,), self.names, "register.start")[0]
+            row = resolve_choice((choice,), self.names, "register.start")[0]
         else:
             row = int(scores.argmin())
         if np.isinf(scores[row]):
-            raise BadKey("register.start", f"names {self.names[row]}, which lacks a label")
+            raise ConfigKeyError("register.start", f"names {self.names[row]}, which lacks a label")
 
         # The file's notices were given when it was first read.
-        with deferred(), self.sources[row].opened() as specimen:
-            return specimen.surface.moved(specimens[row].standardising)
+        with defer_notices(), self.sources[row].open() as specimen:
+            return specimen.surface.transform(specimens[row].standardising_motion)
 
 
-def _require_surface_data(spec: Data) -> None:
+def _require_surface_data(spec: DataSpec) -> None:
     """Refuse a data section that has keys which only landmarks can use, or that has no path."""
     for key in ("landmarks", "links", "faces", "resample"):
         if getattr(spec, key):
-            raise BadKey(f"data.{key}", "is for landmarks, which these specimens have only once they are registered")
+            raise ConfigKeyError(
+                f"data.{key}", "is for landmarks, which these specimens have only once they are registered"
+            )
     if not spec.path:
-        raise BadKey("data.path", "is needed")
+        raise ConfigKeyError("data.path", "is needed")
 
 
-def _find_sources(spec: Data, labels: LabelChoice) -> list[SpecimenSource]:
+def _find_sources(spec: DataSpec, labels: LabelChoice) -> list[SpecimenSource]:
     """Return a source for each mesh or image in the data's path, or if there are none for each outline in it."""
     files = find_surfaces(spec.path)
     if not files:
@@ -236,14 +242,14 @@ def _find_sources(spec: Data, labels: LabelChoice) -> list[SpecimenSource]:
     return [SpecimenSource(name, file, labels) for name, file in zip(names, files, strict=True)]
 
 
-def _read_outlines(spec: Data) -> list[SpecimenSource]:
+def _read_outlines(spec: DataSpec) -> list[SpecimenSource]:
     """Read the shapes of landmark files as 2-D outlines, which may differ in their numbers of points."""
     lenient_spec = replace(spec, ragged=True, match="position", mixed_scales=True)
-    data = without_empty(read_all(spec.path, lenient_spec))
+    data = drop_empty_shapes(read_including_empty(spec.path, lenient_spec))
     if data.shapes.shape[2] != 2:
         raise InputError(
-            f"{listing(spec.path, 2)} has points in 3-D but no faces. register takes meshes, label maps, and outlines "
-            "in 2-D. If the points lie in a plane, set data.dim: 2"
+            f"{format_list(spec.path, 2)} has points in 3-D but no faces. register takes meshes, label maps, and "
+            "outlines in 2-D. If the points lie in a plane, set data.dim: 2"
         )
     outlines = [shape[~np.isnan(shape[:, 0])] for shape in data.shapes]
 
@@ -256,7 +262,7 @@ def _read_outlines(spec: Data) -> list[SpecimenSource]:
     sources = []
     for name, points in zip(data.names, outlines, strict=True):
         file = Path(data.origin(name).file)
-        sources.append(SpecimenSource(name, file, points=points, closed=closed))
+        sources.append(SpecimenSource(name, file, points=points, is_closed=closed))
     return sources
 
 
@@ -268,15 +274,15 @@ def _looks_closed(points: Array) -> bool:
     return bool(gap <= widest_gap)
 
 
-def _try_to_sample(source: SpecimenSource) -> tuple[Sampled | str, list[Notice]]:
+def _try_to_sample(source: SpecimenSource) -> tuple[SampledSpecimen | str, list[Notice]]:
     """Return a specimen's sample, or else the reason why it cannot be used; and the notices that reading it gave.
 
     This runs in a worker, so the notices are left for the caller to give.
     """
-    with deferred() as notices:
+    with defer_notices() as notices:
         try:
-            with source.opened() as specimen:
-                return Sampled.of(specimen), notices
+            with source.open() as specimen:
+                return SampledSpecimen.of(specimen), notices
         except InputError as error:
             return str(error), notices
 
@@ -297,11 +303,13 @@ def _require_one_kind(names: list[str], kinds: list[str], *, verb: str, remedy: 
     exceptions = [f"{name} ({kind})" for name, kind in zip(names, kinds, strict=True) if kind != usual_kind]
     if exceptions:
         raise InputError(
-            f"most specimens {verb} {usual_kind}, but not {listing(exceptions)}. {remedy} them in data.exclude"
+            f"most specimens {verb} {usual_kind}, but not {format_list(exceptions)}. {remedy} them in data.exclude"
         )
 
 
-def _number_parts_alike(names: list[str], specimens: list[Sampled], choice: LabelChoice) -> list[Sampled]:
+def _number_parts_alike(
+    names: list[str], specimens: list[SampledSpecimen], choice: LabelChoice
+) -> list[SampledSpecimen]:
     """Return the specimens with their parts numbered as most of them have them. Refuse any that has other parts.
 
     A specimen may lack some of the parts. Where there is only one part, its label may have any value. `choice` is the
@@ -313,7 +321,9 @@ def _number_parts_alike(names: list[str], specimens: list[Sampled], choice: Labe
         for part_labels in choice:
             if any(part_labels not in specimen.labels for specimen in specimens):
                 absent_parts.append(part_labels)
-        raise BadKey("register.label", f"names {listing(flatten_labels(absent_parts))}, which many specimens lack")
+        raise ConfigKeyError(
+            "register.label", f"names {format_list(flatten_labels(absent_parts))}, which many specimens lack"
+        )
 
     kinds = []
     for specimen in specimens:
@@ -323,12 +333,12 @@ def _number_parts_alike(names: list[str], specimens: list[Sampled], choice: Labe
 
     if not usual_parts:
         return specimens
-    return [specimen.with_parts(usual_parts) for specimen in specimens]
+    return [specimen.renumber_parts(usual_parts) for specimen in specimens]
 
 
-def _commonest_parts(specimens: list[Sampled]) -> Labels:
+def _commonest_parts(specimens: list[SampledSpecimen]) -> PartLabels:
     """Return the parts that most specimens have. All those with a single part count together, as the empty tuple."""
-    counts: Counter[Labels] = Counter()
+    counts: Counter[PartLabels] = Counter()
     for specimen in specimens:
         parts = specimen.labels if len(specimen.labels) > 1 else ()
         counts[parts] += 1
@@ -336,15 +346,15 @@ def _commonest_parts(specimens: list[Sampled]) -> Labels:
     return commonest
 
 
-def _describe_parts(parts: Labels) -> str:
+def _describe_parts(parts: PartLabels) -> str:
     """Return "one part", or else words that list the first label of each of several parts."""
     if len(parts) <= 1:
         return "one part"
     first_labels = [part_labels[0] for part_labels in parts]
-    return f"the labels {listing(first_labels, _MAX_LABELS_SHOWN)}"
+    return f"the labels {format_list(first_labels, _MAX_LABELS_SHOWN)}"
 
 
-def warn_of_oddities(names: list[str], specimens: list[Sampled], usual_radius: float) -> None:
+def warn_of_oddities(names: list[str], specimens: list[SampledSpecimen], usual_radius: float) -> None:
     """Warn of specimens whose radius is far from `usual_radius`, or that lost much of their surface as stray pieces.
 
     Smaller losses get only a note, as does a mixture of RAS and LPS coordinates.
@@ -357,27 +367,31 @@ def warn_of_oddities(names: list[str], specimens: list[Sampled], usual_radius: f
         note("some specimens are in RAS and others in LPS. Each keeps its own coordinates")
 
 
-def _warn_of_odd_sizes(names: list[str], specimens: list[Sampled], usual_radius: float) -> None:
+def _warn_of_odd_sizes(names: list[str], specimens: list[SampledSpecimen], usual_radius: float) -> None:
     ratios = np.array([specimen.radius for specimen in specimens]) / usual_radius
     odd_rows = np.flatnonzero(abs(np.log(ratios)) > np.log(_OTHER_UNITS_RATIO))
-    entries = [Entry(names[row], f"{names[row]} ({ratios[row]:.2g} times)") for row in odd_rows]
+    entries = [WarningEntry(names[row], f"{names[row]} ({ratios[row]:.2g} times)") for row in odd_rows]
     if entries:
         remedy = (
             ". Matching ignores size. If theirs is wrong, correct it, or remove size from the analysis with "
             "--align similarity"
         )
-        warn(Listed.of("these specimens are far from the usual size, so their units may differ: ", entries, remedy))
+        warn(
+            SpecimenWarning.of(
+                "these specimens are far from the usual size, so their units may differ: ", entries, remedy
+            )
+        )
 
 
-def _warn_of_stray_pieces(names: list[str], specimens: list[Sampled]) -> None:
+def _warn_of_stray_pieces(names: list[str], specimens: list[SampledSpecimen]) -> None:
     entries = []
     for name, specimen in zip(names, specimens, strict=True):
-        if specimen.dropped > _NOTABLE_STRAY_SHARE:
-            entries.append(Entry(name, f"{name} ({specimen.dropped:.0%})"))
+        if specimen.stray_share > _NOTABLE_STRAY_SHARE:
+            entries.append(WarningEntry(name, f"{name} ({specimen.stray_share:.0%})"))
     if entries:
-        warn(Listed.of("much of these surfaces is in small, distant pieces, which are ignored: ", entries))
+        warn(SpecimenWarning.of("much of these surfaces is in small, distant pieces, which are ignored: ", entries))
         return
 
-    count = sum(specimen.dropped > _NEGLIGIBLE_STRAY_SHARE for specimen in specimens)
+    count = sum(specimen.stray_share > _NEGLIGIBLE_STRAY_SHARE for specimen in specimens)
     if count:
         note(f"stray pieces are ignored in {count} of the specimens")

@@ -17,23 +17,23 @@ from ..core.parallel import Pool
 from ..inference.registration.assessment import Atlas, MatchMeasures, measure_match
 from ..inference.registration.matching import Match
 from ..io.landmarks import Landmarks
-from ..io.listed import Entry, Listed
+from ..io.listed import SpecimenWarning, WarningEntry
 from ..io.results.records import Registration
-from ..notices import Check, deferred, warn
+from ..notices import Check, defer_notices, warn
 from ..shapes.alignment.motion import Motion
-from ..shapes.surfaces.masks import Region
-from .cohort import Cohort, Sampled
+from ..shapes.surfaces.masks import LabelRegion
+from .cohort import Cohort, SampledSpecimen
 from .specimens import SpecimenSource
 
 # The most failed matches that a warning names. Chosen for looks.
 _MAX_FAILURES_SHOWN = 20
 
 
-def poses_in_files(matches: Sequence[Match], specimens: Sequence[Sampled]) -> list[Motion]:
+def poses_in_own_coordinates(matches: Sequence[Match], specimens: Sequence[SampledSpecimen]) -> list[Motion]:
     """Return for each match the motion from the deformed, standardised template to its specimen's own coordinates."""
     poses = []
     for match, specimen in zip(matches, specimens, strict=True):
-        to_file = specimen.standardising.inverse()
+        to_file = specimen.standardising_motion.inverse()
         poses.append(match.pose.then(to_file))
     return poses
 
@@ -48,49 +48,49 @@ class _MeasuringTask(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Matches:
+class CohortMatches:
     """A template in the data's units, with the deformation and the pose that lay it on each specimen of a cohort."""
 
     cohort: Cohort  # The specimens' names, covariates and files
-    sampled: list[Sampled]  # What was kept of each specimen for matching
+    specimens: list[SampledSpecimen]  # What was kept of each specimen for matching
     atlas: Atlas  # The template in the data's units, with the model that deforms it
     noise: Array  # (n, fields, d): drives the flow of the atlas's model, for each specimen
     poses: list[Motion]  # From the deformed template to each specimen's own coordinates
 
     @classmethod
     def of(
-        cls, cohort: Cohort, specimens: list[Sampled], matches: Sequence[Match], atlas: Atlas, placing: Motion
-    ) -> "Matches":
+        cls, cohort: Cohort, specimens: list[SampledSpecimen], matches: Sequence[Match], atlas: Atlas, placing: Motion
+    ) -> "CohortMatches":
         """Restate the `matches` of a standardised template to the `specimens` as matches of the `atlas`.
 
         The atlas is that template, moved into the data's units by the similarity `placing`. So the noise turns with
         the template, and each pose starts by undoing `placing`.
         """
         standardised_noise = np.array([match.noise for match in matches])
-        noise = standardised_noise @ placing.linear / placing.size
-        poses = [placing.inverse().then(pose) for pose in poses_in_files(matches, specimens)]
-        return cls(cohort=cohort, sampled=specimens, atlas=atlas, noise=noise, poses=poses)
+        noise = standardised_noise @ placing.linear / placing.scale_factor
+        poses = [placing.inverse().then(pose) for pose in poses_in_own_coordinates(matches, specimens)]
+        return cls(cohort=cohort, specimens=specimens, atlas=atlas, noise=noise, poses=poses)
 
     @property
     def radii(self) -> Array:
         """Return `(n,)`: each specimen's radius, in its own units."""
-        return np.array([specimen.radius for specimen in self.sampled])
+        return np.array([specimen.radius for specimen in self.specimens])
 
-    def assessed(self, pool: Pool) -> list[MatchMeasures]:
+    def measure(self, pool: Pool) -> list[MatchMeasures]:
         """Read each specimen's file again, and return how closely the matched template lies on its whole surface."""
         tasks = []
         for source, specimen, noise, pose in zip(
-            self.cohort.sources, self.sampled, self.noise, self.poses, strict=True
+            self.cohort.sources, self.specimens, self.noise, self.poses, strict=True
         ):
             tasks.append(_MeasuringTask(source, specimen.has_parts, noise, pose))
         return list(pool.map(partial(_measure_one_match, self.atlas), tasks, "measuring"))
 
-    def record(self, measures: list[MatchMeasures], failure_by_specimen: list[str]) -> Registration:
+    def to_record(self, measures: list[MatchMeasures], failure_by_specimen: list[str]) -> Registration:
         """Return the section of a result that stores the matches and their `measures`.
 
         `failure_by_specimen` has the reason why each match failed, or "" for one that did not.
         """
-        part_labels = ["+".join(map(str, labels)) for labels in self.sampled[0].labels]
+        part_labels = ["+".join(map(str, labels)) for labels in self.specimens[0].labels]
         return Registration(
             noise=self.noise,
             linear=np.array([pose.linear for pose in self.poses]),
@@ -110,36 +110,36 @@ class Matches:
             folded=np.array([match.folded for match in measures]),
         )
 
-    def landmarks(self, measures: list[MatchMeasures]) -> Landmarks:
+    def to_landmarks(self, measures: list[MatchMeasures]) -> Landmarks:
         """Return the registered points `(n, N, d)` of the `measures` as landmarks, with the cohort's covariates.
 
         A specimen that was matched as a mirror image is reflected, so that all have the template's handedness. The
         landmarks have a coordinate system only if all the specimens share it.
         """
-        systems = {specimen.system for specimen in self.sampled}
+        systems = {specimen.system for specimen in self.specimens}
         shared_system = systems.pop() if len(systems) == 1 else None
         data = replace(
             self.cohort.table,
             shapes=np.array([match.points for match in measures]),
-            mirrored=frozenset(),
+            mirrored_names=frozenset(),
             topology=self.atlas.template.topology,
             coordinate_system=shared_system,
         )
 
         mirrored_rows = [row for row, pose in enumerate(self.poses) if pose.determinant < 0]
-        return data.reflected(mirrored_rows)
+        return data.reflect_shapes(mirrored_rows)
 
 
 def _measure_one_match(atlas: Atlas, task: _MeasuringTask) -> MatchMeasures:
     is_partial = task.source.cap_limit is not None
 
     # The file's notices were given when it was first read.
-    with deferred(), task.source.opened(oriented=is_partial) as specimen:
+    with defer_notices(), task.source.open(oriented=is_partial) as specimen:
         regions = _regions_by_cohort_part(specimen.regions, task.has_parts)
         return measure_match(atlas, task.noise, task.pose, specimen.surface, regions, partial=is_partial)
 
 
-def _regions_by_cohort_part(regions: Sequence[Region], has_parts: tuple[bool, ...]) -> list[Region | None]:
+def _regions_by_cohort_part(regions: Sequence[LabelRegion], has_parts: tuple[bool, ...]) -> list[LabelRegion | None]:
     """Return a specimen's regions, with None in the place of each part that it lacks. Empty if it is no label map."""
     if not regions:
         return []
@@ -156,10 +156,10 @@ def check_matches(names: list[str], record: Registration, remedy: str) -> Check:
     entries = []
     for name, failure, distance in zip(names, record.failure, distances, strict=True):
         if failure:
-            entries.append(Entry(name, f"{name} ({failure})", distance))
+            entries.append(WarningEntry(name, f"{name} ({failure})", distance))
     if not entries:
-        return Check.of("matches", "")
+        return Check.from_problem("matches", "")
 
-    problem = Listed.of("these matches have failed: ", entries, f". {remedy}", max_shown=_MAX_FAILURES_SHOWN)
+    problem = SpecimenWarning.of("these matches have failed: ", entries, f". {remedy}", max_shown=_MAX_FAILURES_SHOWN)
     warn(problem)
-    return Check.of("matches", problem)
+    return Check.from_problem("matches", problem)

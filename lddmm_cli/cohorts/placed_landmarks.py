@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..config.schema import Source
+from ..config.schema import FileSpec
 from ..core.arrays import Array, Mask
-from ..io.landmarks import listing
+from ..io.landmarks import format_list
 from ..io.readers import read_landmarks
-from ..notices import deferred, note, warn
-from ..prepare.covariates.names import Names
-from ..shapes.surfaces.comparison import nearest
+from ..notices import defer_notices, note, warn
+from ..prepare.covariates.names import NameMatcher
+from ..shapes.surfaces.comparison import find_nearest_points
 from ..shapes.surfaces.surface import Surface
-from ..values import BadKey
+from ..values import ConfigKeyError
 from .cohort import Cohort
 
 _CONFIG_KEY = "register.landmarks"
@@ -39,7 +39,7 @@ class PlacedLandmarks(NamedTuple):
     on_surface: Mask  # (L,): whether each landmark lies on the surface, and not inside or beside it
 
 
-def read_placed(source: Source, cohort: Cohort) -> PlacedLandmarks:
+def read_placed_landmarks(source: FileSpec, cohort: Cohort) -> PlacedLandmarks:
     """Read the landmarks of `source`, find their specimens in the `cohort` by name, and check that they lie on them."""
     data = read_landmarks(source.path, replace(source, mixed_scales=True))
     cohort_row_by_shape = _find_specimens(data.names, cohort.names)
@@ -47,20 +47,20 @@ def read_placed(source: Source, cohort: Cohort) -> PlacedLandmarks:
     points = []
     distances = []
     for shape_index, row in cohort_row_by_shape.items():
-        with deferred(), cohort.sources[row].opened(oriented=False) as specimen:
+        with defer_notices(), cohort.sources[row].open(oriented=False) as specimen:
             surface = specimen.surface
             system = specimen.system
-        shape = data.take([shape_index]).in_system(system).shapes[0]
+        shape = data.take_shapes([shape_index]).in_system(system).shapes[0]
         points.append(shape)
         distances.append(_check_distances_from_surface(shape, surface, data.names[shape_index]))
 
     is_never_placed = np.isnan(distances).all(0)
     if is_never_placed.any():
         unplaced_labels = np.array(data.landmark_names)[is_never_placed]
-        raise BadKey(_CONFIG_KEY, f"has no place for {listing(unplaced_labels)} on any specimen")
+        raise ConfigKeyError(_CONFIG_KEY, f"has no place for {format_list(unplaced_labels)} on any specimen")
 
     rows = list(cohort_row_by_shape.values())
-    note(f"the landmarks come from {listing(cohort.names[row] for row in rows)}")
+    note(f"the landmarks come from {format_list(cohort.names[row] for row in rows)}")
     on_surface = np.nanmedian(distances, axis=0) < _ON_SURFACE_DISTANCE
     return PlacedLandmarks(rows, np.array(points), data.landmark_names, on_surface)
 
@@ -70,7 +70,7 @@ def _find_specimens(shape_names: list[str], specimen_names: list[str]) -> dict[i
 
     A shape that is named after no specimen is left out, with a warning. A name that fits several is refused.
     """
-    candidates_by_shape = Names(shape_names).rows_in(specimen_names, of_names=True)
+    candidates_by_shape = NameMatcher(shape_names).match_rows(specimen_names, of_names=True)
 
     row_by_shape = {}
     ambiguous_names = []
@@ -84,16 +84,17 @@ def _find_specimens(shape_names: list[str], specimen_names: list[str]) -> dict[i
             unknown_names.append(name)
 
     if ambiguous_names:
-        raise BadKey(
-            _CONFIG_KEY, f"has {listing(ambiguous_names)}, which could be more than one specimen. Give the full name"
+        raise ConfigKeyError(
+            _CONFIG_KEY,
+            f"has {format_list(ambiguous_names)}, which could be more than one specimen. Give the full name",
         )
     if not row_by_shape:
-        names = f"{listing(shape_names)}, but the specimens are {listing(specimen_names)}"
-        raise BadKey(
+        names = f"{format_list(shape_names)}, but the specimens are {format_list(specimen_names)}"
+        raise ConfigKeyError(
             _CONFIG_KEY, f"has landmarks of {names}. Name the shapes, or a single shape's file, as its specimen"
         )
     if unknown_names:
-        names = listing(unknown_names)
+        names = format_list(unknown_names)
         warn(f"{_CONFIG_KEY} has landmarks of {names}, which are not among the specimens, and are not used")
     return row_by_shape
 
@@ -105,23 +106,23 @@ def _check_distances_from_surface(points: Array, surface: Surface, name: str) ->
     """
     d = points.shape[1]
     if d != surface.dimension:
-        raise BadKey(_CONFIG_KEY, f"is {d}-D, but the specimens are {surface.dimension}-D")
+        raise ConfigKeyError(_CONFIG_KEY, f"is {d}-D, but the specimens are {surface.dimension}-D")
 
     is_present = ~np.isnan(points[:, 0])
     distances = np.full(len(points), np.nan)
-    distances[is_present] = nearest(points[is_present], surface).distances / surface.radius
+    distances[is_present] = find_nearest_points(points[is_present], surface).distances / surface.radius
     median_distance = np.nanmedian(distances)
 
     # RAS and LPS differ in the signs of x and y.
     converted_points = points[is_present] * [-1, -1, 1][:d]
-    median_if_converted = np.median(nearest(converted_points, surface).distances) / surface.radius
+    median_if_converted = np.median(find_nearest_points(converted_points, surface).distances) / surface.radius
     if median_if_converted < min(_ON_SURFACE_DISTANCE, median_distance / _CONVERSION_GAIN):
-        raise BadKey(
+        raise ConfigKeyError(
             _CONFIG_KEY, f"lies on {name} only if x and y change sign: one is in RAS and one in LPS. Convert either"
         )
 
     if median_distance > _REFUSED_DISTANCE:
-        raise BadKey(
+        raise ConfigKeyError(
             _CONFIG_KEY, f"lies far from {name}. Give it in the coordinates and the units of that specimen's file"
         )
     if median_distance > _SUSPECT_DISTANCE:

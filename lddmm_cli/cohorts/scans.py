@@ -1,7 +1,8 @@
 """Turn new masks, meshes or outlines into landmarks, for a fit whose own shapes came from `register`.
 
 Any such file is called a *scan* here. A *partial* scan lacks some of the organ, and is matched only where it has
-surface. A workflow asks `are_scans`, and if so calls `list_scans`, `match_scans` and `with_scans` in turn. See
+surface. A workflow asks `has_raw_scans`, and if so calls `list_scans`, `match_scans` and `with_matched_scans` in turn.
+See
 "New scans" in docs/methods/inference.md.
 """
 
@@ -15,33 +16,39 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..config.choice import positions
-from ..config.schema import Data, Register, Settings
+from ..config.choice import resolve_choice
+from ..config.schema import DataSpec, RegisterSection, Settings
 from ..core.arrays import Mask
 from ..core.parallel import Pool
 from ..core.shard import Shard
 from ..errors import InputError
-from ..inference.registration.assessment import MIRRORED, Atlas, MatchMeasures, first_reasons, signs_of_misfit
+from ..inference.registration.assessment import (
+    MIRROR_IMAGE_REASON,
+    Atlas,
+    MatchMeasures,
+    first_reasons,
+    signs_of_misfit,
+)
 from ..inference.registration.matching import Match
 from ..inference.registration.scans import ScanMatcher
-from ..io.landmarks import Landmarks, NoCorrespondence, listing
-from ..io.listed import Listed
-from ..io.readers import read_all
+from ..io.landmarks import Landmarks, NoCorrespondenceError, format_list
+from ..io.listed import SpecimenWarning
+from ..io.readers import read_including_empty
 from ..io.readers.files import find_surfaces, surface_kind
 from ..io.results.file import is_result, open_result
 from ..io.results.records import Inputs, MatchingRecord, Registration
 from ..model_setup.plan import Plan
-from ..model_setup.source import matching_behind
-from ..notices import Check, deferred, muted, warn
-from ..prepare.covariates.table import subjects_of
-from ..prepare.symmetry import groups_with_a_pair
+from ..model_setup.source import inherited_matching_record
+from ..notices import Check, defer_notices, mute_notices, warn
+from ..prepare.covariates.table import number_subjects
+from ..prepare.symmetry import group_subjects_by_pair
 from ..shapes.alignment.motion import Motion
 from ..shapes.surfaces.surface import OrientedPoints, libigl
 from ..shapes.topology import Topology
-from ..values import BadKey
-from .cohort import Cohort, Sampled, warn_of_oddities
-from .matches import Matches, check_matches
-from .specimens import ANY, LabelChoice, Labels, SpecimenSource
+from ..values import ConfigKeyError
+from .cohort import Cohort, SampledSpecimen, warn_of_oddities
+from .matches import CohortMatches, check_matches
+from .specimens import ANY_LABEL, LabelChoice, PartLabels, SpecimenSource
 
 # A partial scan that covers less than this share of the template's points is refused. A round number, not tuned.
 _MIN_COVERED_SHARE = 0.05
@@ -68,25 +75,25 @@ class MatchedScans(NamedTuple):
         row_by_name = {name: row for row, name in enumerate(self.landmarks.names)}
         if any(name not in row_by_name for name in names):
             return None
-        return self.record.take([row_by_name[name] for name in names])
+        return self.record.take_specimens([row_by_name[name] for name in names])
 
 
 class ScanList(NamedTuple):
     """All the scans of a run, still unread, and which of them this job matches."""
 
-    whole: Cohort  # The scans of all the run's shards
+    all_scans: Cohort  # The scans of all the run's shards
     rows: list[int]  # The positions among those of this job's scans. Without shards, they are all.
 
     @property
-    def own(self) -> Cohort:
+    def job_scans(self) -> Cohort:
         """Return the cohort of just the scans that this job matches."""
-        table = self.whole.table.take(self.rows)
-        sources = [self.whole.sources[row] for row in self.rows]
+        table = self.all_scans.table.take_shapes(self.rows)
+        sources = [self.all_scans.sources[row] for row in self.rows]
         return Cohort(table, sources)
 
-    def without_others(self, inputs: Inputs) -> Inputs:
+    def drop_files_of_other_shards(self, inputs: Inputs) -> Inputs:
         """Return a run's `inputs` without the scans' files that only other shards read."""
-        foreign_files = set(self.whole.files) - set(self.own.files)
+        foreign_files = set(self.all_scans.files) - set(self.job_scans.files)
         foreign_paths = {os.path.realpath(file) for file in foreign_files}
         private = [path for path in inputs.private if path not in foreign_paths]
         return replace(inputs, private=private)
@@ -96,11 +103,11 @@ class _SampledScans(NamedTuple):
     """A job's scans, ready to be matched."""
 
     cohort: Cohort  # In which the source of each partial scan has its `cap_limit`
-    scans: list[Sampled]
+    scans: list[SampledSpecimen]
     is_partial: Mask  # (scans,)
 
 
-def matching_for(plan: Plan, data: Landmarks) -> MatchingRecord | None:
+def find_matching_record(plan: Plan, data: Landmarks) -> MatchingRecord | None:
     """Return the record of how the shapes `data` of a job were registered, with which further scans can be matched.
 
     It comes from the plan's source fit, or else from the result that the data were read from. Return None if there is
@@ -118,7 +125,7 @@ def matching_for(plan: Plan, data: Landmarks) -> MatchingRecord | None:
     return matching
 
 
-def _matching_in_data_file(spec: Data) -> MatchingRecord | None:
+def _matching_in_data_file(spec: DataSpec) -> MatchingRecord | None:
     """Return the record of matching that lies behind the data, if they are read from a single result."""
     if len(spec.path) != 1 or not is_result(spec.path[0]):
         return None
@@ -129,10 +136,10 @@ def _matching_in_data_file(spec: Data) -> MatchingRecord | None:
             alignment = result.alignment
             if alignment is None or alignment.method != spec.align:
                 return None
-        return matching_behind(result)
+        return inherited_matching_record(result)
 
 
-def are_scans(plan: Plan) -> bool:
+def has_raw_scans(plan: Plan) -> bool:
     """Tell whether the plan's data are raw scans, which are still to be matched to its source fit's template.
 
     Images are refused if that fit did not come from `register`, and so cannot match them.
@@ -145,15 +152,15 @@ def are_scans(plan: Plan) -> bool:
         return False
 
     surface_files = []
-    with muted(), suppress(InputError):
+    with mute_notices(), suppress(InputError):
         surface_files = find_surfaces(spec.path)
 
     if not plan.source.matching:
         are_images = bool(surface_files) and all(surface_kind(file) == "image" for file in surface_files)
         if are_images and not _are_landmarks(plan, surface_files):
             raise InputError(
-                f"{listing(spec.path, 2)} holds scans, which only a fit to the whole result of `slddmm register` can "
-                "take. This one was fitted to other landmarks"
+                f"{format_list(spec.path, 2)} holds scans, which only a fit to the whole result of `slddmm register` "
+                "can take. This one was fitted to other landmarks"
             )
         return False
 
@@ -171,9 +178,9 @@ def _are_landmarks(plan: Plan, surface_files: list[Path]) -> bool:
     template = plan.source.template
     assert template
     try:
-        with muted():
-            data = read_all(plan.data.path, plan.data)
-    except NoCorrespondence:
+        with mute_notices():
+            data = read_including_empty(plan.data.path, plan.data)
+    except NoCorrespondenceError:
         return False
     except InputError:
         # A faulty file of landmarks is left for the usual reader to report.
@@ -208,27 +215,29 @@ def list_scans(plan: Plan, settings: Settings, shard: Shard | None = None) -> Sc
             "is gone or has changed. Give the fit itself"
         )
 
-    section = Register(label=_choose_labels(settings, matching))
-    cohort = Cohort.of(plan.data, section, plan.given.covariates, fewest=1)
+    section = RegisterSection(label=_choose_labels(settings, matching))
+    cohort = Cohort.from_config(plan.data, section, plan.given.covariates, fewest=1)
     if not shard:
         all_rows = list(range(len(cohort.names)))
         return ScanList(cohort, all_rows)
 
     _require_separable(plan, settings)
     if plan.data.joins_sides:
-        groups = groups_with_a_pair(cohort.table, plan.data)
+        groups = group_subjects_by_pair(cohort.table, plan.data)
     else:
-        groups = subjects_of(cohort.table, plan.data)
+        groups = number_subjects(cohort.table, plan.data)
     return ScanList(cohort, shard.rows_of(groups))
 
 
 def _require_separable(plan: Plan, settings: Settings) -> None:
     """Refuse what would need the scans of other shards, which this one does not match."""
-    if plan.estimates or plan.matches_momentum or isinstance(plan.model.template, str):
-        raise BadKey("model", "is to be learned from all the scans, of which a shard matches only some. Give a fit")
+    if plan.estimates_from_data or plan.matches_momentum or isinstance(plan.model.template, str):
+        raise ConfigKeyError(
+            "model", "is to be learned from all the scans, of which a shard matches only some. Give a fit"
+        )
     for key in ("source", "target"):
         if getattr(settings.bridge, key) is not None:
-            raise BadKey(f"bridge.{key}", "cannot go with shards of raw scans. Choose the scans in data.shapes")
+            raise ConfigKeyError(f"bridge.{key}", "cannot go with shards of raw scans. Choose the scans in data.shapes")
 
 
 def match_scans(plan: Plan, settings: Settings, scan_list: ScanList, pool: Pool) -> MatchedScans:
@@ -251,19 +260,19 @@ def match_scans(plan: Plan, settings: Settings, scan_list: ScanList, pool: Pool)
     outcomes = pool.map(partial(_match_one_scan, matcher, may_reflect), tasks, "matching")
     standardised_matches, is_other_side = zip(*outcomes, strict=True)
 
-    atlas = Atlas.of(matcher.model, matcher.template, matching.placing)
-    matches = Matches.of(cohort, scans, standardised_matches, atlas=atlas, placing=matching.placing)
-    measures = matches.assessed(pool)
+    atlas = Atlas.of(matcher.model, matcher.template, matching.placing_motion)
+    matches = CohortMatches.of(cohort, scans, standardised_matches, atlas=atlas, placing=matching.placing_motion)
+    measures = matches.measure(pool)
     _require_coverage(cohort.names, measures)
 
     signs_of_failure = {
-        MIRRORED: np.array(is_other_side),
+        MIRROR_IMAGE_REASON: np.array(is_other_side),
         **signs_of_misfit(measures, matches.radii, matching.misfits),
     }
-    record = matches.record(measures, first_reasons(signs_of_failure))
+    record = matches.to_record(measures, first_reasons(signs_of_failure))
     record = record._replace(partial=is_partial)
 
-    landmarks = _in_system(matches.landmarks(measures), scans, plan.source.template.coordinate_system)
+    landmarks = _convert_to_system(matches.to_landmarks(measures), scans, plan.source.template.coordinate_system)
     check = check_matches(cohort.names, record, _FAILED_MATCH_REMEDY)
     return MatchedScans(landmarks, record, check)
 
@@ -289,19 +298,19 @@ def _require_coverage(names: list[str], measures: Sequence[MatchMeasures]) -> No
 
     if unmatched_names:
         raise InputError(
-            f"hardly any of the template could be matched to {listing(unmatched_names)}. A partial scan must be of the "
-            "same organ as the cohort's, and in the same units. Correct that, or name it in data.exclude"
+            f"hardly any of the template could be matched to {format_list(unmatched_names)}. A partial scan must be of "
+            "the same organ as the cohort's, and in the same units. Correct that, or name it in data.exclude"
         )
 
 
-def _in_system(landmarks: Landmarks, scans: list[Sampled], system: str | None) -> Landmarks:
+def _convert_to_system(landmarks: Landmarks, scans: list[SampledSpecimen], system: str | None) -> Landmarks:
     """Convert each scan's landmarks to the fit's coordinate `system`, whichever systems the other scans are in."""
     if not system:
         return landmarks
 
     shapes = []
     for row, scan in enumerate(scans):
-        in_scan_system = replace(landmarks.take([row]), coordinate_system=scan.system)
+        in_scan_system = replace(landmarks.take_shapes([row]), coordinate_system=scan.system)
         shapes.append(in_scan_system.in_system(system).shapes)
     return replace(landmarks, shapes=np.concatenate(shapes), coordinate_system=system)
 
@@ -309,12 +318,12 @@ def _in_system(landmarks: Landmarks, scans: list[Sampled], system: str | None) -
 def _sample_scans(scan_list: ScanList, settings: Settings, matching: MatchingRecord, pool: Pool) -> _SampledScans:
     """Sample this job's scans, and tell which are partial. Those are read a second time, without their caps."""
     labels = _choose_labels(settings, matching)
-    cohort = scan_list.own
+    cohort = scan_list.job_scans
     names = cohort.names
-    cohort_radius = matching.placing.size
+    cohort_radius = matching.placing_motion.scale_factor
 
     scans = []
-    for name, scan in zip(names, cohort.read(pool), strict=True):
+    for name, scan in zip(names, cohort.sample_specimens(pool), strict=True):
         scans.append(_conform_to_cohort(name, scan, matching, labels))
 
     is_partial = _find_partial_scans(settings, matching, scan_list, scans)
@@ -329,7 +338,7 @@ def _sample_scans(scan_list: ScanList, settings: Settings, matching: MatchingRec
         tasks.append((sources[row], scans[row].labels))
     partial_scans = pool.map(partial(_sample_partial_scan, cohort_radius), tasks, "reading")
     for row, scan in zip(partial_rows, partial_scans, strict=True):
-        scans[row] = scan.reflected(names[row] in cohort.table.mirrored)
+        scans[row] = scan.reflect_if(names[row] in cohort.table.mirrored_names)
 
     return _SampledScans(replace(cohort, sources=sources), scans, is_partial)
 
@@ -338,8 +347,8 @@ def _choose_labels(settings: Settings, matching: MatchingRecord) -> LabelChoice:
     """Return the labels to read from each scan: those that the config chooses, or else those of the fit's cohort."""
     if settings.register.label:
         return settings.register.label
-    if matching.labels == [ANY]:
-        return ANY
+    if matching.labels == [ANY_LABEL]:
+        return ANY_LABEL
     if not matching.labels:
         return None
 
@@ -349,7 +358,9 @@ def _choose_labels(settings: Settings, matching: MatchingRecord) -> LabelChoice:
     return tuple(parts)
 
 
-def _conform_to_cohort(name: str, scan: Sampled, matching: MatchingRecord, labels: LabelChoice) -> Sampled:
+def _conform_to_cohort(
+    name: str, scan: SampledSpecimen, matching: MatchingRecord, labels: LabelChoice
+) -> SampledSpecimen:
     """Return the scan with its parts numbered as the fit's cohort's. Refuse one of another dimension or other parts."""
     d = len(matching.linear)
     if scan.dimension != d:
@@ -359,10 +370,10 @@ def _conform_to_cohort(name: str, scan: Sampled, matching: MatchingRecord, label
     if part_count == 1 and len(scan.labels) <= 1:
         return scan
     if isinstance(labels, tuple) and len(labels) == part_count and scan.labels:
-        return scan.with_parts(labels)
+        return scan.renumber_parts(labels)
 
     if scan.labels:
-        scan_labels = f"the labels {listing(part_labels[0] for part_labels in scan.labels)}"
+        scan_labels = f"the labels {format_list(part_labels[0] for part_labels in scan.labels)}"
     else:
         scan_labels = "no labels"
     noun = "parts" if part_count > 1 else "part"
@@ -373,19 +384,19 @@ def _conform_to_cohort(name: str, scan: Sampled, matching: MatchingRecord, label
 
 
 def _find_partial_scans(
-    settings: Settings, matching: MatchingRecord, scan_list: ScanList, scans: list[Sampled]
+    settings: Settings, matching: MatchingRecord, scan_list: ScanList, scans: list[SampledSpecimen]
 ) -> Mask:
     """Return `(scans,)`: which of this job's scans are partial, as the config says or else by their looks."""
     choice = settings.bridge.partial
     if not isinstance(choice, str):
-        named_rows = positions(choice, scan_list.whole.names, "bridge.partial")
+        named_rows = resolve_choice(choice, scan_list.all_scans.names, "bridge.partial")
         return np.isin(scan_list.rows, named_rows)
     if choice == "all":
         return np.ones(len(scans), bool)
 
     is_partial = np.zeros(len(scans), bool)
     for row, scan in enumerate(scans):
-        looks_cut = matching.limits.exceeded(scan.descriptors, scan.at_edge)
+        looks_cut = matching.limits.is_exceeded_by(scan.descriptors, scan.at_edge)
         is_partial[row] = looks_cut or not all(scan.has_parts)
 
     if is_partial.any():
@@ -394,28 +405,28 @@ def _find_partial_scans(
             "partial: "
         )
         after = ". What they lack is predicted, and is not judged. To settle it, give --partial or --whole"
-        partial_names = np.array(scan_list.own.names)[is_partial]
-        warn(Listed.of(before, partial_names, after, max_shown=_MAX_PARTIAL_SCANS_SHOWN))
+        partial_names = np.array(scan_list.job_scans.names)[is_partial]
+        warn(SpecimenWarning.of(before, partial_names, after, max_shown=_MAX_PARTIAL_SCANS_SHOWN))
     return is_partial
 
 
-def _sample_partial_scan(cohort_radius: float, task: tuple[SpecimenSource, Labels]) -> Sampled:
+def _sample_partial_scan(cohort_radius: float, task: tuple[SpecimenSource, PartLabels]) -> SampledSpecimen:
     """Sample a partial scan in units of `cohort_radius`, since its own radius says little of the whole organ's.
 
     The `task` has the scan's source, and the labels by which to number its parts.
     """
     source, labels = task
-    with deferred(), source.opened() as specimen:
-        scan = Sampled.of(specimen)
+    with defer_notices(), source.open() as specimen:
+        scan = SampledSpecimen.of(specimen)
 
     rescaling = Motion.of(np.eye(scan.dimension) * scan.radius / cohort_radius)
-    scan = scan.moved(rescaling)._replace(radius=cohort_radius)
+    scan = scan.transform(rescaling)._replace(radius=cohort_radius)
     if labels:
-        return scan.with_parts(labels)
+        return scan.renumber_parts(labels)
     return scan
 
 
-def with_scans(plan: Plan, scans: MatchedScans) -> Plan:
+def with_matched_scans(plan: Plan, scans: MatchedScans) -> Plan:
     """Return a plan that takes the matched scans' landmarks as its data, and reads no files for them."""
     given = plan.given._replace(screened=scans.landmarks)
     return replace(plan, given=given)

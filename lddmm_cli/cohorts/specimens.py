@@ -4,7 +4,7 @@ A *label map*, or mask, is an image whose voxels hold whole numbers that say wha
 several *parts*, each of which is matched only to its like. A label map becomes a surface in these steps:
 
 1. Each voxel is given one value, and the labels of each part are chosen.
-2. The voxels of each part are cut out as a `Region`.
+2. The voxels of each part are cut out as a `LabelRegion`.
 3. Each region's boundary is extracted, by marching cubes or in 2-D by marching squares.
 4. The boundaries are cleaned as a mesh or an outline would be, and are joined into one `Surface`.
 """
@@ -21,20 +21,20 @@ from numpy.typing import NDArray
 from ..core.arrays import Array
 from ..errors import InputError
 from ..io.any_object import read_object
-from ..io.landmarks import listing
+from ..io.landmarks import format_list
 from ..io.objects.images import Image, Picture
 from ..io.objects.meshes import Mesh
-from ..shapes.surfaces.cleaning import facing_outwards, one_sided, welded, without_strays
-from ..shapes.surfaces.descriptors import without_caps
-from ..shapes.surfaces.masks import Region, outline
+from ..shapes.surfaces.cleaning import drop_duplicate_faces, drop_stray_pieces, orient_outwards, weld_points
+from ..shapes.surfaces.descriptors import remove_caps
+from ..shapes.surfaces.masks import LabelRegion, make_outline
 from ..shapes.surfaces.surface import Surface
 
 # For each part, the labels that make it up. ((17,), (10, 49)) is two parts: label 17, and labels 10 and 49 joined.
-Labels = tuple[tuple[int, ...], ...]
+PartLabels = tuple[tuple[int, ...], ...]
 # The choice of labels that joins all but the background into one part.
-ANY = "any"
-# The labels of each part; or `ANY`; or None, which makes each label a part of its own.
-LabelChoice = Labels | str | None
+ANY_LABEL = "any"
+# The labels of each part; or `ANY_LABEL`; or None, which makes each label a part of its own.
+LabelChoice = PartLabels | str | None
 
 # An image with more different values than this is more likely a scan or a photograph than a label map. A judgement.
 _MAX_AUTOMATIC_PARTS = 24
@@ -47,10 +47,10 @@ class OpenSpecimen(NamedTuple):
     """A specimen's cleaned surface, in its own coordinates, with what else its file says."""
 
     surface: Surface  # All its parts together
-    dropped: float  # The share of its area that was in stray pieces, which were removed
+    stray_share: float  # The share of its area that was in stray pieces, which were removed
     system: str | None  # "RAS" or "LPS", if the file says
-    labels: Labels  # Of the parts that it has. Empty unless it is a label map
-    regions: Sequence[Region]  # The voxels of each of those parts
+    labels: PartLabels  # Of the parts that it has. Empty unless it is a label map
+    regions: Sequence[LabelRegion]  # The voxels of each of those parts
 
 
 class _RawSpecimen(NamedTuple):
@@ -58,8 +58,8 @@ class _RawSpecimen(NamedTuple):
 
     parts: list[Surface]
     system: str | None
-    labels: Labels
-    regions: list[Region]
+    labels: PartLabels
+    regions: list[LabelRegion]
 
 
 class SpecimenSource(NamedTuple):
@@ -69,13 +69,13 @@ class SpecimenSource(NamedTuple):
     path: Path  # Its file, which for an outline may hold other specimens too
     labels: LabelChoice = None  # Which labels make up its parts, if it is a label map
     points: Array | None = None  # (P, 2): an outline's points, in order. None if the file is still to be read
-    closed: bool = True  # Whether an outline's last point is joined to its first
+    is_closed: bool = True  # Whether an outline's last point is joined to its first
     # None for a whole specimen. A partial scan is left open at its image's edge, and loses any flat end that has more
     # than this share of its area.
     cap_limit: float | None = None
 
     @contextmanager
-    def opened(self, *, oriented: bool = True) -> Iterator[OpenSpecimen]:
+    def open(self, *, oriented: bool = True) -> Iterator[OpenSpecimen]:
         """Read and clean the specimen, and yield it for the length of a `with` block.
 
         Cleaning merges coincident points, and drops duplicate faces and stray pieces. If `oriented`, the faces are
@@ -88,26 +88,26 @@ class SpecimenSource(NamedTuple):
             if face_count < _LARGE_FACE_COUNT:
                 held_lock.close()
 
-            parts = [one_sided(welded(part)) for part in parts]
+            parts = [drop_duplicate_faces(weld_points(part)) for part in parts]
             if any(len(part.cells) <= 1 for part in parts):
                 raise InputError(f"{self.path}: {self.name} has no extent")
 
             area_with_strays = sum(part.areas.sum() for part in parts)
-            parts = [without_strays(part) for part in parts]
+            parts = [drop_stray_pieces(part) for part in parts]
             if oriented:
-                parts = [facing_outwards(part) for part in parts]
+                parts = [orient_outwards(part) for part in parts]
             surface = Surface.of_parts(parts)
             del parts  # Else a second copy of the mesh would stay in memory throughout the caller's block.
             stray_share = 1 - surface.areas.sum() / area_with_strays
 
             if self.cap_limit is not None:
-                surface = without_caps(surface, self.cap_limit)
+                surface = remove_caps(surface, self.cap_limit)
             yield OpenSpecimen(surface, stray_share, system, labels, regions)
 
     def _read(self) -> _RawSpecimen:
         """Return the uncleaned surface of each part, whether the specimen is an outline, a label map or a mesh."""
         if self.points is not None:
-            polygon = outline(self.points, self.closed)
+            polygon = make_outline(self.points, self.is_closed)
             return _RawSpecimen([polygon], system=None, labels=(), regions=[])
 
         if self.path.is_file() and self.path.stat().st_size == 0:
@@ -125,23 +125,23 @@ class SpecimenSource(NamedTuple):
         """Return the boundary of each chosen part that a label map has, in the image's physical coordinates."""
         labels, regions = self._cut_out_regions(image)
         is_whole = self.cap_limit is None
-        boundaries = [region.surface(closed=is_whole) for region in regions]
+        boundaries = [region.extract_surface(closed=is_whole) for region in regions]
         return _RawSpecimen(boundaries, system=image.system, labels=labels, regions=regions)
 
-    def _cut_out_regions(self, image: Image) -> tuple[Labels, list[Region]]:
+    def _cut_out_regions(self, image: Image) -> tuple[PartLabels, list[LabelRegion]]:
         """Return the labels and the voxels of each chosen part that the image has. Refuse an image that has none."""
         values = self._voxel_values(image)
         requested_parts = self._choose_parts(values)
 
         region_by_part = {}
         for part_labels in requested_parts:
-            region = Region.of(values, part_labels, image.grid.to_world)
+            region = LabelRegion.of(values, part_labels, image.grid.to_world)
             if region is not None:
                 region_by_part[part_labels] = region
 
         if not region_by_part:
-            present = listing(flatten_labels(self._each_label_as_part(values)))
-            requested = listing(flatten_labels(requested_parts))
+            present = format_list(flatten_labels(self._each_label_as_part(values)))
+            requested = format_list(flatten_labels(requested_parts))
             raise InputError(f"{self.path} has no label {requested}, only {present}")
         return tuple(region_by_part), list(region_by_part.values())
 
@@ -157,15 +157,15 @@ class SpecimenSource(NamedTuple):
             return values[..., 0]
         return values[..., :3] @ np.array([2**16, 2**8, 1])
 
-    def _choose_parts(self, values: NDArray[np.number]) -> Labels:
+    def _choose_parts(self, values: NDArray[np.number]) -> PartLabels:
         """Return the labels of each part: as the user chose them, or else from the voxels' `values`."""
         if isinstance(self.labels, tuple):
             return self.labels
-        if self.labels == ANY:
+        if self.labels == ANY_LABEL:
             return (self._find_labels(values),)
         return self._each_label_as_part(values)
 
-    def _each_label_as_part(self, values: NDArray[np.number]) -> Labels:
+    def _each_label_as_part(self, values: NDArray[np.number]) -> PartLabels:
         """Return a part for each label among the voxels' `values`. Refuse an image that has too many."""
         labels = self._find_labels(values)
         if len(labels) > _MAX_AUTOMATIC_PARTS:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import click
 
-from ..notices import collecting
+from ..notices import collect_warnings
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -64,7 +64,7 @@ class Console(logging.Handler):
 
 
 @contextmanager
-def showing(quiet: bool = False) -> Iterator[Console]:
+def show_notices(quiet: bool = False) -> Iterator[Console]:
     """Print the package's notes and warnings within the block, each once, and yield the console that does so."""
     logger = logging.getLogger("lddmm_cli")
     console = Console(quiet)
@@ -72,7 +72,7 @@ def showing(quiet: bool = False) -> Iterator[Console]:
     logger.setLevel(logging.INFO)
     logger.addHandler(console)
     try:
-        with collecting():
+        with collect_warnings():
             yield console
     finally:
         logger.removeHandler(console)

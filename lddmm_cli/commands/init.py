@@ -11,7 +11,7 @@ import click
 
 from ..overrides import Override
 from . import options
-from .console import say, showing
+from .console import say, show_notices
 
 
 @click.command("init")
@@ -44,7 +44,7 @@ def init(
     from_options = [override for override in keys.values() if override]
     if from_options and example:
         raise click.UsageError(f"{from_options[0].option} goes with a landmark file. The example has its own.")
-    with showing():
+    with show_notices():
         written, fit = run_init(data, output, [*overrides, *from_options], force)
     # The files of a folder below the config's are named by that folder.
     config = written[0]

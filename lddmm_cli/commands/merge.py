@@ -6,8 +6,8 @@ from pathlib import Path
 import click
 
 from . import options
-from .console import showing
-from .outcome import conclude
+from .console import show_notices
+from .outcome import finish_command
 
 
 @click.command("merge")
@@ -28,6 +28,6 @@ def merge(
     from ..workflows.merge import run_merge
 
     run = Run(output, force=force, command_line=context.meta[options.COMMAND_LINE])
-    with showing():
+    with show_notices():
         run_merge([PartFile(path, str(path)) for path in parts], run)
-    conclude(output, verbose, strict)
+    finish_command(output, verbose, strict)

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from ..io.results.file import ResultFile
 
 
-def conclude(output: Path, verbose: bool, strict: bool) -> None:
+def finish_command(output: Path, verbose: bool, strict: bool) -> None:
     """Print the summary of a result, and then hold it to its checks if the command is `strict`."""
     from ..io.results.file import open_result
     from ..report.findings import summarise
@@ -36,6 +36,6 @@ def _part_words(result: "ResultFile") -> str:
 
 def require_passed(checks: Iterable[Check]) -> None:
     """Raise `ChecksFailed` with the names of any checks that failed. A check that did not run is no failure."""
-    names = [check.title for check in checks if check.failed]
+    names = [check.title for check in checks if check.has_failed]
     if names:
         raise ChecksFailed(f"--strict was given, and these checks failed: {', '.join(names)}")

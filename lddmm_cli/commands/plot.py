@@ -7,7 +7,7 @@ import click
 
 from ..overrides import Override
 from . import options
-from .console import showing
+from .console import show_notices
 
 
 def _numbers(context: click.Context, option: click.Parameter, value: str | None) -> list[int] | None:
@@ -83,7 +83,7 @@ def plot(
     from ..io.results.file import load_model
     from ..plots.scene import Style
     from ..prepare.covariates.request import ColumnRequest
-    from ..warping.lent import Lending
+    from ..warping.lent import LentMesh
     from ..workflows.plot import FigureRequest, run_plot
 
     style = Style(
@@ -98,7 +98,7 @@ def plot(
         upright=upright,
     )
     table = ColumnRequest(overrides=options.with_table(overrides, covariates))
-    request = FigureRequest(kind, shape, style, Lending(surface, source), table)
-    with showing():
+    request = FigureRequest(kind, shape, style, LentMesh(surface, source), table)
+    with show_notices():
         written = run_plot(file, request, output, truth=truth, force=force)
     click.echo(f"wrote {written}")

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import click
 
-from ..export.names import EXPORTS, EXPORTS_OF_RESULTS
+from ..export.names import EXPORT_PARTS, RESULT_ONLY_PARTS
 from ..overrides import Override
 from . import options
-from .console import print_json, showing
+from .console import print_json, show_notices
 
 
 @click.command("info")
@@ -23,19 +23,19 @@ def info(file: Path, overrides: Sequence[str], as_json: bool) -> None:
     file, --set gives the keys under `data` that say how to read it.
     """
     from ..io.results.file import open_result
-    from ..report.facts import describe, describe_result
+    from ..report.facts import append_file_facts, summarise_facts
     from ..report.findings import summarise
     from ..workflows.info import run_info
 
-    with showing():
+    with show_notices():
         facts = run_info(file, overrides)
     if as_json:
         print_json(facts)
     elif facts["kind"] == "result":
         with open_result(file) as result:
-            click.echo(describe_result(facts, summarise(result)))
+            click.echo(append_file_facts(facts, summarise(result)))
     else:
-        click.echo(describe(facts))
+        click.echo(summarise_facts(facts))
 
 
 @click.command("report")
@@ -70,15 +70,15 @@ def report(
     from ..outputs.destination import Destination
     from ..prepare.covariates.request import ColumnRequest
     from ..prepare.sources import warn_of_ignored_keys
-    from ..warping.lent import Lending
+    from ..warping.lent import LentMesh
     from ..workflows.report import run_report
 
     destination = Destination.of(output, Path(f"{result.stem}.html"), Invocation("report", (result,)), force)
     request = ColumnRequest(by, overrides=options.with_table(overrides, covariates))
-    with showing(), open_result(result) as opened:
+    with show_notices(), open_result(result) as opened:
         opened.require_shapes()
         warn_of_ignored_keys(result, overrides)
-        lending = Lending(surface, source)
+        lending = LentMesh(surface, source)
         run_report(
             opened, destination, columns=request, lending=lending, links=links, units=units, flip_y=flip_y, jobs=jobs
         )
@@ -95,15 +95,15 @@ def compare(first: Path, second: Path, as_json: bool) -> None:
     FIRST and SECOND are bridge, fit-linear or fit-em results. Where a fit held shapes out, only those are used.
     """
     from ..io.results.file import open_result
-    from ..report.facts import verdict
+    from ..report.facts import summarise_comparison
     from ..workflows.compare import run_compare
 
-    with showing(), open_result(first) as first_result, open_result(second) as second_result:
+    with show_notices(), open_result(first) as first_result, open_result(second) as second_result:
         comparison = run_compare(first_result, second_result)
     if as_json:
         print_json(asdict(comparison))
     else:
-        click.echo(verdict(comparison, first_result.name, second_result.name))
+        click.echo(summarise_comparison(comparison, first_result.name, second_result.name))
 
 
 @click.command("export")
@@ -111,7 +111,7 @@ def compare(first: Path, second: Path, as_json: bool) -> None:
 @options.output("<stem>.<what>.csv")
 @click.option(
     "--what",
-    type=click.Choice(EXPORTS),
+    type=click.Choice(EXPORT_PARTS),
     metavar="PART",
     help="See above.  [default: a fit's template, a simulation's shapes, a bridge's scores, a test's anova]",
 )
@@ -155,19 +155,19 @@ def export(
       with sides     asymmetry, of each specimen; asymmetry-sizes
       of register    matches, with each one's distances; landmarks, as carried to each specimen
     """
-    from ..export.request import ExportRequest, usual_part
-    from ..io.landmarks import listing
+    from ..export.request import ExportRequest, default_part
+    from ..io.landmarks import format_list
     from ..io.receipts import Invocation
     from ..io.results.file import open_result
     from ..outputs.destination import Destination
     from ..prepare.covariates.request import ColumnRequest
     from ..prepare.sources import holds_result, output_stem
-    from ..warping.lent import Lending
+    from ..warping.lent import LentMesh
     from ..workflows.export import run_convert, run_export
 
     of_results = {
         "--rank": rank,
-        f"--what {what}": what in EXPORTS_OF_RESULTS,
+        f"--what {what}": what in RESULT_ONLY_PARTS,
         "--shape": shape,
         "--surface": surface,
         "--from": source,
@@ -175,14 +175,14 @@ def export(
     titles = [title.strip() for listed in columns for title in listed.split(",")]
     table = ColumnRequest(overrides=options.with_table(overrides, covariates))
     invocation = Invocation("export", (file,))
-    with showing():
+    with show_notices():
         if holds_result(file, overrides):
             with open_result(file) as opened:
-                what = what or usual_part(opened, output)
+                what = what or default_part(opened, output)
                 default = Path(f"{file.stem}.{what}.{'ply' if surface else 'csv'}")
                 destination = Destination.of(output, default, invocation, force)
                 request = ExportRequest(what, rank=rank, wide=wide, by=by, shape=shape, columns=titles)
-                files = run_export(opened, destination, request, table=table, lending=Lending(surface, source))
+                files = run_export(opened, destination, request, table=table, lending=LentMesh(surface, source))
         elif flags := [flag for flag, value in of_results.items() if value]:
             raise click.UsageError(f"{flags[0]} needs a result, and {file} is none.")
         else:
@@ -190,7 +190,7 @@ def export(
             destination = Destination.of(output, default, invocation, force)
             request = ExportRequest(what or "shapes", wide=wide, by=by, columns=titles)
             files = run_convert(file, destination, request, table)
-    click.echo(f"wrote {listing(files, 3)}")
+    click.echo(f"wrote {format_list(files, 3)}")
 
 
 COMMANDS = info, report, compare, export

@@ -26,7 +26,7 @@ class _Run:
 _run = _Run()
 
 
-def begin(command: str | None) -> None:
+def record_command(command: str | None) -> None:
     """Record which subcommand is starting, so that a stop can say whether it can be resumed."""
     _run.command = command
     _run.reported = False
@@ -40,7 +40,7 @@ def report_stop() -> None:
         say("error: stopped; no result was written" + (". It goes on with --resume" if resumable else ""))
 
 
-def listen() -> None:
+def handle_signals() -> None:
     """Make SIGTERM act as Ctrl-C does, and start the thread that ends the process if either is not obeyed."""
     signal.signal(signal.SIGTERM, _stop)
     sys.unraisablehook = _stop_again
@@ -73,8 +73,8 @@ def _enforce(signals: socket.socket) -> None:
     while (number := signals.recv(1)[0]) not in _SIGNALS:
         pass
     time.sleep(_GRACE_SECONDS)
-    from ..io.atomic import abandon  # Late, so that --help stays quick.
+    from ..io.atomic import remove_temporary_files  # Late, so that --help stays quick.
 
-    abandon()
+    remove_temporary_files()
     report_stop()
     os._exit(128 + number)

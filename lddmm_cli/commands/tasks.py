@@ -12,14 +12,14 @@ import click
 from ..errors import InputError
 from ..overrides import Override
 from . import options
-from .console import print_json, showing
-from .outcome import conclude, require_passed
+from .console import print_json, show_notices
+from .outcome import finish_command, require_passed
 
 if TYPE_CHECKING:
     from ..config.loader import Config
     from ..core.shard import Shard
     from ..jobs.job import Job, Run
-    from ..model_setup.plan import Given
+    from ..model_setup.plan import InMemoryInputs
 
 _SHARED = (
     options.seed,
@@ -51,7 +51,7 @@ def _configured(
     resume: bool = False,
     force: bool = False,
     **keys: Override | None,
-) -> Iterator[tuple["Config", "Run", "Given"]]:
+) -> Iterator[tuple["Config", "Run", "InMemoryInputs"]]:
     """Yield a command's config, its way of running and any shapes that were read; and show what the work logs.
 
     `keys` are the options that stand for config keys.
@@ -62,7 +62,7 @@ def _configured(
     from ..workflows.tasks import fits_model
 
     keep_freed_memory(shared=command == "register")
-    with showing(quiet) as console:
+    with show_notices(quiet) as console:
         all_overrides: list[str | Override] = [*overrides, *filter(None, keys.values())]
         config, given = config_for(command, source, data, all_overrides, fitting=fits_model(command))
         command_line = click.get_current_context().meta[options.COMMAND_LINE]
@@ -82,20 +82,20 @@ def _run(command: str, verbose: bool, strict: bool, shard: "Shard | None" = None
         output = named_output or default_output(command, config, arguments.get("data"))
         if shard and not run.output:
             output = output.with_name(f"{output.stem}.{shard.label}{output.suffix}")
-        run = replace(run, output=output, default_output=not named_output, shard=shard)
+        run = replace(run, output=output, has_default_output=not named_output, shard=shard)
         if command == "register":
             run_register(config, run)
         else:
             run_task(command, config, run, given)
-    conclude(output, verbose, strict)
+    finish_command(output, verbose, strict)
 
 
 @contextmanager
 def _working(command: str, **arguments: Any) -> Iterator["Job"]:
     """Yield the job of a command that prints its findings, and writes a file only if one is named."""
-    from ..workflows.tasks import working
+    from ..workflows.tasks import open_job
 
-    with _configured(command, **arguments) as (config, run, given), working(command, config, run, given) as job:
+    with _configured(command, **arguments) as (config, run, given), open_job(command, config, run, given) as job:
         yield job
 
 
@@ -110,7 +110,7 @@ def _show(findings: Any, text: Callable[[Any], str], as_json: bool, output: Path
 def _test(command: str, as_json: bool, output: Path | None, strict: bool, **arguments: Any) -> None:
     """Run `test`: print the tables, and if there is an output, write a fit that holds them."""
     from ..report.tables import anova_text
-    from ..workflows.anova import run_test, write_test
+    from ..workflows.anova import run_test, write_test_result
 
     if strict and not output:
         raise click.UsageError("--strict needs -o, since the checks are those of the fit that `test` then writes.")
@@ -120,7 +120,7 @@ def _test(command: str, as_json: bool, output: Path | None, strict: bool, **argu
         with _working(command, output=output, **arguments) as job:
             findings = run_test(job)
             if output:
-                write_test(job, findings)
+                write_test_result(job, findings)
                 written = output
     finally:
         if findings:  # The tables are not lost if the result's model fails.
@@ -134,14 +134,14 @@ def _classify(
 ) -> None:
     """Run `classify`: print how well the groups are told apart, and write the rows to any output."""
     from ..report.tables import classification_text
-    from ..workflows.classify import classify_into, run_classify
+    from ..workflows.classify import classify_to_csv, run_classify
 
     if output and output.suffix.lower() != ".csv":
         raise InputError(f"the output {output} must end in .csv")
     with _working(command, **arguments) as job:
         paths = (str(new.absolute()),) if new else None
         if output:
-            findings = classify_into(output, job, paths, force)
+            findings = classify_to_csv(output, job, paths, force)
         else:
             findings = run_classify(job, paths)
     _show(findings, classification_text, as_json, output)

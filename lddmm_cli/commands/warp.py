@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from . import options
-from .console import showing
+from .console import show_notices
 
 
 @click.command("warp")
@@ -70,10 +70,10 @@ def warp(
 
     from ..io.results.file import open_result
     from ..jobs.job import Run
-    from ..report.facts import warped
+    from ..report.facts import summarise_warp
     from ..runtime.workers import keep_freed_memory
     from ..warping.request import WarpRequest
-    from ..warping.warper import Handling
+    from ..warping.warper import ObjectOptions
     from ..workflows.warp import run_warp
 
     covariates = {}
@@ -86,10 +86,10 @@ def warp(
         raise click.UsageError("--bridges must be 0, or 2 or more, and --pixel-size a number.")
 
     # Each of the other options is named as a field of one of these two.
-    handling = Handling(**{field.name: others.pop(field.name) for field in fields(Handling)})
+    handling = ObjectOptions(**{field.name: others.pop(field.name) for field in fields(ObjectOptions)})
     request = WarpRequest(at=covariates, **others)
     keep_freed_memory()
-    with showing(quiet) as console, open_result(result) as opened:
+    with show_notices(quiet) as console, open_result(result) as opened:
         run = Run(output, jobs, progress=console.progress, force=force)
         outcome = run_warp(opened, thing, request, handling, run)
-    click.echo(warped(outcome))
+    click.echo(summarise_warp(outcome))

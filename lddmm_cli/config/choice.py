@@ -13,13 +13,13 @@ from itertools import islice, pairwise
 from pathlib import Path
 
 from ..errors import InputError
-from ..io.labels import folded
-from ..io.landmarks import Landmarks, Links, listing
+from ..io.labels import normalise_label
+from ..io.landmarks import Landmarks, Links, format_list
 from ..io.readers.links import read_links
 from ..notices import warn
-from ..values import BadKey, suggestion
+from ..values import ConfigKeyError, did_you_mean
 from . import yaml_text
-from .loader import mapping_config
+from .loader import config_from_mapping
 from .schema import Choice
 
 LinksLike = str | os.PathLike[str] | Sequence[Sequence[str | int]]  # A file, YAML text, or lists of landmarks
@@ -30,7 +30,7 @@ _POSITION_OR_RANGE = re.compile(r"(?P<first>\d{1,18})(?:\.\.(?P<last>\d{1,18}))?
 _MAX_NAMES_TO_SUGGEST_FROM = 2000
 
 
-def positions(choice: Choice, names: list[str], key: str) -> list[int]:
+def resolve_choice(choice: Choice, names: list[str], key: str) -> list[int]:
     """Return the indices, from 0, of the `names` that a choice picks: each once, in the order of the choice.
 
     An item of the choice is a name, a pattern with *, a position from 1, or a range of positions such as "3..9". One
@@ -69,7 +69,7 @@ def _resolve_positions(
     means_positions = span["last"] or isinstance(item, int)
     if not (means_positions and 1 <= first <= last <= name_count):
         hint = "" if namesake_index is None else " To choose by name, put it in quotes"
-        raise BadKey(key, f"has {item!r}, which is no name, nor a position from 1 to {name_count}.{hint}")
+        raise ConfigKeyError(key, f"has {item!r}, which is no name, nor a position from 1 to {name_count}.{hint}")
 
     if namesake_index is not None and namesake_index != first - 1:
         warn(f"{key}: {item} is taken as a position. For the one of that name, put it in quotes")
@@ -83,15 +83,15 @@ def _resolve_pattern(item: str | int, names: list[str], key: str) -> list[int]:
     if indices:
         return indices
 
-    indices = [index for index, name in enumerate(names) if folded(name) == folded(pattern)]
+    indices = [index for index, name in enumerate(names) if normalise_label(name) == normalise_label(pattern)]
     if len(indices) == 1:
         return indices
 
-    hint = suggestion(pattern, names[:_MAX_NAMES_TO_SUGGEST_FROM])
-    raise BadKey(key, f"has {item!r}, which is not among {listing(names)}.{hint}")
+    hint = did_you_mean(pattern, names[:_MAX_NAMES_TO_SUGGEST_FROM])
+    raise ConfigKeyError(key, f"has {item!r}, which is not among {format_list(names)}.{hint}")
 
 
-def landmark_lists(lists_or_path: str | tuple[Choice, ...], labels: list[str], key: str) -> list[list[int]]:
+def resolve_landmark_lists(lists_or_path: str | tuple[Choice, ...], labels: list[str], key: str) -> list[list[int]]:
     """Return the indices, from 0, of the landmarks in each list that a config's `key` gives.
 
     `lists_or_path` has the lists, or the path of a file with one on each line. `labels` are the landmarks' names. A
@@ -101,7 +101,7 @@ def landmark_lists(lists_or_path: str | tuple[Choice, ...], labels: list[str], k
         try:
             rows = read_links(Path(lists_or_path), labels, key.removeprefix("data."))
         except InputError as error:
-            raise BadKey(key, f"names a file that cannot be used. {error}") from None
+            raise ConfigKeyError(key, f"names a file that cannot be used. {error}") from None
     else:
         rows = lists_or_path
 
@@ -129,7 +129,7 @@ def with_links(data: Landmarks, chains: str | tuple[Choice, ...] | None) -> Land
     return replace(data, links=_link_chains(chains, data.landmark_names))
 
 
-def wireframe(value: object, labels: list[str]) -> Links:
+def parse_links_option(value: object, labels: list[str]) -> Links:
     """Parse the option --links, and return each link as a pair of indices into the landmarks' `labels`.
 
     The option takes what data.links does: a file's name, or lists of landmarks, which may be written as YAML text.
@@ -137,7 +137,7 @@ def wireframe(value: object, labels: list[str]) -> Links:
     try:
         if isinstance(value, str) and value.lstrip().startswith("["):
             value, _ = yaml_text.parse(value)
-        config = mapping_config({"data": {"links": value}})
+        config = config_from_mapping({"data": {"links": value}})
         return _link_chains(config.settings.data.links or (), labels)
     except InputError as error:
         problem = re.sub(r"^(config: )?data\.links\S* ", "", str(error))
@@ -147,8 +147,8 @@ def wireframe(value: object, labels: list[str]) -> Links:
 def _link_chains(chains: str | tuple[Choice, ...], labels: list[str]) -> Links:
     """Return a link, as a pair of indices, between each two landmarks that follow one another in a chain."""
     links: list[tuple[int, int]] = []
-    for chain in landmark_lists(chains, labels, "data.links"):
+    for chain in resolve_landmark_lists(chains, labels, "data.links"):
         if len(chain) < 2:
-            raise BadKey("data.links", "must be lists of two or more landmarks, such as [[1, 2], [2, 5, 3]]")
+            raise ConfigKeyError("data.links", "must be lists of two or more landmarks, such as [[1, 2], [2, 5, 3]]")
         links += pairwise(chain)
     return tuple(links)

@@ -16,15 +16,26 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..errors import InputError
-from ..io.labels import folded
-from ..io.text import text_of
-from ..notices import muted
+from ..io.labels import normalise_label
+from ..io.text import decode_text
+from ..notices import mute_notices
 from ..overrides import SELECT, Override
-from ..values import BadKey, Place, Typed
+from ..values import CommandLineText, ConfigKeyError, ConfigPlace
 from . import yaml_text
-from .schema import DEFAULT_MODEL, DEFAULT_NOISE, Data, Kernel, ModelSpec, Noise, Settings, Source, parse_settings
+from .schema import (
+    DEFAULT_MODEL,
+    DEFAULT_NOISE,
+    DataSpec,
+    FileSpec,
+    KernelSpec,
+    LayerSpec,
+    ModelSpec,
+    Settings,
+    parse_settings,
+)
 
-Spec = TypeVar("Spec", ModelSpec, Kernel, Noise)  # A part of the model's section, in which None means "not given"
+# A part of the model's section, in which None means "not given"
+Spec = TypeVar("Spec", ModelSpec, KernelSpec, LayerSpec)
 Overrides = Sequence[str | Override]  # Text is KEY=VALUE, as --set takes it.
 
 # Text at one of these keys is short for a mapping with this one entry: "time: age" is "time: {column: age}".
@@ -50,14 +61,14 @@ class Config:
     from_recipe: bool = False  # Whether all but the overridden keys were proposed for the user
 
     @contextmanager
-    def blame(self) -> Iterator[None]:
-        """Turn a `BadKey` from within the block into an `InputError` that says where the key was set.
+    def locate_key_errors(self) -> Iterator[None]:
+        """Turn a `ConfigKeyError` from within the block into an `InputError` that says where the key was set.
 
         The message then starts with the config's file, and with the key's line or the option that overrode it.
         """
         try:
             yield
-        except BadKey as error:
+        except ConfigKeyError as error:
             raise InputError(f"{self.path or 'config'}{self._locate(error.key)}: {error}") from None
 
     def _locate(self, key: str) -> str:
@@ -72,11 +83,11 @@ class Config:
                 return f", line {self.lines[spelling]}"
         return ""
 
-    def states(self, key: str) -> bool:
+    def is_set_by_user(self, key: str) -> bool:
         """Tell whether a dotted key's value is the user's own, and not one that a recipe proposed."""
         return not self.from_recipe or key in self.overridden
 
-    def resolved(self, *sections: str) -> str:
+    def to_resolved_yaml(self, *sections: str) -> str:
         """Return the config as YAML text, with its defaults written out and its paths absolute.
 
         If some `sections` are named, such as "seed" and "data", the others are left out.
@@ -84,7 +95,7 @@ class Config:
         model = self.settings.model
         if not model.from_:
             model = with_defaults(model)
-        tree = plain_values(replace(self.settings, model=model))
+        tree = settings_to_tree(replace(self.settings, model=model))
         if sections:
             tree = {section: keys for section, keys in tree.items() if section in sections}
         return yaml_text.dump(tree)
@@ -106,13 +117,13 @@ def with_defaults(spec: ModelSpec, base: ModelSpec = DEFAULT_MODEL) -> ModelSpec
     for index, layer in enumerate(spec.noise or base_layers):
         has_partner = index < len(base_layers) and layer.type in (None, base_layers[index].type)
         base_layer = base_layers[index] if has_partner else DEFAULT_NOISE
-        layers.append(overlaid(layer, base_layer))
+        layers.append(overlay_spec(layer, base_layer))
 
-    kernel = overlaid(spec.kernel, base.kernel)
-    return replace(overlaid(spec, base), kernel=kernel, noise=tuple(layers))
+    kernel = overlay_spec(spec.kernel, base.kernel)
+    return replace(overlay_spec(spec, base), kernel=kernel, noise=tuple(layers))
 
 
-def overlaid(spec: Spec, base: Spec) -> Spec:
+def overlay_spec(spec: Spec, base: Spec) -> Spec:
     """Return a copy of `base` in which each field is replaced by that of `spec`, unless the latter is None."""
     changes = {}
     for field in fields(spec):
@@ -136,7 +147,7 @@ def load_config(path: Path, overrides: Overrides = ()) -> Config:
 
     if not isinstance(tree, dict | None):
         raise InputError(f"{path} is not a config. For a landmark file, `slddmm init {path}` writes one")
-    return configured(path, tree or {}, lines, overrides)
+    return build_config(path, tree or {}, lines, overrides)
 
 
 def _read_config_text(path: Path) -> str:
@@ -147,21 +158,21 @@ def _read_config_text(path: Path) -> str:
         raise InputError("it is an HDF5 file, and a YAML config is needed")
     if len(content) > yaml_text.MAX_BYTES:
         raise InputError(f"a config may have {yaml_text.MAX_BYTES:,} bytes at most. Put large arrays in files")
-    return text_of(content, path)
+    return decode_text(content, path)
 
 
-def data_config(path: Path, overrides: Overrides = ()) -> Config:
+def config_for_landmark_file(path: Path, overrides: Overrides = ()) -> Config:
     """Make a config whose data.path is this file of landmarks, and which has no other keys but the `overrides`."""
-    tree = {"data": {"path": Typed(path)}}
-    return configured(path, tree, lines={}, overrides=overrides)
+    tree = {"data": {"path": CommandLineText(path)}}
+    return build_config(path, tree, lines={}, overrides=overrides)
 
 
-def mapping_config(keys: Mapping[str, Any]) -> Config:
+def config_from_mapping(keys: Mapping[str, Any]) -> Config:
     """Make a config from a nested mapping of Python values. Its paths are relative to the working directory."""
-    return configured(None, as_yaml(keys), lines={}, overrides=())
+    return build_config(None, to_yaml_types(keys), lines={}, overrides=())
 
 
-def configured(path: Path | None, tree: dict[str, Any], lines: dict[str, int], overrides: Overrides) -> Config:
+def build_config(path: Path | None, tree: dict[str, Any], lines: dict[str, int], overrides: Overrides) -> Config:
     """Apply some overrides to a tree of keys, check every key, and return the config.
 
     Parameters
@@ -176,18 +187,18 @@ def configured(path: Path | None, tree: dict[str, Any], lines: dict[str, int], o
     overrides
         The values that take the place of the tree's, in order.
     """
-    parsed_overrides = [parsed(override) for override in overrides]
+    parsed_overrides = [parse_override(override) for override in overrides]
     option_by_key = {override.key: override.option for override in parsed_overrides}
     config = Config(path, Settings(), lines, option_by_key)
-    tree = with_overrides(tree, parsed_overrides)
+    tree = apply_overrides(tree, parsed_overrides)
 
     folder = path.absolute().parent if path else Path.cwd()
-    with config.blame():
-        settings = parse_settings(tree, Place("", folder))
+    with config.locate_key_errors():
+        settings = parse_settings(tree, ConfigPlace("", folder))
     return replace(config, settings=settings)
 
 
-def is_config(path: Path) -> bool:
+def has_config_ending(path: Path) -> bool:
     """Tell whether a path ends in .yaml or .yml. The file is not looked at."""
     return path.suffix.lower() in (".yaml", ".yml")
 
@@ -197,14 +208,14 @@ def holds_config(path: Path) -> bool:
 
     A pipe can be read only once, so it counts as a config without being looked at.
     """
-    if is_config(path):
+    if has_config_ending(path):
         return True
     if not path.is_file():
         return path.exists() and not path.is_dir()
 
-    with suppress(OSError, InputError), muted():
+    with suppress(OSError, InputError), mute_notices():
         if path.stat().st_size <= yaml_text.MAX_BYTES:
-            return _has_config_section(text_of(path.read_bytes(), path))
+            return _has_config_section(decode_text(path.read_bytes(), path))
     return False
 
 
@@ -213,43 +224,43 @@ def _has_config_section(text: str) -> bool:
     # A search for the words spares most landmark files the far slower parsing.
     if not re.search(rf"\b({'|'.join(sections)})\W? *:", text):
         return False
-    return bool(stored_keys(text).keys() & sections)
+    return bool(parse_stored_keys(text).keys() & sections)
 
 
 # The config that a result has stored
 
 
-def stored_keys(text: str) -> dict[str, Any]:
+def parse_stored_keys(text: str) -> dict[str, Any]:
     """Return the unchecked tree of keys in a config's YAML text, such as a result stores. It is {} if no mapping."""
     tree, _ = yaml_text.parse(text)
     return tree if isinstance(tree, dict) else {}
 
 
-def stored_settings(text: str) -> Settings:
+def parse_stored_settings(text: str) -> Settings:
     """Parse the YAML text of the config that a result has stored, and return all its settings."""
-    return mapping_config(stored_keys(text)).settings
+    return config_from_mapping(parse_stored_keys(text)).settings
 
 
-def stored_data(text: str) -> Data:
+def parse_stored_data_section(text: str) -> DataSpec:
     """Return the section `data` from the YAML text of a result's config. The other sections are not checked."""
     return _parse_one_section(text, "data").data
 
 
-def stored_seed(text: str) -> int:
+def parse_stored_seed(text: str) -> int:
     """Return the random seed from the YAML text of a result's config. The other keys are not checked."""
     return _parse_one_section(text, "seed").seed
 
 
 def _parse_one_section(text: str, section: str) -> Settings:
     """Return the default settings, but with one top-level key as a config's text has it."""
-    value = stored_keys(text).get(section)
-    return mapping_config({section: value}).settings
+    value = parse_stored_keys(text).get(section)
+    return config_from_mapping({section: value}).settings
 
 
 # Overrides
 
 
-def parsed(override: str | Override) -> Override:
+def parse_override(override: str | Override) -> Override:
     """Parse the KEY=VALUE of --set, whose value is YAML, into an `Override`. Return one that is parsed already."""
     if isinstance(override, Override):
         return override
@@ -266,13 +277,13 @@ def parsed(override: str | Override) -> Override:
     return Override(key, value, "--set")
 
 
-def with_overrides(tree: dict[str, Any], overrides: Overrides) -> dict[str, Any]:
+def apply_overrides(tree: dict[str, Any], overrides: Overrides) -> dict[str, Any]:
     """Return a config's tree of keys with each override applied in turn. The `tree` that is given is not changed.
 
     An override replaces its key, except that --select keeps the tree's conditions on other columns.
     """
     for override in overrides:
-        key, value, option = parsed(override)
+        key, value, option = parse_override(override)
         if option == SELECT:
             value = _with_other_conditions(value, tree.get("data"))
         try:
@@ -287,26 +298,26 @@ def _with_other_conditions(conditions: list[dict[str, Any]], data_section: objec
     selections = data_section.get("select") if isinstance(data_section, dict) else None
     if not isinstance(selections, list):
         selections = [selections]
-    overridden_titles = {folded(title) for condition in conditions for title in condition}
+    overridden_titles = {normalise_label(title) for condition in conditions for title in condition}
 
     other_conditions = []
     for selection in selections:
         if not isinstance(selection, dict):
             continue
         for title, values in selection.items():
-            if folded(str(title)) not in overridden_titles:
+            if normalise_label(str(title)) not in overridden_titles:
                 other_conditions.append({title: values})
     return [*other_conditions, *conditions]
 
 
 def _mark_as_command_line(value: object) -> object:
-    """Return a value with all its text marked as `Typed`, so that its paths start from the working directory."""
+    """Return a value with all its text marked as `CommandLineText`, whose paths start from the working directory."""
     if isinstance(value, dict):
         return {key: _mark_as_command_line(item) for key, item in value.items()}
     if isinstance(value, list):
         return [_mark_as_command_line(item) for item in value]
     if isinstance(value, str):
-        return Typed(value)
+        return CommandLineText(value)
     return value
 
 
@@ -351,7 +362,7 @@ def _set_item(tree: object, index: int, inner_parts: list[str], value: object) -
 # Converting to trees
 
 
-def as_yaml(value: object, depth: int = 0) -> Any:
+def to_yaml_types(value: object, depth: int = 0) -> Any:
     """Convert a Python value to the types that YAML would have given: dicts, lists, text and plain numbers.
 
     Tuples, ranges and arrays become lists, and dates and paths become text. `depth` is how deeply the value is nested.
@@ -359,9 +370,9 @@ def as_yaml(value: object, depth: int = 0) -> Any:
     if depth > yaml_text.MAX_DEPTH:
         raise InputError(f"config: it is nested more than {yaml_text.MAX_DEPTH} deep, or within itself")
     if isinstance(value, Mapping):
-        return {key: as_yaml(item, depth + 1) for key, item in value.items()}
+        return {key: to_yaml_types(item, depth + 1) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
-        return [as_yaml(item, depth + 1) for item in value]
+        return [to_yaml_types(item, depth + 1) for item in value]
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, date):
@@ -371,27 +382,27 @@ def as_yaml(value: object, depth: int = 0) -> Any:
     return value
 
 
-def plain_values(value: object) -> Any:
+def settings_to_tree(value: object) -> Any:
     """Convert typed settings, or any part of them, to the mappings, lists and scalars that YAML can hold.
 
     A key that was not given and has no default is left out. So is a key for reading a file that has its default, since
     those are many and seldom needed.
     """
     if is_dataclass(value):
-        reading_keys = {field.name for field in fields(Source)} if isinstance(value, Source) else set()
+        reading_keys = {field.name for field in fields(FileSpec)} if isinstance(value, FileSpec) else set()
         tree = {}
         for field in fields(value):
             item = getattr(value, field.name)
             is_unset = item is None and field.default is None
             is_default_for_reading = field.name in reading_keys and item == field.default
             if not (is_unset or is_default_for_reading):
-                tree[field.name.rstrip("_")] = plain_values(item)
+                tree[field.name.rstrip("_")] = settings_to_tree(item)
         return tree
 
     if isinstance(value, dict):
-        return {key: plain_values(item) for key, item in value.items()}
+        return {key: settings_to_tree(item) for key, item in value.items()}
     if isinstance(value, tuple):
-        return [plain_values(item) for item in value]
+        return [settings_to_tree(item) for item in value]
     if isinstance(value, np.ndarray):
         return value.tolist()
     return value

@@ -1,18 +1,18 @@
 """Parse those values of a config that can be written in several ways, such as a file or else a list.
 
-Each function here is a parser in the sense of `lddmm_cli.values`: it takes a value as YAML gives it, with its `Place`
-in the config, and returns the form that the code uses or raises a `BadKey`.
+Each function here is a parser in the sense of `lddmm_cli.values`: it takes a value as YAML gives it, with its
+`ConfigPlace` in the config, and returns the form that the code uses or raises a `ConfigKeyError`.
 """
 
 import re
 
 from .. import values as v
 from ..core.arrays import Array
-from ..inference.parameters.vector import NAMES
+from ..inference.parameters.vector import PARAMETER_NAMES
 from ..io.readers.arrays import AXES
-from ..stats.hypotheses import TYPES
-from ..values import Place
-from .specs import Choice, CovariateFile, Lattice, Selection, Source, Time
+from ..stats.hypotheses import SUMS_OF_SQUARES_TYPES
+from ..values import ConfigPlace
+from .specs import Choice, CovariateFile, FileSpec, Lattice, Selection, TimeSpec
 
 # Bounds far beyond any use, which catch a slip of the keyboard
 _MAX_CURVE_POINTS = 10**5
@@ -30,43 +30,43 @@ _RANGE_OR_PATTERN = re.compile(r"\d+\.\.\d+|.*\*.*")
 names_or_positions = v.list_of(v.name_or_position)
 
 # The kinds of parameter that a fit is to estimate
-parameter_names = v.list_of(v.choice(*NAMES))
+parameter_names = v.list_of(v.choice(*PARAMETER_NAMES))
 
 # The degrees of freedom of heavy tails. The variance is finite only above 2.
-degrees_of_freedom = v.real("auto, off, or degrees of freedom above 2", lambda degrees: degrees > 2)
+degrees_of_freedom = v.number_where("auto, off, or degrees of freedom above 2", lambda degrees: degrees > 2)
 
 # A part of the whole, such as the subjects that are held out
-share = v.real("a share from 0 up to 1", lambda fraction: 0 <= fraction < 1)
+share = v.number_where("a share from 0 up to 1", lambda fraction: 0 <= fraction < 1)
 
 
 # Files, and the keys for reading them
 
 
-def _delimiter(value: object, place: Place) -> str:
+def _delimiter(value: object, place: ConfigPlace) -> str:
     """Parse the one character between a table's cells, which may be spelt out as tab or space."""
     text = str(value)
     character = _DELIMITER_WORDS.get(text, text)
     if len(character) != 1:
-        raise place.wrong(value, "one character, tab or space")
+        raise place.value_error(value, "one character, tab or space")
     return character
 
 
-def _axes(value: object, place: Place) -> tuple[str, ...]:
+def _axes(value: object, place: ConfigPlace) -> tuple[str, ...]:
     """Parse the order of an array's three axes, each of which must be named once."""
     axes = v.list_of(v.choice(*AXES), length=3)(value, place)
     if len(set(axes)) < 3:
-        raise place.wrong(value, f"{', '.join(AXES)} in some order")
+        raise place.value_error(value, f"{', '.join(AXES)} in some order")
     return axes
 
 
-def _shape_columns(value: object, place: Place) -> Choice | str | int:
+def _shape_columns(value: object, place: ConfigPlace) -> Choice | str | int:
     """Parse the column that names a table's shapes, or a list of the columns that do so together."""
     if isinstance(value, list):
         return names_or_positions(value, place)
     return v.name_or_position(value, place)
 
 
-def _curves(value: object, place: Place) -> bool | tuple[int, ...]:
+def _curves(value: object, place: ConfigPlace) -> bool | tuple[int, ...]:
     """Parse whether to read a file's curves, or else the number of points that each curve is to have."""
     is_list_or_number = isinstance(value, list | int | float) and not isinstance(value, bool)
     if is_list_or_number or str(value).isdecimal():
@@ -85,7 +85,7 @@ _table_columns = v.section(
     last=v.name_or_position,
 )
 
-# The parser of each key that a `Source` has. docs/reference/files.md describes them.
+# The parser of each key that a `FileSpec` has. docs/reference/files.md describes them.
 READING_KEYS: dict[str, v.Parser] = {
     "path": v.list_of(v.path),
     "encoding": v.text,
@@ -110,32 +110,32 @@ READING_KEYS: dict[str, v.Parser] = {
 _TABLE_KEYS = "path", "encoding", "delimiter", "decimal", "sheet", "dataset", "match"
 
 
-def points(value: object, place: Place) -> Source | Array:
+def points(value: object, place: ConfigPlace) -> FileSpec | Array:
     """Parse some points: the name of a file, a mapping with its path and keys for reading, or the numbers."""
     if isinstance(value, str):
-        return Source(path=(v.path(value, place),))
+        return FileSpec(path=(v.path(value, place),))
     if not isinstance(value, dict):
         return v.array(value, place)
 
-    source = v.section(Source, **READING_KEYS)(value, place)
+    source = v.section(FileSpec, **READING_KEYS)(value, place)
     if not source.path:
-        raise place.wrong(value, "a file, a mapping with a path, or numbers")
+        raise place.value_error(value, "a file, a mapping with a path, or numbers")
     return source
 
 
-def landmark_file(value: object, place: Place) -> Source:
+def landmark_file(value: object, place: ConfigPlace) -> FileSpec:
     """Parse the name of a file of landmarks, or a mapping with its path and keys for reading."""
     if isinstance(value, str | dict):
         source = points(value, place)
-        if isinstance(source, Source):
+        if isinstance(source, FileSpec):
             return source
-    raise place.wrong(value, "a file, or a mapping with its path")
+    raise place.value_error(value, "a file, or a mapping with its path")
 
 
 # Landmarks
 
 
-def lists_or_file(value: object, place: Place) -> tuple[Choice, ...] | str:
+def lists_or_file(value: object, place: ConfigPlace) -> tuple[Choice, ...] | str:
     """Parse lists of landmarks, such as links, or the path of a file of them. There may be no lists at all."""
     if isinstance(value, str):
         return v.path(value, place)
@@ -144,7 +144,7 @@ def lists_or_file(value: object, place: Place) -> tuple[Choice, ...] | str:
     return v.list_of(names_or_positions)(value, place)
 
 
-def landmarks_or_file(value: object, place: Place) -> Choice | str:
+def landmarks_or_file(value: object, place: ConfigPlace) -> Choice | str:
     """Parse one choice of landmarks, which may be empty, or the path of a file of them.
 
     Text is a path, unless it is a range such as 3..9 or a pattern with a star.
@@ -159,14 +159,14 @@ def landmarks_or_file(value: object, place: Place) -> Choice | str:
 # Covariates
 
 
-def _titles(value: object, place: Place) -> str | tuple[str, ...]:
+def _titles(value: object, place: ConfigPlace) -> str | tuple[str, ...]:
     """Parse one column's title, or a list of titles."""
     if isinstance(value, list):
         return v.list_of(v.text)(value, place)
     return v.text(value, place)
 
 
-def covariate_file(value: object, place: Place) -> CovariateFile:
+def covariate_file(value: object, place: ConfigPlace) -> CovariateFile:
     """Parse the name of one table of covariates, or a mapping with its path and the keys for reading and joining it."""
     key_parsers = {key: READING_KEYS[key] for key in _TABLE_KEYS}
     parse_keys = v.section(CovariateFile, **key_parsers, column=_titles)
@@ -174,26 +174,26 @@ def covariate_file(value: object, place: Place) -> CovariateFile:
     keys = value if isinstance(value, dict) else {"path": value}
     file = parse_keys(keys, place)
     if len(file.path) != 1:
-        raise place.wrong(value, "one file, or a mapping with its path")
+        raise place.value_error(value, "one file, or a mapping with its path")
     return file
 
 
-def name_pattern(value: object, place: Place) -> str:
+def name_pattern(value: object, place: ConfigPlace) -> str:
     """Parse a pattern for the shapes' names, which must have at least one title in braces."""
     if not isinstance(value, str) or not re.search(r"\{[^{}]+\}", value):
-        raise place.wrong(value, 'a pattern in quotes with titles in braces, such as "{species}_{sex}_*"')
+        raise place.value_error(value, 'a pattern in quotes with titles in braces, such as "{species}_{sex}_*"')
     return v.text(value, place)
 
 
-def _selection(value: object, place: Place) -> dict[str, tuple[str, ...]]:
+def _selection(value: object, place: ConfigPlace) -> dict[str, tuple[str, ...]]:
     """Parse a mapping of columns' titles to one or more values each."""
     if not isinstance(value, dict):
-        raise place.wrong(value, "a mapping of columns to values, such as {sex: f}")
+        raise place.value_error(value, "a mapping of columns to values, such as {sex: f}")
     parse_cells = v.list_of(v.cell)
     return {str(title): parse_cells(cells, place / title) for title, cells in value.items()}
 
 
-def selections(value: object, place: Place) -> tuple[Selection, ...] | Selection:
+def selections(value: object, place: ConfigPlace) -> tuple[Selection, ...] | Selection:
     """Parse a mapping of columns to their wanted values, or a list of such mappings.
 
     The mappings are merged into one, unless some column has two conditions.
@@ -210,17 +210,17 @@ def selections(value: object, place: Place) -> tuple[Selection, ...] | Selection
     return mappings
 
 
-def simulated_covariates(value: object, place: Place) -> CovariateFile | dict[str, tuple[str, ...]]:
+def simulated_covariates(value: object, place: ConfigPlace) -> CovariateFile | dict[str, tuple[str, ...]]:
     """Parse the covariates to simulate at: a table's file, or a mapping of columns to their values."""
     if not isinstance(value, dict) or "path" in value:
         return covariate_file(value, place)
     return _selection(value, place)
 
 
-def time_column(value: object, place: Place) -> Time:
+def time_column(value: object, place: ConfigPlace) -> TimeSpec:
     """Parse the title of the column of times, or a mapping with that title and the keys for reading the times."""
     parse_keys = v.section(
-        Time,
+        TimeSpec,
         column=v.text,
         log=v.boolean,
         format=v.text,
@@ -229,14 +229,14 @@ def time_column(value: object, place: Place) -> Time:
     keys = value if isinstance(value, dict) else {"column": v.text(value, place)}
     time = parse_keys(keys, place)
     if not time.column:
-        raise place.wrong(value, "a column's title, or a mapping with its `column`")
+        raise place.value_error(value, "a column's title, or a mapping with its `column`")
     return time
 
 
 # The model
 
 
-def knots(value: object, place: Place) -> tuple[str, ...] | int:
+def knots(value: object, place: ConfigPlace) -> tuple[str, ...] | int:
     """Parse a list of the times at which a trend bends, or else their number. An empty list gives the number 0."""
     if value == []:
         return 0
@@ -245,14 +245,14 @@ def knots(value: object, place: Place) -> tuple[str, ...] | int:
     return v.integer(0, _MAX_KNOTS)(value, place)
 
 
-def effects(value: object, place: Place) -> tuple[str, ...]:
+def effects(value: object, place: ConfigPlace) -> tuple[str, ...]:
     """Parse one term of the model's effects, or a list of terms that may be empty."""
     if value == []:
         return ()
     return v.list_of(v.text)(value, place)
 
 
-def centres(value: object, place: Place) -> Lattice | Source | Array:
+def centres(value: object, place: ConfigPlace) -> Lattice | FileSpec | Array:
     """Parse the centres of an Eulerian layer: a rule for placing them, a file, or the numbers."""
     if not isinstance(value, dict) or "path" in value:
         return points(value, place)
@@ -262,11 +262,11 @@ def centres(value: object, place: Place) -> Lattice | Source | Array:
     has_one_rule = bool(lattice.every) != bool(lattice.grid)
     has_needless_bounds = lattice.every and lattice.bounds is not None
     if not has_one_rule or has_needless_bounds:
-        raise place.wrong(value, "either {every: k} or {grid: [...], bounds: [...]}")
+        raise place.value_error(value, "either {every: k} or {grid: [...], bounds: [...]}")
     return lattice
 
 
-def scale(value: object, place: Place) -> float | Array:
+def scale(value: object, place: ConfigPlace) -> float | Array:
     """Parse a layer's scale: one length, which may be 0, or a list of positive lengths with one for each field."""
     if isinstance(value, list):
         lengths = v.list_of(v.positive)(value, place)
@@ -277,7 +277,7 @@ def scale(value: object, place: Place) -> float | Array:
 # The commands' own keys
 
 
-def partial_scans(value: object, place: Place) -> Choice | str:
+def partial_scans(value: object, place: ConfigPlace) -> Choice | str:
     """Parse which raw scans lack a part: "auto", "all", or a choice of scans, which is empty for none."""
     if value == []:
         return ()
@@ -285,25 +285,25 @@ def partial_scans(value: object, place: Place) -> Choice | str:
     return parse(value, place)
 
 
-def sums_of_squares_type(value: object, place: Place) -> str:
+def sums_of_squares_type(value: object, place: ConfigPlace) -> str:
     """Parse a type of sums of squares, in Roman or Arabic numerals, and return "I", "II" or "III"."""
-    roman_numerals = dict(zip("123", TYPES, strict=True))
+    roman_numerals = dict(zip("123", SUMS_OF_SQUARES_TYPES, strict=True))
     text = str(value)
     numeral = roman_numerals.get(text, text.upper())
-    if numeral not in TYPES:
-        raise place.wrong(value, "I, II or III")
+    if numeral not in SUMS_OF_SQUARES_TYPES:
+        raise place.value_error(value, "I, II or III")
     return numeral
 
 
-def part_labels(value: object, place: Place) -> tuple[tuple[int, ...], ...]:
+def part_labels(value: object, place: ConfigPlace) -> tuple[tuple[int, ...], ...]:
     """Parse the parts of a label map, and return the labels of each: [17, [10, 49]] gives ((17,), (10, 49))."""
     parse_parts = v.list_of(v.list_of(v.integer(-_MAX_LABEL, _MAX_LABEL)))
     try:
         parts = parse_parts(value, place)
-    except v.BadKey:
-        raise place.wrong(value, "each, any, a label, or a list such as [17, [10, 49]]") from None
+    except v.ConfigKeyError:
+        raise place.value_error(value, "each, any, a label, or a list such as [17, [10, 49]]") from None
 
     labels = [label for part in parts for label in part]
     if len(set(labels)) < len(labels):
-        raise place.wrong(value, "labels that are each named once")
+        raise place.value_error(value, "labels that are each named once")
     return parts

@@ -16,21 +16,21 @@ from ..inference.linear.fit import LinearOptions
 from ..inference.moments.search import MomentOptions
 from ..shapes.alignment.methods import METHODS
 from ..shapes.alignment.mirror import PARTS, WHOLE
-from ..shapes.alignment.sliding import CRITERIA
+from ..shapes.alignment.sliding import SLIDING_CRITERIA
 from ..stats.design import Table
 from ..values import setting
 from . import parsers
-from .specs import Choice, CovariateFile, Lattice, PointsSpec, Selection, Source, Time
+from .specs import Choice, CovariateFile, FileSpec, Lattice, PointsSpec, Selection, TimeSpec
 
-FROM_LABELS = "auto"  # The value of data.pairs that has the pairs found from the landmarks' labels
+PAIRS_FROM_LABELS = "auto"  # The value of data.pairs that has the pairs found from the landmarks' labels
 
 # The words that turn off a key which takes a list. They give an empty one, where None would let it be inherited.
 _OFF_WORDS: dict[str, object] = {"off": (), "none": (), "false": ()}
 
 
 @dataclass(frozen=True)
-class Data(Source):
-    """Hold the section `data`: which shapes to read, and how to prepare them. `Source` has the keys for reading."""
+class DataSpec(FileSpec):
+    """Hold the section `data`: which shapes to read, and how to prepare them. `FileSpec` has the keys for reading."""
 
     align: str = setting(v.choice(*METHODS), "none")  # What the alignment removes
     shapes: Choice | None = setting(parsers.names_or_positions)  # The shapes to use, in this order
@@ -52,16 +52,18 @@ class Data(Source):
     sliders: tuple[Choice, ...] | str | None = setting(v.words_or(parsers.lists_or_file, **_OFF_WORDS))
     # The landmarks that slide over a surface
     surface: Choice | str | None = setting(v.words_or(parsers.landmarks_or_file, **_OFF_WORDS))
-    slide: str | None = setting(v.choice(*CRITERIA))  # The criterion that sliding minimises
+    slide: str | None = setting(v.choice(*SLIDING_CRITERIA))  # The criterion that sliding minimises
     # The left and right landmarks that correspond
-    pairs: tuple[Choice, ...] | str | None = setting(v.words_or(parsers.lists_or_file, auto=FROM_LABELS, **_OFF_WORDS))
+    pairs: tuple[Choice, ...] | str | None = setting(
+        v.words_or(parsers.lists_or_file, auto=PAIRS_FROM_LABELS, **_OFF_WORDS)
+    )
     part: str | None = setting(v.choice(*PARTS))  # The whole shape, or its symmetric or asymmetric part
 
     side: str | None = setting(v.text)  # For paired organs: the covariate that tells left from right
     covariates: CovariateFile | None = setting(parsers.covariate_file)  # A table to join to the shapes
     from_names: str | None = setting(parsers.name_pattern)  # A pattern that takes covariates from the shapes' names
     subject: str | None = setting(v.text)  # The covariate that tells individuals apart
-    time: Time | None = setting(parsers.time_column)  # The covariate that makes each subject a series
+    time: TimeSpec | None = setting(parsers.time_column)  # The covariate that makes each subject a series
     # Whether a subject's shapes are digitisings of one specimen. With None, they are if they look it.
     replicates: bool | None = setting(v.words_or(v.boolean, auto=None))
     # The covariate that tells who digitised, or "auto" to find it, or False for none
@@ -86,26 +88,26 @@ class Data(Source):
         return bool(self.side) and self.part not in (None, WHOLE)
 
     @property
-    def other_files(self) -> tuple[str, ...]:
-        """Return the paths of the files besides the shapes': the table of covariates, and those in `tables`."""
+    def auxiliary_files(self) -> tuple[str, ...]:
+        """Return the paths of the files besides the shapes': the table of covariates and the `landmark_list_files`."""
         covariate_paths = self.covariates.path if self.covariates else ()
-        return (*covariate_paths, *self.tables)
+        return (*covariate_paths, *self.landmark_list_files)
 
     @property
-    def tables(self) -> tuple[str, ...]:
+    def landmark_list_files(self) -> tuple[str, ...]:
         """Return the paths of the files that list landmarks: as links, faces, sliders, a surface or pairs."""
         values = self.links, self.faces, self.sliders, self.surface, self.pairs
-        return tuple(value for value in values if isinstance(value, str) and value != FROM_LABELS)
+        return tuple(value for value in values if isinstance(value, str) and value != PAIRS_FROM_LABELS)
 
 
 @dataclass(frozen=True)
-class Noise:
+class LayerSpec:
     """Hold one layer of model.noise. A key that is None comes from model.from, or else from `DEFAULT_NOISE`."""
 
     type: str | None = setting(v.choice("lagrangian", "eulerian"))  # Whether its fields ride on landmarks or stay put
     kernel: str | None = setting(v.choice(*KERNELS))  # The profile of a field
     scale: str | float | Array | None = setting(v.words_or(parsers.scale, auto="auto"))  # A length, or one per field
-    centres: Lattice | Source | Array | None = setting(parsers.centres)  # Of an Eulerian layer's fields
+    centres: Lattice | FileSpec | Array | None = setting(parsers.centres)  # Of an Eulerian layer's fields
     amplitudes: PointsSpec | None = setting(v.words_or(parsers.points, auto="auto"))
     oriented: bool | None = setting(v.boolean)  # Whether each amplitude is a symmetric matrix
     # The landmarks that carry a Lagrangian field. Those that come from model.from are indices.
@@ -115,7 +117,7 @@ class Noise:
 
 
 @dataclass(frozen=True)
-class Kernel:
+class KernelSpec:
     """Hold model.kernel, the Hamiltonian's. A key that is None comes from model.from, or else from `DEFAULT_MODEL`."""
 
     type: str | None = setting(v.choice(*KERNELS))
@@ -130,8 +132,8 @@ class ModelSpec:
     template: PointsSpec | None = setting(v.words_or(parsers.points, mean="mean"))  # (N, d)
     momentum: PointsSpec | None = setting(v.words_or(parsers.points, zero="zero", match="match"))  # (N, d)
     time: float | None = setting(v.positive)  # When the shapes are observed
-    kernel: Kernel = setting(v.section(Kernel), Kernel())
-    noise: tuple[Noise, ...] | None = setting(v.list_of(v.section(Noise)))  # The layers, which add up
+    kernel: KernelSpec = setting(v.section(KernelSpec), KernelSpec())
+    noise: tuple[LayerSpec, ...] | None = setting(v.list_of(v.section(LayerSpec)))  # The layers, which add up
     observation_sd: str | float | None = setting(v.words_or(v.not_negative, auto="auto"))  # Of each coordinate
     pose: str | None = setting(v.choice("kept", "integrated"))  # What becomes of the pose that alignment removed
     # The most modes that may be learned
@@ -150,20 +152,20 @@ class ModelSpec:
     bends: Array | None = setting(v.array)  # What each knot adds to the momentum
 
 
-DEFAULT_NOISE = Noise(type="lagrangian", kernel="gaussian", scale="auto", amplitudes="auto")
+DEFAULT_NOISE = LayerSpec(type="lagrangian", kernel="gaussian", scale="auto", amplitudes="auto")
 
 DEFAULT_MODEL = ModelSpec(
     template="mean",
     momentum="zero",
     time=1.0,
-    kernel=Kernel(type="gaussian", scale="auto"),
+    kernel=KernelSpec(type="gaussian", scale="auto"),
     noise=(DEFAULT_NOISE,),
     observation_sd="auto",
 )
 
 
 @dataclass(frozen=True)
-class Simulate:
+class SimulateSection:
     """Hold the section `simulate`."""
 
     samples: int = setting(v.integer(1), 1000)  # How many shapes to draw, or subjects of series
@@ -175,7 +177,7 @@ class Simulate:
 
 
 @dataclass(frozen=True)
-class Bridge(BridgeOptions):
+class BridgeSection(BridgeOptions):
     """Hold the section `bridge`. `BridgeOptions` has the keys of the sampler."""
 
     source: str | int | None = setting(v.name_or_position)  # The shape to bridge from. None is the template.
@@ -186,7 +188,7 @@ class Bridge(BridgeOptions):
 
 
 @dataclass(frozen=True)
-class FitEM(EMOptions):
+class FitEMSection(EMOptions):
     """Hold the section `fit_em`. `EMOptions` has the keys of the algorithm."""
 
     estimate: tuple[str, ...] | None = setting(parsers.parameter_names)
@@ -197,7 +199,7 @@ class FitEM(EMOptions):
 
 
 @dataclass(frozen=True)
-class FitLinear(LinearOptions):
+class FitLinearSection(LinearOptions):
     """Hold the section `fit_linear`. `LinearOptions` has the keys of the algorithm."""
 
     estimate: tuple[str, ...] | None = setting(parsers.parameter_names)
@@ -208,7 +210,7 @@ class FitLinear(LinearOptions):
 
 
 @dataclass(frozen=True)
-class FitMoments(MomentOptions):
+class FitMomentsSection(MomentOptions):
     """Hold the section `fit_moments`. `MomentOptions` has the keys of the search."""
 
     estimate: tuple[str, ...] | None = setting(parsers.parameter_names)
@@ -216,7 +218,7 @@ class FitMoments(MomentOptions):
 
 
 @dataclass(frozen=True)
-class Test:
+class TestSection:
     """Hold the section `test`, for permutation tests of the effects."""
 
     permutations: int = setting(v.integer(19, 10**7), 999)  # With fewer than 19, no p value could reach 0.05.
@@ -224,7 +226,7 @@ class Test:
 
 
 @dataclass(frozen=True)
-class Classify:
+class ClassifySection:
     """Hold the section `classify`."""
 
     by: str | None = setting(v.text)  # The covariate that has the groups
@@ -233,13 +235,13 @@ class Classify:
 
 
 @dataclass(frozen=True)
-class Register:
+class RegisterSection:
     """Hold the section `register`, for matching a template to meshes or scans."""
 
     points: int = setting(v.integer(30, 20_000), 1000)  # How many the template has
     # The labels of each part of a label map. With None each label is a part, and "any" joins them all.
     label: tuple[tuple[int, ...], ...] | str | None = setting(v.words_or(parsers.part_labels, each=None, any="any"))
-    landmarks: Source | None = setting(parsers.landmark_file)  # Those that were placed on some specimens
+    landmarks: FileSpec | None = setting(parsers.landmark_file)  # Those that were placed on some specimens
     start: str | int | None = setting(v.name_or_position)  # The specimen that gives the topology
     output: str | None = setting(v.path)
 
@@ -249,16 +251,16 @@ class Settings:
     """Hold a whole config. Every command reads `seed`, `data` and `model`, and then a section of its own."""
 
     seed: int = setting(v.seed, 0)
-    data: Data = setting(v.section(Data, **parsers.READING_KEYS), Data())
+    data: DataSpec = setting(v.section(DataSpec, **parsers.READING_KEYS), DataSpec())
     model: ModelSpec = setting(v.section(ModelSpec), ModelSpec())
-    register: Register = setting(v.section(Register), Register())
-    simulate: Simulate = setting(v.section(Simulate), Simulate())
-    bridge: Bridge = setting(v.section(Bridge), Bridge())
-    fit_linear: FitLinear = setting(v.section(FitLinear), FitLinear())
-    fit_em: FitEM = setting(v.section(FitEM), FitEM())
-    fit_moments: FitMoments = setting(v.section(FitMoments), FitMoments())
-    test: Test = setting(v.section(Test), Test())
-    classify: Classify = setting(v.section(Classify), Classify())
+    register: RegisterSection = setting(v.section(RegisterSection), RegisterSection())
+    simulate: SimulateSection = setting(v.section(SimulateSection), SimulateSection())
+    bridge: BridgeSection = setting(v.section(BridgeSection), BridgeSection())
+    fit_linear: FitLinearSection = setting(v.section(FitLinearSection), FitLinearSection())
+    fit_em: FitEMSection = setting(v.section(FitEMSection), FitEMSection())
+    fit_moments: FitMomentsSection = setting(v.section(FitMomentsSection), FitMomentsSection())
+    test: TestSection = setting(v.section(TestSection), TestSection())
+    classify: ClassifySection = setting(v.section(ClassifySection), ClassifySection())
 
 
 # The parser of a whole config, from the mapping that YAML gives to its `Settings`

@@ -14,14 +14,14 @@ Selection = Mapping[str, tuple[str, ...]]  # For each column's title, the values
 
 
 @dataclass(frozen=True)
-class Source(ReadOptions):
+class FileSpec(ReadOptions):
     """Name some files, together with the options for reading them."""
 
     path: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
-class CovariateFile(Source):
+class CovariateFile(FileSpec):
     """Name a table of covariates, together with the options for reading it and for joining it to the shapes."""
 
     # The title of the column that has the shapes' names, or the titles of those that make the names together.
@@ -30,7 +30,7 @@ class CovariateFile(Source):
 
 
 @dataclass(frozen=True)
-class Time:
+class TimeSpec:
     """Hold data.time: the covariate that makes each subject a series, and how to read it."""
 
     column: str = ""  # The title of the covariate
@@ -48,4 +48,4 @@ class Lattice:
     bounds: Array | None = None  # (d, 2): the grid's low and high end on each axis
 
 
-PointsSpec = str | Source | Array  # A word such as "auto", a file, or the numbers themselves
+PointsSpec = str | FileSpec | Array  # A word such as "auto", a file, or the numbers themselves

@@ -75,7 +75,7 @@ def dump(tree: object, block: bool = False) -> str:
     )
 
 
-def inline(values: list[Any] | dict[str, Any]) -> str:
+def dump_inline(values: list[Any] | dict[str, Any]) -> str:
     """Return a list or a mapping as YAML on one line, in brackets and without a line break at its end."""
     text = yaml.dump(
         values,

@@ -11,11 +11,11 @@ import numpy as np
 from .arrays import Array
 from .compiled import resting
 from .compiled.lanes import WIDTH
-from .integrator import Adjoint, Integrator, contiguous, padded
+from .integrator import Adjoint, Integrator, as_contiguous, round_up_to_lanes
 from .model import Rows
 
 
-class Fields:
+class FrozenFields:
     """Represent the noise matrix S of landmarks at rest, by the kernels between the landmarks and the fields.
 
     That takes d^2 times less room than S, and none for a layer of scale 0.
@@ -41,20 +41,20 @@ class Fields:
     """
 
     def __init__(self, integrator: Integrator, q: Array) -> None:
-        assert not integrator.moving
+        assert not integrator.carries_momentum
         self.integrator = integrator
         self.q = q
 
         # Layer i has the columns of the table from `_column_bounds[i]` up to `_column_bounds[i + 1]`.
         layers = integrator.model.layers
-        column_counts = [0 if layer.pointwise else len(layer.amplitudes) for layer in layers]
+        column_counts = [0 if layer.is_pointwise else len(layer.amplitudes) for layer in layers]
         self._column_bounds = np.cumsum([0, *column_counts])
 
         tables = np.empty((2, len(q), integrator.N, self._column_bounds[-1]))
         self.kernels = tables[0]
-        self.stretches = tables[1]
+        self.kernel_derivatives = tables[1]
         self.correction = np.zeros(q.shape)
-        integrator.run_loop(resting.tabulate, contiguous(q), self.kernels, self.stretches, self.correction)
+        integrator.run_loop(resting.tabulate, as_contiguous(q), self.kernels, self.kernel_derivatives, self.correction)
 
         self.modes = np.zeros((*q.shape, 0))
         if len(integrator.modes):
@@ -65,49 +65,49 @@ class Fields:
         """Return the modes' columns of S, as `(groups, n, modes)`, by pushing a unit of each mode's noise."""
         integrator = self.integrator
         mode_count = len(integrator.modes)
-        unit_noise = np.eye(integrator.m, padded(mode_count), k=-integrator.field_noise)
+        unit_noise = np.eye(integrator.m, round_up_to_lanes(mode_count), k=-integrator.field_noise_size)
         columns = self.push(np.tile(unit_noise, (len(self.q), 1, 1)))
         return columns[..., :mode_count]
 
-    def take(self, groups: Rows) -> "Fields":
+    def take(self, groups: Rows) -> "FrozenFields":
         """Return the noise matrices of just these groups, without computing the kernels again."""
         selection = copy(self)
         selection.q = self.q[groups]
         selection.kernels = self.kernels[groups]
-        selection.stretches = self.stretches[groups]
+        selection.kernel_derivatives = self.kernel_derivatives[groups]
         selection.correction = self.correction[groups]
         selection.modes = self.modes[groups]
         return selection
 
-    def of_layer(self, index: int) -> tuple[Array, Array]:
+    def layer_kernels(self, index: int) -> tuple[Array, Array]:
         """Return the kernels of the smooth layer `index`, and their derivatives in the logarithm of its scale.
 
         Each is `(groups, N, J)`, with a row for each landmark and a column for each of the layer's fields.
         """
         columns = slice(self._column_bounds[index], self._column_bounds[index + 1])
-        return self.kernels[..., columns], self.stretches[..., columns]
+        return self.kernels[..., columns], self.kernel_derivatives[..., columns]
 
     def push(self, dW: Array) -> Array:
         """Return S dW, the landmarks' moves `(groups, n, paths)` under the noise dW `(groups, m, paths)`."""
         groups, _, paths = dW.shape
         dq = np.empty((groups, self.integrator.n, paths))
-        self.integrator.run_loop(resting.push, self.kernels, self.integrator.shared_out(dW), dq)
+        self.integrator.run_loop(resting.push, self.kernels, self.integrator.distribute_modes(dW), dq)
         return dq
 
     def pull(self, dq: Array) -> Array:
         """Return S^T dq, as `(groups, m, paths)`, for vectors dq `(groups, n, paths)` at the landmarks."""
         groups, _, paths = dq.shape
-        dW = np.empty((groups, self.integrator.driven, paths))
+        dW = np.empty((groups, self.integrator.loop_noise_size, paths))
 
         # Empty arrays tell the loop that no gradient is wanted.
         no_log_scales = np.empty((0, WIDTH))
         no_loadings = no_log_scales[:, None, None]
         self.integrator.run_loop(
-            resting.pull, self.kernels, self.stretches, contiguous(dq), dW, no_loadings, no_log_scales
+            resting.pull, self.kernels, self.kernel_derivatives, as_contiguous(dq), dW, no_loadings, no_log_scales
         )
-        return self.integrator.gathered(dW)
+        return self.integrator.distribute_modes_adjoint(dW)
 
-    def differentiate(self, adjoint: Adjoint, dW: Array, dq_bar: Array) -> None:
+    def add_gradient(self, adjoint: Adjoint, dW: Array, dq_bar: Array) -> None:
         """Add to `adjoint` the gradient of dq_bar . (S dW) in the layers' loadings and log scales.
 
         dW is `(groups, m, paths)`, and may be overwritten. dq_bar is `(groups, n, paths)`. The gradient is summed
@@ -116,9 +116,9 @@ class Fields:
         self.integrator.run_loop(
             resting.pull,
             self.kernels,
-            self.stretches,
-            contiguous(dq_bar),
-            self.integrator.shared_out(dW),
+            self.kernel_derivatives,
+            as_contiguous(dq_bar),
+            self.integrator.distribute_modes(dW),
             adjoint.loadings,
             adjoint.log_scales,
         )

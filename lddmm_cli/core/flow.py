@@ -40,18 +40,18 @@ class Flow:
 
     def __call__(self, points: Array) -> Array:
         """Return where the flow takes passive points `(P, d)`."""
-        _, moved_points = self.integrator.carry(self.start, points, self.dW, self.dt)
+        _, moved_points = self.integrator.carry_points(self.start, points, self.dW, self.dt)
         return moved_points
 
     @cached_property
     def end(self) -> Array:
         """Return the state of the landmarks after the last step, as `(D,)`."""
         no_points = np.empty((0, self.integrator.d))
-        state, _ = self.integrator.carry(self.start, no_points, self.dW, self.dt)
+        state, _ = self.integrator.carry_points(self.start, no_points, self.dW, self.dt)
         return state
 
     @property
-    def landmarks(self) -> Array:
+    def end_landmarks(self) -> Array:
         """Return where the model's own landmarks end, as `(N, d)`.
 
         Unlike passive points, they are moved by a layer of scale 0 too.
@@ -66,14 +66,14 @@ class Flow:
         """
         return Flow(self.integrator, start=self.end, dW=-self.dW[::-1], dt=-self.dt[::-1])
 
-    def halved(self) -> "Flow":
+    def with_halved_steps(self) -> "Flow":
         """Return the flow of the same Brownian path, with each step cut into two equal halves."""
         dW = np.repeat(self.dW / 2, 2, axis=0)
         dt = np.repeat(self.dt / 2, 2)
         return replace(self, dW=dW, dt=dt)
 
     @cached_property
-    def error(self) -> float:
+    def step_error(self) -> float:
         """Return the error of the time steps, as a share of how far the flow typically moves a point.
 
         The error is the worst miss of a trial point that goes there and back. If halving the steps moves a point
@@ -84,7 +84,7 @@ class Flow:
 
         inverse = self.inverse()
         round_trip_miss = np.abs(inverse(moved) - probes).max()
-        finer = self.halved()
+        finer = self.with_halved_steps()
         halving_miss = np.abs(finer(probes) - moved).max() / _HALVING_DISCOUNT
 
         # The radius leaves out a shift of the whole, which is no deformation. Rounding must not count where nothing
@@ -100,9 +100,9 @@ class Flow:
 
         centres_and_scales = []
         for layer in model.layers:
-            if not layer.pointwise:
-                centres_and_scales.append((layer.places(shape), np.min(layer.scale)))
-        if self.integrator.moving:
+            if not layer.is_pointwise:
+                centres_and_scales.append((layer.centres_at(shape), np.min(layer.scale)))
+        if self.integrator.carries_momentum:
             centres_and_scales.append((shape, model.kernel_scale))
 
         rng = np.random.default_rng(0)

@@ -24,7 +24,7 @@ import numpy as np
 from ..errors import ComputationError
 from .arrays import Array, Indices
 from .compiled import heun, tangent
-from .compiled.build import run
+from .compiled.build import run_compiled
 from .compiled.lanes import WIDTH
 from .model import KERNELS, Layer, Model
 
@@ -36,12 +36,12 @@ _MODE_NUDGE = 1e-3
 _BLOW_UP_FACTOR = 1e12
 
 
-def padded(paths: int) -> int:
+def round_up_to_lanes(paths: int) -> int:
     """Return the least multiple of WIDTH that holds `paths`. The compiled loops take WIDTH paths at a time."""
     return (paths + WIDTH - 1) // WIDTH * WIDTH
 
 
-def contiguous(array: Array) -> Array:
+def as_contiguous(array: Array) -> Array:
     """Return the array as the compiled loops need it: float64, writable and in C order. It is copied only if needed."""
     return np.require(array, np.float64, ["C", "W"])
 
@@ -65,7 +65,7 @@ class Linearisation(NamedTuple):
     S: Array  # (..., D, m): the noise matrix
 
 
-class Tables(NamedTuple):
+class LoopTables(NamedTuple):
     """Hold a model as the compiled loops take it: a list of terms, and the fields of all those terms in a row.
 
     Each layer is a term. If the system moves, the drift is the first term, with a field on each landmark.
@@ -91,7 +91,7 @@ class _Term(NamedTuple):
     is_pointwise: bool
 
 
-def _tabulate(model: Model, *, with_drift: bool) -> Tables:
+def _tabulate(model: Model, *, with_drift: bool) -> LoopTables:
     """Lay out a model's layers for the compiled loops, after a term for the Hamiltonian drift if that is wanted."""
     N, d = model.template.shape
 
@@ -119,7 +119,7 @@ def _tabulate(model: Model, *, with_drift: bool) -> Tables:
             first_noise=first_noise,
             is_riding=is_riding,
             is_symmetric=is_riding and layer.hosts is None and np.ndim(layer.scale) == 0,
-            is_pointwise=layer.pointwise,
+            is_pointwise=layer.is_pointwise,
         )
         terms.append(term)
 
@@ -131,10 +131,10 @@ def _tabulate(model: Model, *, with_drift: bool) -> Tables:
         first_field += term.field_count
         first_noise += term.field_count * term.rank
 
-    return Tables(
+    return LoopTables(
         terms=np.array(terms, np.intp),
         centres=centres,
-        hosts=np.concatenate([layer.riders() for layer in layers], dtype=np.intp),
+        hosts=np.concatenate([layer.host_landmarks() for layer in layers], dtype=np.intp),
         sharpness=np.concatenate([layer.sharpness for layer in layers]),
         loadings=loadings,
     )
@@ -170,73 +170,73 @@ class Integrator:
     def __init__(self, model: Model, moving: bool = False) -> None:
         assert not model.course  # `route.SeriesRoute` takes such a model apart.
         self.model = model
-        self.moving = moving or model.moving
+        self.carries_momentum = moving or model.has_momentum
         self.N, self.d = model.template.shape
         self.n = model.template.size
         self.m = model.noise_size
 
         state_parts = [model.template]
-        if self.moving:
+        if self.carries_momentum:
             state_parts.append(model.momentum)
         self.start = np.concatenate(state_parts, axis=None, dtype=float)
         self.D = len(self.start)
 
-        self.tables = _tabulate(model, with_drift=self.moving)
-        self.field_noise = self.m - model.mode_count
+        self.tables = _tabulate(model, with_drift=self.carries_momentum)
+        self.field_noise_size = self.m - model.mode_count
         self.modes = model.modes
         if model.straight_modes is not None:
             straight_moves = model.straight_modes.reshape(model.mode_count, self.n)
             self.modes = np.hstack([0 * self.modes, straight_moves])
-        self.driven = self.modes.shape[1]
+        self.loop_noise_size = self.modes.shape[1]
 
     def run_loop(self, loop: Callable[..., None], *args: object, landmarks: int | None = None) -> None:
         """Call a loop of `core.compiled` on the model's tables, the number of landmarks, and then `args`.
 
         The loop writes its results into some of the `args`. Give `landmarks` if the states do not have N of them.
         """
-        run(loop, self.d, *self.tables, landmarks or self.N, *args)
+        run_compiled(loop, self.d, *self.tables, landmarks or self.N, *args)
 
-    def shared_out(self, dW: Array) -> Array:
+    def distribute_modes(self, dW: Array) -> Array:
         """Return the increments that drive the fields, with the modes' noise shared out among them.
 
         dW `(..., m, paths)` is the fields' own noise and then the modes'. The result is own + modes^T dW_modes, with
         a row for each increment that the compiled loops take. Without modes, it may be dW itself.
         """
         if not len(self.modes):
-            return contiguous(dW)
+            return as_contiguous(dW)
 
-        own_noise = dW[..., : self.field_noise, :]
-        mode_noise = dW[..., self.field_noise :, :]
-        increments = contiguous(self.modes.T @ mode_noise)
-        increments[..., : self.field_noise, :] += own_noise
+        own_noise = dW[..., : self.field_noise_size, :]
+        mode_noise = dW[..., self.field_noise_size :, :]
+        increments = as_contiguous(self.modes.T @ mode_noise)
+        increments[..., : self.field_noise_size, :] += own_noise
         return increments
 
-    def gathered(self, dW_bar: Array) -> Array:
+    def distribute_modes_adjoint(self, dW_bar: Array) -> Array:
         """Turn a gradient in the increments that drive the fields into one in all the noise, as `(..., m, paths)`.
 
-        This is the transpose of `shared_out`: each mode collects the gradients of the fields that it drives.
+        This is the transpose of `distribute_modes`: each mode collects the gradients of the fields that it drives.
         """
         if not len(self.modes):
             return dW_bar
 
-        own_noise_bar = dW_bar[..., : self.field_noise, :]
+        own_noise_bar = dW_bar[..., : self.field_noise_size, :]
         mode_noise_bar = self.modes @ dW_bar
         return np.concatenate([own_noise_bar, mode_noise_bar], axis=-2)
 
-    def initial(self, groups: int, paths: int) -> Array:
+    def initial_states(self, groups: int, paths: int) -> Array:
         """Return copies of the starting state, as `(groups, D, paths)`."""
         return np.tile(self.start[:, None], (groups, 1, paths))
 
-    def increments(self, rng: np.random.Generator, dt: Array, groups: int, paths: int) -> Array:
+    def draw_increments(self, rng: np.random.Generator, dt: Array, groups: int, paths: int) -> Array:
         """Draw Brownian increments `(steps, groups, m, paths)`, whose variances are the steps dt `(steps,)`."""
         dW = np.empty((len(dt), groups, self.m, paths))
-        run(heun.brownian, self.d, rng, contiguous(dt), dW.reshape(len(dt), -1))
+        run_compiled(heun.fill_brownian_increments, self.d, rng, as_contiguous(dt), dW.reshape(len(dt), -1))
         return dW
 
-    def draw(self, rng: np.random.Generator, out: Array) -> None:
+    def fill_standard_normal(self, rng: np.random.Generator, out: Array) -> None:
         """Fill the contiguous array `out` with standard normal variates."""
         unit_step = np.ones(1)
-        run(heun.brownian, self.d, rng, unit_step, out.reshape(1, -1))
+        run_compiled(heun.fill_brownian_increments, self.d, rng, unit_step, out.reshape(1, -1))
 
     def advance(self, x: Array, dW: Array, dt: Array) -> Array:
         """Return the states `(groups, D, paths)` after several Heun steps from the states x, which are not changed.
@@ -254,7 +254,7 @@ class Integrator:
         assert dW.shape == (len(dt), groups, self.m, paths)
 
         states = np.array(x, order="C")
-        self.run_loop(heun.advance, states, self.shared_out(dW), contiguous(dt))
+        self.run_loop(heun.advance, states, self.distribute_modes(dW), as_contiguous(dt))
         return states
 
     def step(self, x: Array, dW: Array, dt: float) -> Array:
@@ -264,7 +264,7 @@ class Integrator:
         """
         return self.advance(x, dW[None], np.array([dt]))
 
-    def carry(self, start: Array, points: Array, dW: Array, dt: Array) -> tuple[Array, Array]:
+    def carry_points(self, start: Array, points: Array, dW: Array, dt: Array) -> tuple[Array, Array]:
         """Integrate one path of the landmarks, and carry passive points along with it.
 
         Passive points bear no field and no momentum, and a layer of scale 0 passes them by.
@@ -287,12 +287,12 @@ class Integrator:
         d = self.d
 
         # Every lane has all the landmarks and the same noise, and then its own share of the points.
-        points_per_lane = padded(len(points)) // WIDTH
-        vectors_per_point = 2 if self.moving else 1
+        points_per_lane = round_up_to_lanes(len(points)) // WIDTH
+        vectors_per_point = 2 if self.carries_momentum else 1
         x = np.zeros((vectors_per_point, N + points_per_lane, d, WIDTH))
         x[:, :N] = start.reshape(-1, N, d, 1)
         x[0, N:] = np.resize(points, (points_per_lane, WIDTH, d)).mT
-        noise = self.shared_out(dW[:, None, :, None])
+        noise = self.distribute_modes(dW[:, None, :, None])
         noise = np.repeat(noise, WIDTH, axis=-1)
 
         # A symmetric term would take every point to bear a field.
@@ -300,14 +300,14 @@ class Integrator:
         terms[:, heun.SYMMETRIC] = False
         tables = self.tables._replace(terms=terms)
 
-        run(heun.advance, d, *tables, N + points_per_lane, x.reshape(1, -1, WIDTH), noise, contiguous(dt))
-        self.check(x[:, :N])
+        run_compiled(heun.advance, d, *tables, N + points_per_lane, x.reshape(1, -1, WIDTH), noise, as_contiguous(dt))
+        self.require_bounded(x[:, :N])
 
         state = x[:, :N, :, 0].ravel()
         moved_points = x[0, N:].mT.reshape(-1, d)
         return state, moved_points[: len(points)]
 
-    def check(self, x: Array) -> None:
+    def require_bounded(self, x: Array) -> None:
         """Raise `ComputationError` if any of the states x is NaN, has overflowed, or is well on its way to that."""
         limit = _BLOW_UP_FACTOR * (1 + np.abs(self.start).max())
         is_bounded = np.abs(x).max() < limit
@@ -321,7 +321,7 @@ class Integrator:
         """Return an integrator of the Hamiltonian flow alone. It has one Brownian motion, which does nothing."""
         silent_layer = Layer(np.zeros((1, self.d)), scale=1.0, centres=self.model.template[:1])
         model = replace(self.model, layers=(silent_layer,), straight_modes=None)
-        return Integrator(model, moving=self.moving)
+        return Integrator(model, moving=self.carries_momentum)
 
     def adjoint(self) -> "Adjoint":
         """Return a new reverse pass through this integrator, whose gradients start at zero."""
@@ -341,21 +341,21 @@ class Integrator:
         D = self.D
         m = self.m
 
-        states = contiguous(x).reshape(-1, D)
-        step_lengths = contiguous(np.broadcast_to(dt, batch)).reshape(-1)
+        states = as_contiguous(x).reshape(-1, D)
+        step_lengths = as_contiguous(np.broadcast_to(dt, batch)).reshape(-1)
         noise = np.broadcast_to(dW, (*batch, m)).reshape(-1, m)
-        noise = contiguous(self.shared_out(noise.T).T)
+        noise = as_contiguous(self.distribute_modes(noise.T).T)
 
         drift = np.empty((len(states), 2, D))  # b and c
         A = np.empty((len(states), D, D))
-        S = np.empty((len(states), D, self.driven))
+        S = np.empty((len(states), D, self.loop_noise_size))
         self.run_loop(tangent.linearise, states, noise, step_lengths, drift, A, S)
         correction = drift[:, 1].reshape(*batch, D)
 
         if len(self.modes):
             mode_columns = S @ self.modes.T
             correction += self._batch_mode_correction(states, mode_columns, batch)
-            S = np.concatenate([S[..., : self.field_noise], mode_columns], axis=-1)
+            S = np.concatenate([S[..., : self.field_noise_size], mode_columns], axis=-1)
 
         return Linearisation(correction, A.reshape(*batch, D, D), S.reshape(*batch, D, m))
 
@@ -385,9 +385,9 @@ class Integrator:
 
         # Path k takes the step on mode k.
         mode_count = len(self.modes)
-        paths = padded(mode_count)
+        paths = round_up_to_lanes(mode_count)
         dW = np.zeros((len(x), self.m, paths))
-        dW[:, self.field_noise :, :mode_count] = _MODE_NUDGE * np.eye(mode_count)
+        dW[:, self.field_noise_size :, :mode_count] = _MODE_NUDGE * np.eye(mode_count)
         start = np.repeat(x[..., None], paths, axis=-1)
 
         moves = self.step(start, dW, dt=0.0) - start
@@ -407,7 +407,7 @@ class Integrator:
         """
         assert not len(self.modes)
         systems, D = start.shape
-        entries_per_landmark = 2 * self.d if self.moving else self.d
+        entries_per_landmark = 2 * self.d if self.carries_momentum else self.d
         landmarks = D // entries_per_landmark
 
         # The loop takes each covariance with the mean as one more row.
@@ -441,27 +441,27 @@ class Adjoint:
         assert x.shape == next_bar.shape
         assert dW.shape == (groups, integrator.m, paths)
 
-        noise = integrator.shared_out(dW)
+        noise = integrator.distribute_modes(dW)
         x_bar = np.array(next_bar, order="C")
         noise_bar = np.empty(noise.shape)
         integrator.run_loop(
-            heun.retreat, contiguous(x), noise, float(dt), x_bar, noise_bar, self.loadings, self.log_scales
+            heun.step_adjoint, as_contiguous(x), noise, float(dt), x_bar, noise_bar, self.loadings, self.log_scales
         )
-        return x_bar, integrator.gathered(noise_bar)
+        return x_bar, integrator.distribute_modes_adjoint(noise_bar)
 
-    def noise_matrix(self, x: Array, S_bar: Array) -> None:
+    def add_noise_matrix_gradient(self, x: Array, S_bar: Array) -> None:
         """Add to the sums the gradient of sum(S_bar * S(x)) in the loadings and log scales.
 
         S is the noise matrix at the states x `(..., D)`. `S_bar` is `(..., D, m)`; any further columns are ignored.
         """
         integrator = self._integrator
         D = integrator.D
-        states = contiguous(x).reshape(-1, D)
+        states = as_contiguous(x).reshape(-1, D)
 
         S_bar = S_bar[..., : integrator.m]
         if len(integrator.modes):
-            S_bar = integrator.shared_out(S_bar.mT).mT
-        S_bar = contiguous(S_bar).reshape(len(states), D, integrator.driven)
+            S_bar = integrator.distribute_modes(S_bar.mT).mT
+        S_bar = as_contiguous(S_bar).reshape(len(states), D, integrator.loop_noise_size)
 
         # This loop has no lanes, so its result goes into the first.
         loadings_bar = np.zeros(self.loadings.shape[:-1])
@@ -470,7 +470,7 @@ class Adjoint:
         self.loadings[..., 0] += loadings_bar
         self.log_scales[:, 0] += log_scales_bar
 
-    def add(self, layer: int, loadings: Array, log_scale: float = 0.0) -> None:
+    def add_layer_gradient(self, layer: int, loadings: Array, log_scale: float = 0.0) -> None:
         """Add to the sums a gradient that was found otherwise, for the layer with this index in a system at rest.
 
         `loadings` `(J, rank, d)` is the gradient in the layer's loadings, and `log_scale` that in its log scale.
@@ -484,7 +484,7 @@ class Adjoint:
         `start_bar` `(groups, D, paths)` is the gradient in the starting states, with which the reverse pass ended.
         """
         # The drift's term comes before the layers', and that of any straight modes after them.
-        first = 1 if self._integrator.moving else 0
+        first = 1 if self._integrator.carries_momentum else 0
         stop = first + len(self._integrator.model.layers)
         return Gradient(
             start=start_bar.sum((0, 2)),
@@ -495,6 +495,6 @@ class Adjoint:
     def _loadings_of_term(self, term: int) -> Array:
         """Return a writable view of one term's part of the running sum for the loadings, as `(J, rank, d, WIDTH)`."""
         row = self._integrator.tables.terms[term]
-        first_field = row[heun.FIRST]
-        fields = slice(first_field, first_field + row[heun.COUNT])
+        first_field = row[heun.FIRST_FIELD]
+        fields = slice(first_field, first_field + row[heun.FIELD_COUNT])
         return self.loadings[fields, : row[heun.RANK]]

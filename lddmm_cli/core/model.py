@@ -68,16 +68,16 @@ class Layer:
     measured: bool = False
     in_time: bool = False
 
-    def riders(self) -> Indices:
+    def host_landmarks(self) -> Indices:
         """Return the index of the landmark on which each field of a Lagrangian layer rides, as `(J,)`."""
         if self.hosts is None:
             return np.arange(len(self.amplitudes))
         return self.hosts
 
-    def places(self, shape: Array) -> Array:
+    def centres_at(self, shape: Array) -> Array:
         """Return the fields' centres, as `(J, d)`, when the landmarks lie at `shape` `(N, d)`."""
         if self.centres is None:
-            return shape[self.riders()]
+            return shape[self.host_landmarks()]
         return self.centres
 
     @property
@@ -86,7 +86,7 @@ class Layer:
         return "lagrangian" if self.centres is None else "eulerian"
 
     @property
-    def oriented(self) -> bool:
+    def is_oriented(self) -> bool:
         """Tell whether each field's amplitude is a whole matrix, and not just a vector or a diagonal."""
         return self.amplitudes.ndim == 3
 
@@ -97,7 +97,7 @@ class Layer:
         This is one form for all kinds of layer: Brownian motion r of field j moves a point x by
         k(x - c_j) loadings[j, r] dW. The rank is 1 in an Eulerian layer, and d in a Lagrangian one.
         """
-        if self.oriented:
+        if self.is_oriented:
             return self.amplitudes
 
         vectors = self.amplitudes[:, None, :]
@@ -114,12 +114,12 @@ class Layer:
         return len(self.amplitudes) * rank
 
     @property
-    def pointwise(self) -> bool:
+    def is_pointwise(self) -> bool:
         """Tell whether the layer has scale 0, so that each field moves only its own landmark."""
         return not np.any(self.scale)
 
     @property
-    def height(self) -> float:
+    def kernel_peak(self) -> float:
         """Return the kernel's value at its centre, k(0): 1 for the Gaussian, and 2/3 for the B-splines."""
         return 1.0 if self.kernel == "gaussian" else 2 / 3
 
@@ -130,7 +130,7 @@ class Layer:
         A layer of scale 0 gets zeros, since its fields are flat at the one point where they act.
         """
         J = len(self.amplitudes)
-        if self.pointwise:
+        if self.is_pointwise:
             return np.zeros(J)
         return np.ones(J) / np.square(self.scale)
 
@@ -255,7 +255,7 @@ class Model:
         if layer.centres is None:
             if layer.amplitudes.shape not in [(J, d), (J, d, d)]:
                 return False
-        elif layer.amplitudes.shape != (J, d) or layer.centres.shape != (J, d) or layer.pointwise:
+        elif layer.amplitudes.shape != (J, d) or layer.centres.shape != (J, d) or layer.is_pointwise:
             return False
 
         if layer.modes is None:
@@ -274,7 +274,7 @@ class Model:
         if any(np.min(layer.scale) < 0 for layer in self.layers):
             raise InputError("the scale of a noise layer must not be negative")
 
-    def baseline(self) -> "Model":
+    def baseline_part(self) -> "Model":
         """Return the model of a subject's shape at time 0: the layers that do not act in time, and no momentum.
 
         A model that has no course is its own baseline.
@@ -284,7 +284,7 @@ class Model:
         part = self._select_part(in_time=False)
         return replace(part, momentum=0 * self.momentum)
 
-    def wandering(self) -> "Model":
+    def in_time_part(self) -> "Model":
         """Return the part of a model of series that acts in time: the momentum, and the layers that act in time.
 
         This is the model of a subject that starts at the template and has no bends, which is the paper's model.
@@ -326,7 +326,7 @@ class Model:
         return joined.with_modes(modes)
 
     @property
-    def moving(self) -> bool:
+    def has_momentum(self) -> bool:
         """Tell whether any landmark starts with a momentum. If none does, the model is said to be at rest."""
         return bool(self.momentum.any())
 
@@ -382,7 +382,7 @@ class Model:
             course = replace(self.course, slopes=None, error=None)
         return replace(self.with_modes(None), tails=np.inf, course=course)
 
-    def with_error_times(self, factor: float) -> "Model":
+    def with_scaled_error(self, factor: float) -> "Model":
         """Return a copy whose digitising error has its standard deviation multiplied by `factor`.
 
         That error is `observation_sd`, and the amplitudes of any `measured` layer.
@@ -408,7 +408,7 @@ def _has_valid_hosts(layer: Layer, landmark_count: int) -> bool:
         return False
     if not np.isin(hosts, range(landmark_count)).all():
         return False
-    return layer.centres is None and not layer.pointwise
+    return layer.centres is None and not layer.is_pointwise
 
 
 def radius(shape: Array) -> float:

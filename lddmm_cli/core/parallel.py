@@ -45,7 +45,7 @@ class Purpose(IntEnum):
     BLUR = auto()
 
 
-def stream(seed: int, purpose: Purpose, *key: int) -> np.random.Generator:
+def random_stream(seed: int, purpose: Purpose, *key: int) -> np.random.Generator:
     """Return a new random generator whose numbers depend only on the seed, the purpose and the key.
 
     The `key` tells apart streams of one purpose, such as those of different chunks, shapes or iterations.
@@ -71,15 +71,15 @@ def stream_keys(shapes: Array) -> NDArray[np.uint64]:
     return np.array(keys, np.uint64)
 
 
-def chunks(total: int, size: int) -> list[range]:
+def split_into_chunks(total: int, size: int) -> list[range]:
     """Cut the indices below `total` into consecutive ranges of `size` items. The last range may be shorter."""
     return [range(start, min(start + size, total)) for start in range(0, total, size)]
 
 
-def chunks_over(items: range, total: int, size: int) -> list[range]:
+def chunks_overlapping(items: range, total: int, size: int) -> list[range]:
     """Cut the indices below `total` into ranges of `size`, and return the whole ranges that hold any of the `items`."""
     overlapping = []
-    for chunk in chunks(total, size):
+    for chunk in split_into_chunks(total, size):
         overlap_start = max(chunk.start, items.start)
         overlap_stop = min(chunk.stop, items.stop)
         if overlap_start < overlap_stop:
@@ -103,10 +103,10 @@ class Pool:
         """
         for finished_count, result in enumerate(self._run(work, items), 1):
             if what:
-                self.report(what, finished_count, len(items))
+                self.report_progress(what, finished_count, len(items))
             yield result
 
-    def nearby(self) -> "Pool":
+    def on_this_machine(self) -> "Pool":
         """Return a pool that works on this machine: this one if it has threads, and otherwise a serial one.
 
         Use it for work whose data would take longer to send to a cluster than to use.
@@ -115,7 +115,7 @@ class Pool:
             return self
         return Pool(progress=self.progress)
 
-    def report(self, what: str, finished_count: int, total: int) -> None:
+    def report_progress(self, what: str, finished_count: int, total: int) -> None:
         """Tell the listener to progress, if any, how many of the `total` items of the work `what` are finished."""
         if self.progress:
             self.progress(what, finished_count, total)

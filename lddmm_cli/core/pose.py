@@ -12,7 +12,7 @@ from .arrays import Array
 
 # A direction counts as redundant if its singular value is below this share of the largest. For instance, landmarks
 # this near to a line do not show a turn about it. A round bound, not tuned.
-DEGENERATE = 1e-6
+REDUNDANCY_TOLERANCE = 1e-6
 
 
 class Pose(Protocol):
@@ -27,15 +27,15 @@ class Pose(Protocol):
         """Return the shape `(N, d)` to which the others are aligned."""
 
     @property
-    def removes(self) -> str:
+    def removed_pose(self) -> str:
         """Return words for the motion that is undone, such as "position and orientation". They are empty if none is."""
 
     @property
-    def reshapes(self) -> bool:
+    def changes_shape(self) -> bool:
         """Tell whether the alignment does more than move a shape: slides its points, or keeps only a part of it."""
 
     @property
-    def ignored(self) -> str:
+    def nuisance_description(self) -> str:
         """Return words for all the nuisance directions, as a summary shows them."""
 
     @property
@@ -50,7 +50,7 @@ class Pose(Protocol):
     def nuisance_basis(self) -> Array:
         """Return orthonormal columns `(N d, k)` that span the nuisance directions. A redundant column is zero."""
 
-    def onto(self, reference: Array) -> Self:
+    def with_reference(self, reference: Array) -> Self:
         """Return the same kind of alignment, to another `reference` `(N, d)`."""
 
     def transform(self, shapes: Array) -> Array:
@@ -60,11 +60,11 @@ class Pose(Protocol):
         """Return the symmetric or asymmetric part of aligned shapes, if the alignment keeps one, or else the shapes."""
 
 
-def orthonormal(directions: Array) -> Array:
+def orthonormalise(directions: Array) -> Array:
     """Return orthonormal columns that span the columns of `directions` `(..., n, k)`, where k <= n.
 
     The result has k columns too. Where the directions are redundant, its last columns are zero.
     """
     vectors, singular_values, _ = np.linalg.svd(directions, full_matrices=False)
-    is_independent = singular_values > DEGENERATE * singular_values[..., :1]
+    is_independent = singular_values > REDUNDANCY_TOLERANCE * singular_values[..., :1]
     return vectors * is_independent[..., None, :]

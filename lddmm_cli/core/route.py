@@ -11,7 +11,7 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from .arrays import Array
-from .integrator import Adjoint, Gradient, Integrator, Linearisation, padded
+from .integrator import Adjoint, Gradient, Integrator, Linearisation, round_up_to_lanes
 from .model import Model
 
 # A span that exceeds a whole number of steps by less than this share gets no further step. A bound on rounding.
@@ -58,31 +58,31 @@ class Route:
         self.integrator = integrator
         self.pose = integrator.model.pose
         self.dt = dt
-        self.pace = dt
-        self.legs = [integrator] * len(dt)
+        self.drift_dt = dt
+        self.step_integrators = [integrator] * len(dt)
         self.kicks: dict[int, Array] = {}
-        self.readings: dict[int, Array] = {}
+        self.observation_matrices: dict[int, Array] = {}
         self.m = integrator.m
-        self.size = integrator.n
+        self.observed_size = integrator.n
 
     @property
     def start(self) -> Array:
         """Return the state at node 0, as `(D,)`."""
-        return self.legs[0].start
+        return self.step_integrators[0].start
 
     @property
-    def innovations(self) -> int:
+    def innovation_count(self) -> int:
         """Return how many random numbers one bridge takes.
 
         They are m for each step, one for the error of each number that is seen, and one for the factor on the variance.
         """
-        return len(self.dt) * self.m + self.size + 1
+        return len(self.dt) * self.m + self.observed_size + 1
 
-    def initial(self, groups: int, paths: int) -> Array:
+    def initial_states(self, groups: int, paths: int) -> Array:
         """Return copies of the state at node 0, as `(groups, D, paths)`."""
-        return self.legs[0].initial(groups, paths)
+        return self.step_integrators[0].initial_states(groups, paths)
 
-    def kicked(self, k: int, x: Array) -> Array:
+    def apply_kick(self, k: int, x: Array) -> Array:
         """Return the states x `(groups, D, paths)` plus the jump with which step k begins, if it has one."""
         if k in self.kicks:
             return x + self.kicks[k][:, None]
@@ -93,47 +93,47 @@ class Route:
 
         A step that takes fewer than m Brownian motions ignores the last rows of dW.
         """
-        integrator = self.legs[k]
-        return integrator.step(self.kicked(k, x), dW[:, : integrator.m], self.pace[k])
+        integrator = self.step_integrators[k]
+        return integrator.step(self.apply_kick(k, x), dW[:, : integrator.m], self.drift_dt[k])
 
-    def read(self, k: int, x: Array) -> Array:
+    def observe(self, k: int, x: Array) -> Array:
         """Return what the states x at node k add to all that is seen of their paths, with a row for each number seen.
 
         Node k must be one at which something is seen. For a single shape, the result is just the landmarks of x.
         """
         q = x[:, : self.integrator.n]
-        if self.readings:
-            return self.readings[k] @ q
+        if self.observation_matrices:
+            return self.observation_matrices[k] @ q
         return q
 
-    def read_back(self, k: int, observed_bar: Array, x_bar: Array) -> None:
+    def add_observation_gradient(self, k: int, observed_bar: Array, x_bar: Array) -> None:
         """Add to `x_bar`, in place, the gradient that reaches the states at node k from what is seen of the paths.
 
-        `observed_bar` is the gradient in what is seen. This is the transpose of `Route.read`.
+        `observed_bar` is the gradient in what is seen. This is the transpose of `Route.observe`.
         """
         n = self.integrator.n
-        if self.readings:
-            x_bar[:, :n] += self.readings[k].T @ observed_bar
+        if self.observation_matrices:
+            x_bar[:, :n] += self.observation_matrices[k].T @ observed_bar
         else:
             x_bar[:, :n] += observed_bar
 
-    def follow(self, dW: Array, via: Array | None = None) -> Array:
+    def integrate(self, dW: Array, via: Array | None = None) -> Array:
         """Return the states at every node, as `(K + 1, paths, D)`, of the paths driven by dW `(K, paths, m)`.
 
         The number of paths need not be a multiple of WIDTH. With states `via`, shaped like the result, step k starts
         from `via[k]`, wherever the step before it ended. Raise `ComputationError` if a path blows up.
         """
         steps, paths, m = dW.shape
-        noise = np.zeros((steps, 1, m, padded(paths)))
+        noise = np.zeros((steps, 1, m, round_up_to_lanes(paths)))
         noise[:, 0, :, :paths] = dW.mT
 
-        nodes = [self.initial(groups=1, paths=padded(paths))]
+        nodes = [self.initial_states(groups=1, paths=round_up_to_lanes(paths))]
         for k in range(steps):
             x = nodes[k].copy()
             if via is not None:
                 x[0, :, :paths] = via[k].T
             nodes.append(self.step(k, x, noise[k]))
-        self.integrator.check(nodes[-1])
+        self.integrator.require_bounded(nodes[-1])
 
         return np.concatenate(nodes)[..., :paths].mT
 
@@ -155,12 +155,12 @@ class Route:
         Hamiltonian flow alone.
         """
         stretches = []
-        for integrator, consecutive_steps in groupby(range(len(self.dt)), key=lambda k: self.legs[k]):
+        for integrator, consecutive_steps in groupby(range(len(self.dt)), key=lambda k: self.step_integrators[k]):
             steps = list(consecutive_steps)
             if not noise:
                 integrator = integrator.without_noise()
             correction, A, S = integrator.linearise(
-                midpoints[steps], dW[steps, :, : integrator.m], self.pace[steps, None]
+                midpoints[steps], dW[steps, :, : integrator.m], self.drift_dt[steps, None]
             )
             stretches.append(Linearisation(correction, A, _pad_with_zeros(S, self.m, axis=-1)))
 
@@ -175,18 +175,18 @@ class Route:
     def adjoints(self) -> list[Adjoint]:
         """Return a new `Adjoint` for each step, for one reverse pass. The steps of one integrator share theirs."""
         by_integrator: dict[Integrator, Adjoint] = {}
-        for integrator in self.legs:
+        for integrator in self.step_integrators:
             if integrator not in by_integrator:
                 by_integrator[integrator] = integrator.adjoint()
-        return [by_integrator[integrator] for integrator in self.legs]
+        return [by_integrator[integrator] for integrator in self.step_integrators]
 
     def step_back(self, k: int, adjoint: Adjoint, x: Array, dW: Array, next_bar: Array) -> tuple[Array, Array]:
         """Carry a gradient back through `step(k, x, dW)`, and add the noise parameters' part to the step's `adjoint`.
 
         `next_bar` is the gradient in the states at node k + 1. Return the gradients in x and in dW, in their shapes.
         """
-        used_noise = dW[:, : self.legs[k].m]
-        x_bar, dW_bar = adjoint.step(self.kicked(k, x), used_noise, self.pace[k], next_bar)
+        used_noise = dW[:, : self.step_integrators[k].m]
+        x_bar, dW_bar = adjoint.step(self.apply_kick(k, x), used_noise, self.drift_dt[k], next_bar)
         return x_bar, _pad_with_zeros(dW_bar, self.m, axis=1)
 
     def gradient(self, adjoints: list[Adjoint], start_bar: Array, kicks_bar: Mapping[int, Array]) -> Gradient:
@@ -238,8 +238,8 @@ class SeriesRoute(Route):
     def __init__(self, model: Model, times: Array, steps: int, reading: Array | None = None) -> None:
         assert model.course
         assert model.bends is not None
-        baseline_integrator = Integrator(model.baseline(), moving=True)
-        course_integrator = Integrator(model.wandering(), moving=True)
+        baseline_integrator = Integrator(model.baseline_part(), moving=True)
+        course_integrator = Integrator(model.in_time_part(), moving=True)
 
         half = (steps + 1) // 2
         earliest_time = min(times[0], 0.0)
@@ -250,35 +250,35 @@ class SeriesRoute(Route):
         super().__init__(course_integrator, np.abs(signed_steps))
 
         self.model = model
-        self.pace = signed_steps
+        self.drift_dt = signed_steps
         self.pose = None
         self.m = max(baseline_integrator.m, course_integrator.m)
-        self.onset = half + len(backward_steps)
-        self.clock = course_times
-        self.stops = self.onset + np.searchsorted(course_times, times)
-        self.legs[:half] = [baseline_integrator] * half
-        self.legs[half : self.onset] = [course_integrator.without_noise()] * len(backward_steps)
+        self.first_course_node = half + len(backward_steps)
+        self.course_times = course_times
+        self.visit_nodes = self.first_course_node + np.searchsorted(course_times, times)
+        self.step_integrators[:half] = [baseline_integrator] * half
+        self.step_integrators[half : self.first_course_node] = [course_integrator.without_noise()] * len(backward_steps)
 
         # Knots from the last visit on are never reached, so some bends may be left over.
-        knot_nodes = self.onset + np.searchsorted(course_times, knots)
+        knot_nodes = self.first_course_node + np.searchsorted(course_times, knots)
         kick_nodes = [half, *knot_nodes.tolist()]
         for node, momentum in zip(kick_nodes, [model.momentum, *model.bends], strict=False):
             self.kicks[node] = np.concatenate([0 * momentum, momentum], axis=None)
 
         if reading is not None:
-            self.size = len(reading)
-            self.readings = self._split_by_node(reading)
+            self.observed_size = len(reading)
+            self.observation_matrices = self._split_by_node(reading)
 
     def _split_by_node(self, reading: Array) -> dict[int, Array]:
         """Cut a matrix that acts on all the visits' shapes into one for the landmarks at each visit's node.
 
         Visits at the same time share a node. The last node always gets a matrix, which is zero if it has no visit.
         """
-        by_visit = reading.reshape(len(reading), len(self.stops), self.integrator.n)
+        by_visit = reading.reshape(len(reading), len(self.visit_nodes), self.integrator.n)
         last_node = len(self.dt)
         by_node = {}
-        for node in [*self.stops, last_node]:
-            by_node[int(node)] = by_visit[:, self.stops == node].sum(1)
+        for node in [*self.visit_nodes, last_node]:
+            by_node[int(node)] = by_visit[:, self.visit_nodes == node].sum(1)
         return by_node
 
     def gradient(self, adjoints: list[Adjoint], start_bar: Array, kicks_bar: Mapping[int, Array]) -> Gradient:

@@ -8,7 +8,7 @@ from ..errors import InputError
 from .arrays import Indices
 
 # The most shards into which a run may be cut. A round bound, far beyond any use.
-MOST_SHARDS = 10**6
+MAX_SHARDS = 10**6
 
 # The most digits in either number of K/N. A bound that keeps an endless string of digits from being converted.
 _MAX_DIGITS = 19
@@ -30,8 +30,8 @@ class Shard:
 
         number = int(number_text)
         total = int(total_text)
-        if not 1 <= number <= total <= MOST_SHARDS:
-            raise InputError(f"in the shard {text}, K must be from 1 to N, and N at most {MOST_SHARDS:,}")
+        if not 1 <= number <= total <= MAX_SHARDS:
+            raise InputError(f"in the shard {text}, K must be from 1 to N, and N at most {MAX_SHARDS:,}")
         return cls(number, total)
 
     def __str__(self) -> str:

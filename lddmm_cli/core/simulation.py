@@ -14,7 +14,7 @@ from .arrays import Array
 from .compiled.lanes import WIDTH
 from .integrator import Integrator
 from .model import Model, radius
-from .parallel import SERIAL, Pool, Purpose, chunks_over, stream
+from .parallel import SERIAL, Pool, Purpose, chunks_overlapping, random_stream
 from .shard import WHOLE_RUN, Shard
 
 # These three set the size of a chunk, so a change to any of them changes the shapes that a seed gives.
@@ -39,16 +39,16 @@ _RADIUS_PER_LEAST_SPREAD = 100
 class Samples:
     """Hold a chunk of consecutive samples from a model."""
 
-    first: int  # The index of the chunk's first sample, among all the samples of the run
+    first_index: int  # The index of the chunk's first sample, among all the samples of the run
     shapes: Array  # (samples, N, d): observation noise included
     paths: Array  # (paths, steps + 1, N, d): the whole paths of the chunk's first samples, if any were asked for
     factors: Array  # (samples,): the random factor on the variance of each sample's noise
 
-    def within(self, indices: range) -> "Samples":
+    def restrict_to(self, indices: range) -> "Samples":
         """Return those of the samples whose index in the whole run is among `indices`, which must overlap the chunk."""
-        start = max(indices.start - self.first, 0)
-        rows = slice(start, indices.stop - self.first)
-        return Samples(self.first + start, self.shapes[rows], self.paths[rows], self.factors[rows])
+        start = max(indices.start - self.first_index, 0)
+        rows = slice(start, indices.stop - self.first_index)
+        return Samples(self.first_index + start, self.shapes[rows], self.paths[rows], self.factors[rows])
 
 
 def draw_factors(rng: np.random.Generator, tails: float, count: int) -> Array:
@@ -66,7 +66,7 @@ def uniform_steps(time: float, steps: int) -> Array:
     return np.full(steps, time / steps)
 
 
-def drifting(paths: Array, shift: Array, dt: Array) -> Array:
+def add_steady_shift(paths: Array, shift: Array, dt: Array) -> Array:
     """Return the paths with a shift added at a steady pace: none at the start, and the whole of it at the end.
 
     `paths` is `(..., shapes, steps + 1, N, d)`, and each shape has its `shift` `(shapes, N, d)`. dt `(steps,)` has
@@ -139,9 +139,9 @@ def simulate_chunks(
         purpose=purpose,
     )
     share = shard.share_of(samples)
-    first_indices = [chunk.start for chunk in chunks_over(share, samples, simulation.chunk_size)]
+    first_indices = [chunk.start for chunk in chunks_overlapping(share, samples, simulation.chunk_size)]
     whole_chunks = pool.map(partial(_draw, simulation), first_indices, "simulating")
-    return (chunk.within(share) for chunk in whole_chunks)
+    return (chunk.restrict_to(share) for chunk in whole_chunks)
 
 
 def simulate(model: Model, samples: int, steps: int = 100, seed: int = 0, pool: Pool = SERIAL) -> Array:
@@ -166,9 +166,9 @@ def _draw(simulation: _Simulation, first: int) -> Samples:
     sample_count = min(size, simulation.sample_count - first)
     path_count = int(np.clip(simulation.path_count - first, 0, sample_count))
 
-    rng = stream(simulation.seed, simulation.purpose, first)
+    rng = random_stream(simulation.seed, simulation.purpose, first)
     factors = draw_factors(rng, model.tails, size)
-    x = integrator.initial(groups, WIDTH)
+    x = integrator.initial_states(groups, WIDTH)
     paths = np.empty((path_count, len(dt) + 1, *model.template.shape))
     paths[:, 0] = model.template
 
@@ -179,13 +179,13 @@ def _draw(simulation: _Simulation, first: int) -> Samples:
 
     for k in range(0, len(dt), steps_per_call):
         steps = dt[k : k + steps_per_call]
-        dW = integrator.increments(rng, steps, groups, WIDTH)
+        dW = integrator.draw_increments(rng, steps, groups, WIDTH)
         if np.isfinite(model.tails):
             dW *= np.sqrt(factors).reshape(groups, 1, WIDTH)
         x = integrator.advance(x, dW, steps)
         if path_count:
             paths[:, k + 1] = _first_shapes(integrator, x, path_count)
-    integrator.check(x)
+    integrator.require_bounded(x)
 
     endpoints = _first_shapes(integrator, x, sample_count)
     error_sd = model.observation_sd * np.sqrt(factors[:sample_count, None, None])
@@ -213,12 +213,12 @@ def step_error(model: Model, dt: Array) -> float:
     See "Integration" in `docs/methods/model.md`.
     """
     integrator = Integrator(model)
-    rng = stream(0, Purpose.STEPS)
-    coarse = integrator.initial(groups=1, paths=WIDTH)
+    rng = random_stream(0, Purpose.STEPS)
+    coarse = integrator.initial_states(groups=1, paths=WIDTH)
     fine = coarse
     for step in dt:
         halves = np.full(2, step / 2)
-        dW = integrator.increments(rng, halves, groups=1, paths=WIDTH)
+        dW = integrator.draw_increments(rng, halves, groups=1, paths=WIDTH)
         dW[..., 0] = 0
         coarse = integrator.step(coarse, dW.sum(0), step)
         fine = integrator.advance(fine, dW, halves)

@@ -1,7 +1,7 @@
 """Build the synthetic landmarks that `init --example` writes. No measurement of anyone went into them.
 
 Most are 2-D outlines like a corpus callosum's, whose thick back end is the *splenium*. They come from the model in the
-config `GENERATOR`. All the counts and the sizes of effects are invented, to give each guide something to find.
+config `GENERATOR_CONFIG`. All the counts and the sizes of effects are invented, to give each guide something to find.
 Landmarks and subjects are counted from 0.
 """
 
@@ -23,7 +23,7 @@ from ..recipes.rendering import TEMPLATES
 from ..stats.sample import Sample
 
 # The config of the model from which the outlines are simulated.
-GENERATOR = TEMPLATES / "generate.yaml"
+GENERATOR_CONFIG = TEMPLATES / "generate.yaml"
 # The decimal places of every coordinate.
 _DECIMALS = 3
 # The standard deviation of a shape's position, along each axis.
@@ -71,7 +71,7 @@ def _simulate_generator(count: int | None = None, *, seed_offset: int = 0) -> tu
 
     Without a `count`, there are as many as its config says. `seed_offset` is added to the config's seed.
     """
-    with as_file(GENERATOR) as path:
+    with as_file(GENERATOR_CONFIG) as path:
         settings = load_config(path).settings
     model = configured_model(settings)
     if count is None:
@@ -101,14 +101,14 @@ def _as_columns(titles: tuple[str, ...], rows: list[tuple[str, ...]]) -> dict[st
     return dict(zip(titles, columns, strict=True))
 
 
-def outlines() -> Landmarks:
+def make_outlines() -> Landmarks:
     """Return the tutorial's outlines, which are simulated just as the generator's config says."""
     _, shapes = _simulate_generator()
     names = [f"synthetic{index + 1:02}" for index in range(len(shapes))]
     return Landmarks(shapes.round(_DECIMALS), names)
 
 
-def study() -> Landmarks:
+def make_study() -> Landmarks:
     """Return outlines that differ a little by sex and flatten with age, each digitised by two raters.
 
     Their covariates are "subject", "rater", "sex" and "age".
@@ -147,7 +147,7 @@ def study() -> Landmarks:
     return Landmarks(shapes.round(_DECIMALS), names, covariates=covariates)
 
 
-def growth() -> Landmarks:
+def make_growth_series() -> Landmarks:
     """Return the outlines of children who are seen three to five times, between the ages of 2 and 12.
 
     The outlines arch early, swell at the back later, and wander. The boys' lengthen too. Their covariates are
@@ -164,7 +164,7 @@ def growth() -> Landmarks:
     ages = np.concatenate([_random_visit_ages(count, rng) for count in visit_counts])
 
     placeholder_shapes = np.zeros((len(ages), *template.shape))
-    visits = replace(Sample.plain(placeholder_shapes), subjects=subjects, times=(ages - 2) / 10)
+    visits = replace(Sample.from_shapes(placeholder_shapes), subjects=subjects, times=(ages - 2) / 10)
     shapes = simulate_series(model, visits, steps=20)[0]
 
     male = subjects % 2  # 1 for a boy, and 0 for a girl
@@ -215,7 +215,7 @@ def _random_visit_ages(count: int, rng: np.random.Generator) -> Array:
     return np.sort(tenths_of_years) / 10
 
 
-def leaves() -> Landmarks:
+def make_leaves() -> Landmarks:
     """Return leaves that are broader in the shade and lean to one side, with paired semilandmarks on their margins.
 
     Each leaf is traced twice by one of two labs, which space their points differently. The covariates are "subject",
@@ -273,7 +273,7 @@ def _leaf_margin(places: Array, coefficients: Array) -> Array:
     return np.stack([x, y], axis=2)
 
 
-def damaged() -> tuple[Landmarks, bytes]:
+def make_damaged_specimen() -> tuple[Landmarks, bytes]:
     """Return one more outline, which lacks a landmark, and the content of a PNG file that shows it on squared paper.
 
     The outline lies in the middle of the picture, and its y counts from the picture's bottom.

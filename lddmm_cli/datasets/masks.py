@@ -29,7 +29,7 @@ _DENT_WIDTH = 4.0
 _WAVE_COUNT = 6
 
 
-def masks() -> tuple[dict[str, bytes], dict[str, list[str]]]:
+def make_masks() -> tuple[dict[str, bytes], dict[str, list[str]]]:
     """Draw 3-D masks of a curved organ, for controls and for patients in whom its head is dented.
 
     Returns

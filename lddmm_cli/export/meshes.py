@@ -9,16 +9,16 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..errors import InputError
-from ..io.landmarks import Landmarks, listing, repeated
-from ..io.objects.files import ending_of
-from ..io.objects.meshes import MESHES, PlainMesh
+from ..io.landmarks import Landmarks, find_repeats, format_list
+from ..io.objects.files import file_ending
+from ..io.objects.meshes import MESH_CLASSES, PlainMesh
 from ..io.objects.meshes.mesh import Polygons
 from ..outputs.destination import Destination
-from ..shapes.surfaces.regions import spanned
+from ..shapes.surfaces.regions import landmark_surface
 from ..shapes.surfaces.surface import Surface
 
 MESH_ENDINGS = ".ply", ".vtk", ".vtp"  # Of the formats that are written, all of which hold values on vertices
-NO_FACES = (
+NO_FACES_MESSAGE = (
     "these landmarks span no surface. Faces come from `slddmm register`, from meshes that share them, or from "
     "data.faces; in 2-D, set data.closed: true. To borrow a specimen's mesh, give --surface MESH --from SPECIMEN"
 )
@@ -44,24 +44,24 @@ class ValuedSurface(NamedTuple):
         return columns
 
 
-def is_mesh(output: Path) -> bool:
+def has_mesh_ending(output: Path) -> bool:
     """Tell whether an output's ending is that of a mesh format which can be written."""
-    return ending_of(output) in MESH_ENDINGS
+    return file_ending(output) in MESH_ENDINGS
 
 
-def surfaces_of(data: Landmarks) -> list[ValuedSurface]:
+def shapes_as_surfaces(data: Landmarks) -> list[ValuedSurface]:
     """Return each shape as a surface without values. Refuse shapes that lack landmarks, or that span no surface."""
     named_shapes = list(zip(data.names, data.shapes, strict=True))
     incomplete_names = [name for name, shape in named_shapes if np.isnan(shape).any()]
     if incomplete_names:
         raise InputError(
-            f"{listing(incomplete_names)} lack landmarks. For whole meshes, export --what completed after `bridge`"
+            f"{format_list(incomplete_names)} lack landmarks. For whole meshes, export --what completed after `bridge`"
         )
 
-    first_surface = spanned(data.shapes[0], data.topology)
+    first_surface = landmark_surface(data.shapes[0], data.topology)
     if not first_surface:
-        raise InputError(NO_FACES)
-    return [ValuedSurface(name, first_surface.at(shape), values={}) for name, shape in named_shapes]
+        raise InputError(NO_FACES_MESSAGE)
+    return [ValuedSurface(name, first_surface.with_points(shape), values={}) for name, shape in named_shapes]
 
 
 def write_meshes(destination: Destination, surfaces: Sequence[ValuedSurface], system: str | None) -> list[Path]:
@@ -75,8 +75,8 @@ def write_meshes(destination: Destination, surfaces: Sequence[ValuedSurface], sy
         raise InputError(f"an outline in 2-D is no mesh, so the output {output} must end in .csv")
 
     files = _mesh_files(output, [surface.name for surface in surfaces])
-    ending = ending_of(output)
-    mesh_class = MESHES[ending]
+    ending = file_ending(output)
+    mesh_class = MESH_CLASSES[ending]
     with destination.writing(files):
         for file, valued_surface in zip(files, surfaces, strict=True):
             # A property of a PLY vertex is a single number.
@@ -92,6 +92,6 @@ def _mesh_files(output: Path, names: list[str]) -> list[Path]:
     if len(names) == 1:
         return [output]
     safe_names = [re.sub(r"[^\w.+-]+", "_", name)[:_MAX_NAME_CHARACTERS] for name in names]
-    if repeated(name.lower() for name in safe_names):
+    if find_repeats(name.lower() for name in safe_names):
         safe_names = [f"{number}-{name}" for number, name in enumerate(safe_names, start=1)]
     return [output.with_stem(f"{output.stem}-{name}") for name in safe_names]

@@ -1,7 +1,7 @@
 """Name the parts that `export` writes. The command lists them in its help, before any numerical library is loaded."""
 
 # The parts that only a result has
-EXPORTS_OF_RESULTS = (
+RESULT_ONLY_PARTS = (
     "template",
     "effects",
     "scores",
@@ -19,7 +19,7 @@ EXPORTS_OF_RESULTS = (
 )
 
 # All the parts. The first need only shapes, so a landmark file or a config has them too.
-EXPORTS = (
+EXPORT_PARTS = (
     "shapes",
     "unit-size",
     "size-corrected",
@@ -28,5 +28,5 @@ EXPORTS = (
     "eigenvalues",
     "loadings",
     "components",
-    *EXPORTS_OF_RESULTS,
+    *RESULT_ONLY_PARTS,
 )

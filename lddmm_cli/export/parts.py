@@ -13,13 +13,13 @@ from ..stats.descriptive import PrincipalComponents
 from ..stats.design import is_numeral
 from ..views.wording import wording_of
 from . import study_tables
-from .request import ExportRequest, chosen_rows
+from .request import ExportRequest, rows_to_export
 from .study_tables import Columns
 
 _TABLE_COMPONENTS = 10  # The most principal components in the part "table". A round number, not tuned
 
 # The parts that are made from a sample's shapes and covariates
-FROM_SHAPES = "shapes", "scores", "table", "group-means", *study_tables.OF_SHAPES
+PARTS_FROM_SHAPES = "shapes", "scores", "table", "group-means", *study_tables.SHAPE_PART_BUILDERS
 
 
 class ScoredShapes(NamedTuple):
@@ -32,23 +32,24 @@ class ScoredShapes(NamedTuple):
 def part_of_result(result: ResultFile, request: ExportRequest, shapes: Landmarks | None) -> Columns | ScoredShapes:
     """Return the part of a result that a request names, as a table or as shapes.
 
-    For a part in `FROM_SHAPES`, `shapes` are the result's, with the wanted covariates. For any other they are None.
+    For a part in `PARTS_FROM_SHAPES`, `shapes` are the result's, with the wanted covariates. For any other they are
+    None.
     """
     what = request.what
-    if what in study_tables.OF_TESTS:
-        anova = result.need(result.anova, f"--what {what}", "test -o")
-        return study_tables.OF_TESTS[what](anova)
+    if what in study_tables.TEST_TABLE_BUILDERS:
+        anova = result.require_section(result.anova, f"--what {what}", "test -o")
+        return study_tables.TEST_TABLE_BUILDERS[what](anova)
     if what == "matches":
         return _match_table(result)
     if what == "asymmetry-sizes":
-        return study_tables.asymmetry_sizes(result)
+        return study_tables.asymmetry_size_table(result)
 
     landmarks = shapes or _stored_landmarks(result, what)
     has_scores = what == "scores" or (what == "table" and result.likelihoods)
     scores = _score_columns(result) if has_scores else {}
     if request.rank or request.shape:
-        rows = chosen_rows(result, request)
-        landmarks = landmarks.take(rows)
+        rows = rows_to_export(result, request)
+        landmarks = landmarks.take_shapes(rows)
         scores = _take_rows(scores, rows)
     return part_of_shapes(landmarks, request, scores)
 
@@ -62,10 +63,10 @@ def part_of_shapes(landmarks: Landmarks, request: ExportRequest, scores: Columns
         return {"shape": landmarks.names, **_specimen_columns(landmarks, scores)}
     if request.what == "group-means":
         return ScoredShapes(study_tables.group_means(landmarks, request.by), scores={})
-    if request.what not in study_tables.OF_SHAPES:
+    if request.what not in study_tables.SHAPE_PART_BUILDERS:
         return ScoredShapes(landmarks, scores)
 
-    part = study_tables.OF_SHAPES[request.what](landmarks)
+    part = study_tables.SHAPE_PART_BUILDERS[request.what](landmarks)
     if isinstance(part, dict):
         return part
     return ScoredShapes(part, scores={})
@@ -85,16 +86,16 @@ def _stored_landmarks(result: ResultFile, what: str) -> Landmarks:
     if what == "landmarks":
         return _carried_landmarks(result)
     if what == "asymmetry":
-        return study_tables.asymmetry(result)
+        return study_tables.asymmetries_as_shapes(result)
     if what == "completed":
-        completed = result.need(result.completed, "--what completed", "bridge")
-        return result.named(completed.mean, result.names)
-    return study_tables.effects(result)
+        completed = result.require_section(result.completed, "--what completed", "bridge")
+        return result.as_landmarks(completed.mean, result.names)
+    return study_tables.effects_as_shapes(result)
 
 
 def _carried_landmarks(result: ResultFile) -> Landmarks:
     """Return the landmarks that a registration carried from its template to each specimen."""
-    result.need(result.registration, "--what landmarks", "register")
+    result.require_section(result.registration, "--what landmarks", "register")
     carried = result.carried
     if not carried:
         raise InputError(
@@ -106,11 +107,11 @@ def _carried_landmarks(result: ResultFile) -> Landmarks:
 
 def _match_table(result: ResultFile) -> Columns:
     """Return the measures of each specimen's match in a registration, the worst first."""
-    registration = result.need(result.registration, "--what matches", "register, or bridge on scans")
+    registration = result.require_section(result.registration, "--what matches", "register, or bridge on scans")
     columns: dict[str, NDArray[Any]] = {
         "shape": np.array(result.names),
         "failure": np.array(registration.failure),
-        "mirrored": registration.mirrored,
+        "mirrored": registration.is_mirrored,
         "to_specimen": registration.to_specimen,
         "from_specimen": registration.from_specimen,
         "worst": registration.worst,
@@ -121,7 +122,7 @@ def _match_table(result: ResultFile) -> Columns:
     for label, overlaps in zip(registration.labels, registration.dice.T, strict=True):
         columns[f"dice_{label}"] = overlaps
 
-    worst_first = registration.ranking
+    worst_first = registration.rows_worst_first
     return {title: values[worst_first].tolist() for title, values in columns.items()}
 
 
@@ -158,7 +159,7 @@ def _cell_value(cell: str) -> str | float:
 
 def _score_columns(result: ResultFile) -> Columns:
     """Return all that a result records of each shape: its likelihood, its atypicality and its part in the fit."""
-    likelihoods = result.need(result.likelihoods, "--what scores", "bridge, fit-linear or fit-em")
+    likelihoods = result.require_section(result.likelihoods, "--what scores", "bridge, fit-linear or fit-em")
     atypicality = result.atypicality
     prefix = wording_of(result.model).score_prefix
 
@@ -166,7 +167,7 @@ def _score_columns(result: ResultFile) -> Columns:
     columns: dict[str, NDArray[Any] | None] = {}
     for name, values in likelihoods._asdict().items():
         if name != "rung":
-            columns[prefix + name] = values[result.units]
+            columns[prefix + name] = values[result.likelihood_units]
 
     if atypicality:
         columns |= _atypicality_columns(result, atypicality)
@@ -201,5 +202,7 @@ def _atypicality_columns(result: ResultFile, atypicality: Atypicality) -> dict[s
 def _departing_landmark_names(result: ResultFile, atypicality: Atypicality) -> NDArray[np.str_]:
     """Return, for each shape, the names of the landmarks that depart most, in one cell."""
     names = np.array(result.landmark_names)
-    cells = [" | ".join(names[atypicality.departing(row)]) for row in range(len(result.units))]
+    cells = [
+        " | ".join(names[atypicality.most_departing_landmarks(row)]) for row in range(len(result.likelihood_units))
+    ]
     return np.array(cells)

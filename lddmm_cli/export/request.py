@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 from ..errors import InputError
 from ..io import writers
-from ..io.lookup import chosen_row
+from ..io.lookup import resolve_shape_option
 from ..io.results.file import ResultFile
 from . import study_tables
-from .meshes import MESH_ENDINGS, is_mesh
-from .names import EXPORTS
+from .meshes import MESH_ENDINGS, has_mesh_ending
+from .names import EXPORT_PARTS
 
 # The parts that are plain tables, which only a CSV holds
-TABLES = "table", "eigenvalues", "components", "matches", "asymmetry-sizes", *study_tables.OF_TESTS
+TABLE_PARTS = "table", "eigenvalues", "components", "matches", "asymmetry-sizes", *study_tables.TEST_TABLE_BUILDERS
 _PARTS_BY_SHAPE = "shapes", "scores", "completed", "departures", "landmarks"  # One shape of these can be chosen.
 _UNRANKED_PARTS = "template", "effects", "modes", "asymmetry"  # The rows of these are not the result's shapes.
 
@@ -21,7 +21,7 @@ _UNRANKED_PARTS = "template", "effects", "modes", "asymmetry"  # The rows of the
 class ExportRequest(NamedTuple):
     """Say what is to be exported, and how. The fields are the options of `slddmm export`."""
 
-    what: str  # The part, one of `EXPORTS`
+    what: str  # The part, one of `EXPORT_PARTS`
     rank: bool = False  # Whether the most unusual shapes come first
     wide: bool = False  # Whether a CSV has a row for each shape, and not for each landmark
     by: str | None = None  # The covariate whose groups are averaged, for "group-means"
@@ -29,9 +29,9 @@ class ExportRequest(NamedTuple):
     columns: Sequence[str] = ()  # The covariates to put in a "table"
 
 
-def usual_part(result: ResultFile, output: Path | None) -> str:
+def default_part(result: ResultFile, output: Path | None) -> str:
     """Return the part that is exported when none is named, from what the result holds and the output's format."""
-    if output and is_mesh(output):
+    if output and has_mesh_ending(output):
         if result.completed:
             return "completed"
         return "shapes" if result.samples else "template"
@@ -44,23 +44,23 @@ def usual_part(result: ResultFile, output: Path | None) -> str:
     return "shapes" if result.samples else "scores"
 
 
-def chosen_rows(result: ResultFile, request: ExportRequest) -> list[int]:
+def rows_to_export(result: ResultFile, request: ExportRequest) -> list[int]:
     """Return the rows of the shapes to export: the one that was named, or all, by atypicality if they are ranked."""
     if request.shape:
-        return [chosen_row(result.names, request.shape)]
+        return [resolve_shape_option(result.names, request.shape)]
     if not request.rank:
         return list(range(len(result.names)))
 
-    atypicality = result.need(result.atypicality, "--rank", "bridge")
+    atypicality = result.require_section(result.atypicality, "--rank", "bridge")
     if request.what in _UNRANKED_PARTS:
         raise InputError(f"--rank orders shapes, which --what {request.what} has not. Choose another --what")
     return atypicality.ranking.tolist()
 
 
-def require_suitable(request: ExportRequest, output: Path | None) -> None:
+def require_suitable_request(request: ExportRequest, output: Path | None) -> None:
     """Refuse options that the part does not take, and an output, if there is one, whose format cannot hold it."""
-    if request.what not in EXPORTS:
-        raise InputError(f"what must be one of {', '.join(EXPORTS)}, not {request.what!r}")
+    if request.what not in EXPORT_PARTS:
+        raise InputError(f"what must be one of {', '.join(EXPORT_PARTS)}, not {request.what!r}")
     if request.by and request.what != "group-means":
         raise InputError("--by is for --what group-means")
     if request.columns and request.what != "table":
@@ -75,7 +75,7 @@ def require_suitable(request: ExportRequest, output: Path | None) -> None:
 
 def _suitable_endings(request: ExportRequest) -> tuple[str, ...]:
     """Return the endings of the formats that can hold the requested part."""
-    if request.wide or request.what in TABLES:
+    if request.wide or request.what in TABLE_PARTS:
         return (".csv",)
     if request.what in ("modes", "departures"):
         return (".csv", *MESH_ENDINGS)

@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike
 from ..core.arrays import Array
 from ..errors import InputError
 from ..io.landmarks import Landmarks
-from ..io.lookup import column_named
+from ..io.lookup import resolve_column_title
 from ..io.results.file import ResultFile
 from ..stats.anova import Anova, Row
-from ..stats.descriptive import Allometry, PrincipalComponents, at_unit_size, mean_shape
-from ..stats.design import levels_of
+from ..stats.descriptive import Allometry, PrincipalComponents, mean_shape, scale_to_unit_size
+from ..stats.design import list_levels
 from ..stats.symmetry import Asymmetry
 
 Columns = dict[str, list[Any]]  # A table: the cells of each column, by its title
@@ -26,21 +26,21 @@ Columns = dict[str, list[Any]]  # A table: the cells of each column, by its titl
 _NO_COMPARED_GROUPS = "had no factor whose groups were compared"
 
 
-def eigenvalues(data: Landmarks) -> Columns:
+def eigenvalue_table(data: Landmarks) -> Columns:
     """Return a table of the shapes' principal components: each one's variance, share and cumulative share."""
     principal = PrincipalComponents.of(data.shapes)
     return {
-        "component": _component_names(len(principal.shares)),
+        "component": _component_names(len(principal.variance_shares)),
         "variance": principal.variances.tolist(),
-        "share": principal.shares.tolist(),
-        "cumulative": principal.shares.cumsum().tolist(),
+        "share": principal.variance_shares.tolist(),
+        "cumulative": principal.variance_shares.cumsum().tolist(),
     }
 
 
-def components(data: Landmarks) -> Columns:
+def component_score_table(data: Landmarks) -> Columns:
     """Return a table of each shape's scores on all the principal components. A shape without landmarks has NaN."""
     scores = PrincipalComponents.of(data.shapes).scores
-    scores[data.empty] = np.nan
+    scores[data.empty_shape_mask] = np.nan
     return {"shape": data.names, **component_columns(scores)}
 
 
@@ -59,7 +59,7 @@ def _with_other_shapes(data: Landmarks, shapes: ArrayLike, names: Sequence[str])
     return replace(data, shapes=np.array(shapes), names=list(names), covariates={})
 
 
-def loadings(data: Landmarks) -> Landmarks:
+def loadings_as_shapes(data: Landmarks) -> Landmarks:
     """Return the shapes' principal axes, each a displacement of unit length, as shapes named PC1, PC2 and so on."""
     axes = PrincipalComponents.of(data.shapes).axes
     return _with_other_shapes(data, axes, _component_names(len(axes)))
@@ -69,21 +69,23 @@ def group_means(data: Landmarks, by: str | None) -> Landmarks:
     """Return the mean shape of each group in the covariate `by`, named after its group. Refuse a missing `by`."""
     if not by:
         raise InputError("--what group-means needs --by, the column of groups")
-    title = column_named(by, data.covariates, "--by")
+    title = resolve_column_title(by, data.covariates, "--by")
     cells = np.array(data.covariates[title])
-    groups = levels_of(cells.tolist())
+    groups = list_levels(cells.tolist())
     means = [mean_shape(data.shapes[cells == group]) for group in groups]
     return _with_other_shapes(data, means, groups)
 
 
-def effects(result: ResultFile) -> Landmarks:
+def effects_as_shapes(result: ResultFile) -> Landmarks:
     """Return the landmarks' displacement for one unit of each column of the design, as shapes named by the columns."""
-    fitted_effects = result.need(result.effects, "--what effects", "test, fit-linear or fit-em, with --effects")
+    fitted_effects = result.require_section(
+        result.effects, "--what effects", "test, fit-linear or fit-em, with --effects"
+    )
     labels = [column.label for column in fitted_effects.design.columns]
-    return _with_other_shapes(result.template, fitted_effects.moves, labels)
+    return _with_other_shapes(result.template, fitted_effects.coefficients, labels)
 
 
-def size_corrected(data: Landmarks) -> Landmarks:
+def size_corrected_shapes(data: Landmarks) -> Landmarks:
     """Return the shapes without their allometry: y - (log size - mean log size) * slope, for each shape y."""
     allometry = Allometry.of(data.shapes, data.covariates)
     centred_log_sizes = allometry.log_sizes - np.nanmean(allometry.log_sizes)
@@ -91,18 +93,18 @@ def size_corrected(data: Landmarks) -> Landmarks:
     return replace(data, shapes=data.shapes - size_effects)
 
 
-def unit_size(data: Landmarks) -> Landmarks:
+def unit_size_shapes(data: Landmarks) -> Landmarks:
     """Return the shapes, each scaled to a centroid size of 1."""
-    return replace(data, shapes=at_unit_size(data.shapes))
+    return replace(data, shapes=scale_to_unit_size(data.shapes))
 
 
-def asymmetry(result: ResultFile) -> Landmarks:
+def asymmetries_as_shapes(result: ResultFile) -> Landmarks:
     """Return each specimen's departure from symmetry, as a shape with the specimen's name."""
     asymmetries = _require_asymmetry(result)
-    return result.named(asymmetries.differences, asymmetries.names)
+    return result.as_landmarks(asymmetries.differences, asymmetries.names)
 
 
-def asymmetry_sizes(result: ResultFile) -> Columns:
+def asymmetry_size_table(result: ResultFile) -> Columns:
     """Return a table of the size of each specimen's whole asymmetry, and of its fluctuating part.
 
     A size is a root mean square distance, over the landmarks that show the asymmetry.
@@ -111,7 +113,7 @@ def asymmetry_sizes(result: ResultFile) -> Columns:
     return {
         "shape": asymmetries.names,
         "asymmetry": _rms_lengths(asymmetries.differences).tolist(),
-        "fluctuating": _rms_lengths(asymmetries.fluctuating).tolist(),
+        "fluctuating": _rms_lengths(asymmetries.fluctuating_part).tolist(),
     }
 
 
@@ -127,12 +129,12 @@ def _require_asymmetry(result: ResultFile) -> Asymmetry:
     return result.asymmetry
 
 
-def symmetry(tests: Anova) -> Columns:
+def symmetry_table(tests: Anova) -> Columns:
     """Return the table of the ANOVA of symmetry, or refuse a test that has none."""
     return _rows_to_columns(tests.symmetry, why_empty="had no symmetry table, which takes data.pairs or data.side")
 
 
-def anova(tests: Anova) -> Columns:
+def anova_table(tests: Anova) -> Columns:
     """Return the ANOVA table: its terms, residual, error strata and total. Refuse a test that had no terms."""
     rows = []
     if tests.terms:
@@ -140,7 +142,7 @@ def anova(tests: Anova) -> Columns:
     return _rows_to_columns(rows, why_empty="had no effects")
 
 
-def pairwise(tests: Anova) -> Columns:
+def pairwise_table(tests: Anova) -> Columns:
     """Return a table with a row for each two groups of each factor, which compares their means and their disparity."""
     rows = []
     for term, mean_comparisons in tests.pairwise.items():
@@ -154,7 +156,7 @@ def pairwise(tests: Anova) -> Columns:
     return _rows_to_columns(rows, why_empty=_NO_COMPARED_GROUPS)
 
 
-def disparity(tests: Anova) -> Columns:
+def disparity_table(tests: Anova) -> Columns:
     """Return a table of the variance of each group of each factor, with the factor's p value for a difference."""
     rows = []
     for term, comparison in tests.disparity.items():
@@ -177,13 +179,18 @@ def _rows_to_columns(rows: Sequence[Row], *, why_empty: str) -> Columns:
 
 
 # The function that builds each part that is derived from shapes alone
-OF_SHAPES: dict[str, Callable[[Landmarks], Columns | Landmarks]] = {
-    "eigenvalues": eigenvalues,
-    "components": components,
-    "loadings": loadings,
-    "size-corrected": size_corrected,
-    "unit-size": unit_size,
+SHAPE_PART_BUILDERS: dict[str, Callable[[Landmarks], Columns | Landmarks]] = {
+    "eigenvalues": eigenvalue_table,
+    "components": component_score_table,
+    "loadings": loadings_as_shapes,
+    "size-corrected": size_corrected_shapes,
+    "unit-size": unit_size_shapes,
 }
 
 # The function that builds each table of `slddmm test`
-OF_TESTS = {"anova": anova, "pairwise": pairwise, "disparity": disparity, "symmetry": symmetry}
+TEST_TABLE_BUILDERS = {
+    "anova": anova_table,
+    "pairwise": pairwise_table,
+    "disparity": disparity_table,
+    "symmetry": symmetry_table,
+}

@@ -11,7 +11,7 @@ from ..io import writers
 from ..io.atomic import write_text
 from ..outputs.destination import Destination
 from ..stats.design import is_numeral
-from .meshes import is_mesh, surfaces_of, write_meshes
+from .meshes import has_mesh_ending, shapes_as_surfaces, write_meshes
 from .parts import ScoredShapes
 from .study_tables import Columns
 
@@ -21,8 +21,8 @@ def write_part(part: Columns | ScoredShapes, output: Destination, wide: bool = F
 
     With `wide`, a CSV of shapes has a row for each shape, and not for each landmark.
     """
-    if isinstance(part, ScoredShapes) and is_mesh(output.path):
-        return write_meshes(output, surfaces_of(part.landmarks), part.landmarks.coordinate_system)
+    if isinstance(part, ScoredShapes) and has_mesh_ending(output.path):
+        return write_meshes(output, shapes_as_surfaces(part.landmarks), part.landmarks.coordinate_system)
 
     suffix = output.path.suffix.lower()
     if isinstance(part, ScoredShapes) and suffix != ".csv":

@@ -11,7 +11,7 @@ from enum import IntEnum
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.parallel import Purpose, stream
+from ..core.parallel import Purpose, random_stream
 
 
 class BlurredShapes(IntEnum):
@@ -25,7 +25,7 @@ class BlurredShapes(IntEnum):
 
 def blur_stream(seed: int, which: BlurredShapes) -> np.random.Generator:
     """Return the random numbers with which a set of shapes is blurred."""
-    return stream(seed, Purpose.BLUR, int(which))
+    return random_stream(seed, Purpose.BLUR, int(which))
 
 
 @dataclass(frozen=True)

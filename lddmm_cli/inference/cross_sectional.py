@@ -17,15 +17,15 @@ from ..notices import note, warn
 from ..stats.descriptive import mean_shape, spread
 from ..stats.sample import Sample
 from .cross_validation.tuning import tune_covariance
-from .effects import completed
-from .layer_order import AnyFit, in_scale_order
+from .effects import impute_and_fit_effects
+from .layer_order import AnyFit, sort_layers_by_scale
 from .linear.fit import DEFAULT_AMPLITUDE_PRIOR
 from .parameters.kind import Key
-from .parameters.lengths import FLOOR, OBSERVATION_SD
+from .parameters.lengths import NOISE_FLOOR_SHARE, OBSERVATION_SD
 from .parameters.start import MOMENTUM, TEMPLATE
-from .parameters.vector import AT_BOUND
+from .parameters.vector import BOUND_TOLERANCE
 from .setup import Estimate, ModelSetup
-from .starting import match_momentum, rough_model, settle
+from .starting import fit_auto_parameters, match_momentum, rough_model
 
 # A matched momentum that misses the mean shape by more than this share of the template's radius gets a warning.
 # A round number: it is about the spread of a real sample.
@@ -53,9 +53,9 @@ def starting_model(
         The width of the prior on the amplitudes in that fit, or None for no prior.
     """
     model = setup.model.layers_only()
-    shapes = training.adjusted if len(training.shapes) else None
+    shapes = training.adjusted_shapes if len(training.shapes) else None
 
-    momentum_must_find_mean = MOMENTUM in estimated and TEMPLATE not in estimated and not model.moving
+    momentum_must_find_mean = MOMENTUM in estimated and TEMPLATE not in estimated and not model.has_momentum
     if shapes is not None and (setup.match_momentum or momentum_must_find_mean):
         model = with_matched_momentum(model, shapes)
 
@@ -65,10 +65,10 @@ def starting_model(
     auto_not_estimated = setup.auto - set(estimated)
     if shapes is None or not auto_not_estimated:
         return model
-    model = settle(model, setup.auto, shapes, prior_sd)
+    model = fit_auto_parameters(model, setup.auto, shapes, prior_sd)
 
-    sd_is_final = OBSERVATION_SD in auto_not_estimated and not setup.tuning.reweighs
-    if sd_is_final and model.observation_sd < (1 + AT_BOUND) * FLOOR * spread(shapes):
+    sd_is_final = OBSERVATION_SD in auto_not_estimated and not setup.tuning.changes_model
+    if sd_is_final and model.observation_sd < (1 + BOUND_TOLERANCE) * NOISE_FLOOR_SHARE * spread(shapes):
         warn("the auto observation_sd is at its floor, a tenth of the spread. Give it if you know it")
     return model
 
@@ -91,17 +91,17 @@ def with_gls_effects(setup: ModelSetup, training: Sample) -> Sample:
     That differs from ordinary least squares only where landmarks are missing. So a sample without gaps or without
     effects is returned as it is, and so is any sample if the setup estimates nothing.
     """
-    if not setup.estimating or not len(training.effects):
+    if not setup.learns_from_data or not len(training.effects):
         return training
     if not np.isnan(training.shapes).any():
         return training
 
     start = starting_model(setup, training, estimated=setup.auto)
-    model = settle(start, setup.auto, training.adjusted)
-    return replace(training, effects=completed(training, model).effects)
+    model = fit_auto_parameters(start, setup.auto, training.adjusted_shapes)
+    return replace(training, effects=impute_and_fit_effects(training, model).effects)
 
 
-def resolve_shapes(setup: ModelSetup, training: Sample, seed: int = 0, pool: Pool = SERIAL) -> Estimate:
+def resolve_cross_sectional_model(setup: ModelSetup, training: Sample, seed: int = 0, pool: Pool = SERIAL) -> Estimate:
     """Give every open value of the setup's model a number, for a command that uses a model without fitting it.
 
     The `auto` parameters get their most likely values in the linearised model. Modes, tails and a calibration are
@@ -111,7 +111,9 @@ def resolve_shapes(setup: ModelSetup, training: Sample, seed: int = 0, pool: Poo
     model = starting_model(setup, training)
 
     if setup.tuning:
-        model, calibration, _ = tune_covariance(model, training, setup.free, setup.tuning, seed=seed, pool=pool)
+        model, calibration, _ = tune_covariance(
+            model, training, setup.free_parameters, setup.tuning, seed=seed, pool=pool
+        )
         return Estimate(model, training.effects, calibration)
 
     model = model.with_modes(setup.model.modes)
@@ -119,26 +121,26 @@ def resolve_shapes(setup: ModelSetup, training: Sample, seed: int = 0, pool: Poo
     return Estimate(model, training.effects, setup.calibration)
 
 
-def true_shapes(training: Sample) -> Sample:
+def sample_for_layer_fit(training: Sample) -> Sample:
     """Return the plain sample that the layers are fitted to: each true shape's mean digitising, less its effects.
 
     With n shapes, k fitted effects take up k of the n - 1 degrees of freedom. So the residuals from the mean shape are
     enlarged by sqrt((n - 1) / (n - 1 - k)); see "Effects" in docs/methods/inference.md.
     """
     has_replicates = training.originals.max() + 1 < len(training.shapes)
-    shapes = training.merged().shapes if has_replicates else training.adjusted
+    shapes = training.average_replicates().shapes if has_replicates else training.adjusted_shapes
 
     degrees_of_freedom = len(shapes) - 1
     effect_count = len(training.effects)
     if not 0 < effect_count < degrees_of_freedom:
-        return Sample.plain(shapes)
+        return Sample.from_shapes(shapes)
 
     mean = mean_shape(shapes)
     enlargement = np.sqrt(degrees_of_freedom / (degrees_of_freedom - effect_count))
-    return Sample.plain(mean + (shapes - mean) * enlargement)
+    return Sample.from_shapes(mean + (shapes - mean) * enlargement)
 
 
-def fit_shapes(
+def fit_cross_sectional_model(
     setup: ModelSetup,
     training: Sample,
     estimated: Collection[Key],
@@ -176,21 +178,21 @@ def fit_shapes(
         The final model of single digitisings, with any modes and tails, and the effects and the calibration.
     """
     training = with_gls_effects(setup, training)
-    layer_sample = true_shapes(training)
+    layer_sample = sample_for_layer_fit(training)
 
     # A mean of several digitisings has a smaller error. One typical factor serves for all the true shapes.
     digitising_counts = np.bincount(training.originals)
     error_factor = float(np.sqrt(np.mean(1 / digitising_counts)))
-    setup_for_means = replace(setup, model=setup.model.with_error_times(error_factor))
+    setup_for_means = replace(setup, model=setup.model.with_scaled_error(error_factor))
 
     start = starting_model(setup_for_means, layer_sample, estimated, prior_sd)
     fit = optimiser(start, layer_sample.shapes)
-    fit = in_scale_order(fit, setup.auto_hosts)
+    fit = sort_layers_by_scale(fit, setup.auto_hosts)
 
-    layers = fit.model.with_error_times(1 / error_factor)
+    layers = fit.model.with_scaled_error(1 / error_factor)
     linear_layers = None
     if fit.maxima:
-        linear_layers = fit.maxima[0].with_error_times(1 / error_factor)
+        linear_layers = fit.maxima[0].with_scaled_error(1 / error_factor)
 
     model, calibration, folds = tune_covariance(
         layers,

@@ -19,8 +19,8 @@ from scipy.special import log_softmax
 from ..core.arrays import Array, Indices, Integers, Mask
 from ..core.parallel import SERIAL, Pool
 from ..core.pose import Pose
-from ..stats.regression import narrowed, regress
-from .covariance.linalg import patterns
+from ..stats.regression import compress_columns, regress
+from .covariance.linalg import group_by_gaps
 from .covariance.matrices import BlockPlusLowRank
 from .covariance.subspace import ObservedSubspace
 from .cross_validation.calibration import percentile_among
@@ -42,7 +42,7 @@ _TINY = 1e-300
 
 
 @dataclass(frozen=True)
-class Labelled:
+class LabelledSample:
     """Hold shapes whose groups are known, with no missing landmarks."""
 
     y: Array  # (shapes, n): the flattened shapes
@@ -51,12 +51,14 @@ class Labelled:
     subjects: Indices  # (shapes,): each shape's subject, numbered from 0
     priors: Array  # (groups,): the probability of each group before a shape is seen
 
-    def take(self, rows: Mask) -> "Labelled":
+    def take(self, rows: Mask) -> "LabelledSample":
         """Return the sample of only these rows, with their subjects numbered from 0 again and the same priors."""
         _, subjects = np.unique(self.subjects[rows], return_inverse=True)
-        return Labelled(y=self.y[rows], x=self.x[rows], groups=self.groups[rows], subjects=subjects, priors=self.priors)
+        return LabelledSample(
+            y=self.y[rows], x=self.x[rows], groups=self.groups[rows], subjects=subjects, priors=self.priors
+        )
 
-    def folds(self, seed: int) -> list[Mask]:
+    def fold_masks(self, seed: int) -> list[Mask]:
         """Deal the subjects into random folds, and return a mask `(shapes,)` of the shapes in each fold."""
         fold_of_shape = assign_folds(self.subjects, seed)
         return [fold_of_shape == fold for fold in np.unique(fold_of_shape)]
@@ -83,7 +85,7 @@ class Discriminant:
     temperature: float = 1.0  # The divisor of the squared distances in the probabilities
 
     @classmethod
-    def untuned(cls, sample: Labelled) -> "Discriminant":
+    def fit_untuned(cls, sample: LabelledSample) -> "Discriminant":
         """Fit the groups' means, the effects and the pooled covariance by least squares, and leave the ridge unset."""
         membership = sample.membership
         design = np.hstack([membership, sample.x])
@@ -109,12 +111,12 @@ class Discriminant:
         )
 
     @classmethod
-    def of(cls, sample: Labelled, seed: int) -> "Discriminant":
+    def fit(cls, sample: LabelledSample, seed: int) -> "Discriminant":
         """Fit a discriminant, with the ridge and temperature under which left-out subjects' groups are most probable.
 
         The `seed` deals the subjects into folds.
         """
-        discriminant = cls.untuned(sample)
+        discriminant = cls.fit_untuned(sample)
         centred = sample.y - sample.y.mean(0)
 
         total_variance = discriminant.variances.sum()
@@ -124,20 +126,20 @@ class Discriminant:
         ridges = _RELATIVE_RIDGES * total_variance / sample.y.shape[1]
 
         # The tuning needs only inner products of shapes, which no more coordinates than there are shapes can keep.
-        reduced_sample = replace(sample, y=narrowed(centred))
+        reduced_sample = replace(sample, y=compress_columns(centred))
         scores = cls._cross_validate(reduced_sample, ridges, seed)
         best_ridge, best_temperature = np.unravel_index(scores.argmax(), scores.shape)
         return replace(discriminant, ridge=ridges[best_ridge], temperature=_TEMPERATURES[best_temperature])
 
     @classmethod
-    def _cross_validate(cls, sample: Labelled, ridges: Array, seed: int) -> Array:
+    def _cross_validate(cls, sample: LabelledSample, ridges: Array, seed: int) -> Array:
         """Return `(ridges, temperatures)`: the summed log probability of each left-out shape's true group."""
         smoothing = _LABEL_SMOOTHING / len(sample.y) / len(sample.priors)
         smoothed_labels = sample.membership + smoothing
 
         scores = np.zeros((len(ridges), len(_TEMPERATURES)))
-        for rows in sample.folds(seed):
-            fold_fit = cls.untuned(sample.take(~rows))
+        for rows in sample.fold_masks(seed):
+            fold_fit = cls.fit_untuned(sample.take(~rows))
             squared_distances = fold_fit._squared_distances_by_ridge(sample.y[rows], sample.x[rows], ridges)
 
             # The axes are (ridge, temperature, shape, group).
@@ -173,7 +175,7 @@ class Discriminant:
         """
         n = len(self.axes)
         ridge_blocks = np.full((n, 1, 1), self.ridge)
-        covariance = BlockPlusLowRank.of(ridge_blocks, self.axes * np.sqrt(self.variances))
+        covariance = BlockPlusLowRank.from_blocks(ridge_blocks, self.axes * np.sqrt(self.variances))
         precision, _ = covariance.observed_precision(subspace)
 
         residuals = np.nan_to_num(self._residuals(y, x)).reshape(-1, n)
@@ -222,21 +224,21 @@ class Discriminant:
 class Classifier:
     """Hold a discriminant for assigning new shapes, and cross-validated ones for judging how well it does."""
 
-    sample: Labelled  # The known shapes
+    sample: LabelledSample  # The known shapes
     pose: Pose | None  # Whose directions are left out of every distance
-    whole: Discriminant  # Fitted and tuned on all the known shapes
+    whole_fit: Discriminant  # Fitted and tuned on all the known shapes
     folds: list[tuple[Mask, Discriminant]]  # Each fold's rows, and the discriminant fitted and tuned without them
 
     @classmethod
-    def of(cls, sample: Labelled, pose: Pose | None, seed: int = 0, pool: Pool = SERIAL) -> "Classifier":
+    def fit(cls, sample: LabelledSample, pose: Pose | None, seed: int = 0, pool: Pool = SERIAL) -> "Classifier":
         """Fit and tune a discriminant on the whole sample, and another without each fold of its subjects."""
-        left_out_rows = sample.folds(seed)
+        left_out_rows = sample.fold_masks(seed)
         training_samples = [sample.take(~rows) for rows in left_out_rows]
-        fit_discriminant = partial(Discriminant.of, seed=seed)
+        fit_discriminant = partial(Discriminant.fit, seed=seed)
         whole_fit, *fold_fits = pool.map(fit_discriminant, [sample, *training_samples], "leaving out")
         return cls(sample, pose, whole_fit, list(zip(left_out_rows, fold_fits, strict=True)))
 
-    def left_out(self, y: Array) -> Array:
+    def left_out_probabilities(self, y: Array) -> Array:
         """Return the probabilities `(shapes, groups)` of the known shapes, each from the fold that left it out.
 
         y `(shapes, n)` are the sample's own shapes in the same order, but NaN where a landmark was missing, so that
@@ -245,7 +247,7 @@ class Classifier:
         probabilities = np.empty((len(y), len(self.sample.priors)))
         for is_left_out, fold_fit in self.folds:
             fold_rows = np.flatnonzero(is_left_out)
-            for present, positions in patterns(y[fold_rows]):
+            for present, positions in group_by_gaps(y[fold_rows]):
                 rows = fold_rows[positions]
                 subspace = ObservedSubspace.of(present, self.pose)
                 squared_distances = fold_fit.squared_distances(y[rows], self.sample.x[rows], subspace)
@@ -265,10 +267,10 @@ class Classifier:
         """
         probabilities = np.empty((len(y), len(self.sample.priors)))
         percentiles = np.empty(len(y))
-        for present, rows in patterns(y):
+        for present, rows in group_by_gaps(y):
             subspace = ObservedSubspace.of(present, self.pose)
-            squared_distances = self.whole.squared_distances(y[rows], x[rows], subspace)
-            probabilities[rows] = self.whole.probabilities(squared_distances)
+            squared_distances = self.whole_fit.squared_distances(y[rows], x[rows], subspace)
+            probabilities[rows] = self.whole_fit.probabilities(squared_distances)
 
             new_values = _log_of_nearest(squared_distances)
             known_values = _log_of_nearest(self._left_out_squared_distances(subspace))
@@ -284,7 +286,7 @@ class Classifier:
         sample = self.sample
         distances_by_fold = []
         for rows, fold_fit in self.folds:
-            at_whole_ridge = replace(fold_fit, ridge=self.whole.ridge)
+            at_whole_ridge = replace(fold_fit, ridge=self.whole_fit.ridge)
             distances_by_fold.append(at_whole_ridge.squared_distances(sample.y[rows], sample.x[rows], subspace))
         return np.vstack(distances_by_fold)
 

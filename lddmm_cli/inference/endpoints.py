@@ -16,22 +16,23 @@ from ..core.simulation import Samples, simulate_chunks
 from ..stats.descriptive import sample_covariance
 from .bridges.grid import StepTrials
 from .covariance.subspace import ObservedSubspace, observed_part
-from .diagnostics.model_check import SecondOrder, covariance_of
+from .diagnostics.model_check import MomentSummary, sample_covariance_matrix
 from .linear.distribution import ShapeDistribution
 from .moments.equations import Moments
 
 # How many endpoints are simulated by the flow. A round number; "Atypicality" in docs/methods/inference.md says how
 # finely so many resolve a percentile.
-SAMPLES = 4000
+SIMULATED_SHAPE_COUNT = 4000
 
 # How many of them a result stores for its figures. A round number, not tuned.
-KEPT = 1000
+STORED_SHAPE_COUNT = 1000
 
-# The most time steps that the simulation takes. A bound on its cost: twice the usual limit of `StepTrials.enough`.
+# The most time steps that the simulation takes. A bound on its cost: twice the usual limit of
+# `StepTrials.steps_needed`.
 _MOST_STEPS = 160
 
 
-def as_seen(model: Model, shapes: Array) -> Array:
+def align_like_data(model: Model, shapes: Array) -> Array:
     """Return shapes `(..., N, d)` as they would appear in the model's data.
 
     If the model integrates out their pose, they are aligned, and reduced to their symmetric or asymmetric part if the
@@ -55,12 +56,12 @@ class Endpoints:
         """Return the variance of a coordinate's observation error, on average over the shapes' random factors."""
         return self.model.observation_sd**2 * self.model.mean_factor
 
-    def observed(self, rng: np.random.Generator) -> Array:
+    def draw_observed_shapes(self, rng: np.random.Generator) -> Array:
         """Return the shapes `(samples, N, d)` plus a fresh draw of their observation errors."""
         sd = self.model.observation_sd * np.sqrt(self.factors)[:, None, None]
         return self.shapes + sd * rng.standard_normal(self.shapes.shape)
 
-    def second_order(self) -> SecondOrder:
+    def second_order(self) -> MomentSummary:
         """Return the mean, the landmark covariances and the principal components of the model's observed shapes.
 
         They are those of the simulated shapes, plus the observation error in every direction but an integrated pose.
@@ -68,20 +69,20 @@ class Endpoints:
         """
         if self.model.linearised:
             distribution = ShapeDistribution(self.model)
-            return SecondOrder.of(distribution.mean, distribution.covariance)
+            return MomentSummary.of(distribution.mean, distribution.covariance)
 
-        covariance = covariance_of(observed_part(self.shapes, self.model.pose))
+        covariance = sample_covariance_matrix(observed_part(self.shapes, self.model.pose))
         covariance = covariance.plus_diagonal(self.error_variance)
 
-        pose_directions = ObservedSubspace.complete(self.model).nuisance
+        pose_directions = ObservedSubspace.of_complete_shape(self.model).nuisance
         error_in_pose = np.full(pose_directions.shape[1], self.error_variance)
         covariance = covariance.plus_outer(pose_directions, -error_in_pose)
-        return SecondOrder.of(self.shapes.mean(0), covariance)
+        return MomentSummary.of(self.shapes.mean(0), covariance)
 
     def moments(self) -> Moments:
         """Return the simulated shapes' mean `(N, d)`, and their covariance `(n, n)` plus the observation error's."""
         noise_covariance = sample_covariance(observed_part(self.shapes, self.model.pose))
-        error_covariance = self.error_variance * ObservedSubspace.complete(self.model).projector()
+        error_covariance = self.error_variance * ObservedSubspace.of_complete_shape(self.model).projector()
         return Moments(self.shapes.mean(0), noise_covariance + error_covariance)
 
 
@@ -120,21 +121,21 @@ def sample_chunks(
     return simulate_chunks(model, samples, steps=steps, paths=paths, seed=seed, pool=pool, purpose=purpose, shard=shard)
 
 
-def endpoints(model: Model, seed: int, pool: Pool = SERIAL, trials: StepTrials | None = None) -> Endpoints:
+def simulate_endpoints(model: Model, seed: int, pool: Pool = SERIAL, trials: StepTrials | None = None) -> Endpoints:
     """Simulate the shapes by which a model is checked: aligned as its data were, and without the observation error.
 
     For a model of series, they are baseline shapes. A linearised model needs them only for its figures, and so gets
     fewer. The flow takes as many time steps as it needs; any `trials` of this same model spare finding that out again.
     """
-    model = model.baseline()
+    model = model.baseline_part()
     if model.linearised:
-        sample_count = KEPT
+        sample_count = STORED_SHAPE_COUNT
         steps = 1
     else:
         if trials is None or trials.model is not model:
             trials = StepTrials(model)
-        sample_count = SAMPLES
-        steps = trials.enough(max_steps=_MOST_STEPS)
+        sample_count = SIMULATED_SHAPE_COUNT
+        steps = trials.steps_needed(max_steps=_MOST_STEPS)
 
     without_error = replace(model, observation_sd=0.0)
     chunks = list(
@@ -142,4 +143,4 @@ def endpoints(model: Model, seed: int, pool: Pool = SERIAL, trials: StepTrials |
     )
     shapes = np.concatenate([chunk.shapes for chunk in chunks])
     factors = np.concatenate([chunk.factors for chunk in chunks])
-    return Endpoints(model, as_seen(model, shapes), factors)
+    return Endpoints(model, align_like_data(model, shapes), factors)

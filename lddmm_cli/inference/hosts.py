@@ -11,7 +11,7 @@ import numpy as np
 from ..core.arrays import Array, Indices
 
 # On a shape with at most this many landmarks, every landmark carries a field. A round number, not tuned.
-SPARSE = 80
+MOST_LANDMARKS_OF_SPARSE_SHAPE = 80
 
 # The most hosts that a layer gets. A bound on the cost of a fit, not tuned.
 MOST_HOSTS = 128
@@ -27,7 +27,7 @@ _REACH_IN_SCALES = 0.85
 _TIE_TOLERANCE = 1e-9
 
 
-def farthest_first(shape: Array) -> Iterator[tuple[int, float]]:
+def sample_farthest_points(shape: Array) -> Iterator[tuple[int, float]]:
     """Pick landmarks of a shape `(N, d)` by farthest-point sampling, without end.
 
     The first is the farthest from the centroid, and each later one is the farthest from all those before.
@@ -56,14 +56,14 @@ def _index_of_farthest(distances: Array) -> int:
     return int(np.argmax(is_farthest))
 
 
-def well_spread(shape: Array, reach: float, most: int = MOST_HOSTS) -> Indices:
+def choose_spread_landmarks(shape: Array, reach: float, most: int = MOST_HOSTS) -> Indices:
     """Return the sorted indices of some landmarks of a shape `(N, d)`, such that all lie within `reach` of one of them.
 
     They are picked by farthest-point sampling. That goes on for at least eight picks, and otherwise stops after `most`,
     even if some landmarks are still out of reach.
     """
     hosts: list[int] = []
-    for host, covering_radius in farthest_first(shape):
+    for host, covering_radius in sample_farthest_points(shape):
         hosts.append(host)
         may_stop = covering_radius <= reach or len(hosts) >= most
         if may_stop and len(hosts) >= _FEWEST_HOSTS:
@@ -71,15 +71,15 @@ def well_spread(shape: Array, reach: float, most: int = MOST_HOSTS) -> Indices:
     return np.unique(hosts)
 
 
-def hosts_for(template: Array, scale: float) -> Indices | None:
+def choose_hosts(template: Array, scale: float) -> Indices | None:
     """Return the landmarks of a template `(N, d)` that a layer of this scale needs as hosts, or None for all of them.
 
     All of them serve on a shape with few landmarks, and wherever over two thirds would be needed, which saves little.
     """
-    if len(template) <= SPARSE:
+    if len(template) <= MOST_LANDMARKS_OF_SPARSE_SHAPE:
         return None
 
-    hosts = well_spread(template, reach=_REACH_IN_SCALES * scale)
+    hosts = choose_spread_landmarks(template, reach=_REACH_IN_SCALES * scale)
     if 3 * len(hosts) > 2 * len(template):
         return None
     return hosts

@@ -23,7 +23,7 @@ class _LayerKind(NamedTuple):
     hosts: tuple[int, ...]  # Empty if the hosts were chosen automatically, since they then follow from the scale
 
 
-def in_scale_order(fit: AnyFit, auto_hosts: Collection[int]) -> AnyFit:
+def sort_layers_by_scale(fit: AnyFit, auto_hosts: Collection[int]) -> AnyFit:
     """Return the fit with its interchangeable layers sorted by scale, in its model and in all that it holds about them.
 
     Lagrangian layers are interchangeable if both their scales and their amplitudes are estimated, and nothing else
@@ -72,8 +72,8 @@ def _interchangeable_groups(model: Model, estimated: Collection[Key], auto_hosts
         is_lagrangian = layer.centres is None
         is_estimated = Key("scale", index) in estimated and Key("amplitudes", index) in estimated
         if is_lagrangian and is_estimated:
-            hosts = () if index in auto_hosts else tuple(layer.riders().tolist())
-            kind = _LayerKind(layer.kernel, layer.oriented, layer.in_time, hosts)
+            hosts = () if index in auto_hosts else tuple(layer.host_landmarks().tolist())
+            kind = _LayerKind(layer.kernel, layer.is_oriented, layer.in_time, hosts)
             groups.setdefault(kind, []).append(index)
     return list(groups.values())
 

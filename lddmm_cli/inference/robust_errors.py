@@ -23,14 +23,14 @@ from scipy.special import ndtri, stdtrit
 from ..core.arrays import Array, Integers, Mask
 from ..core.integrator import Integrator
 from ..core.model import Model
-from ..core.parallel import Pool, Purpose, stream
+from ..core.parallel import Pool, Purpose, random_stream
 from ..stats.descriptive import spread
 from ..stats.regression import jackknife_errors, with_intercept
 from ..stats.sample import Sample
-from .covariance.density import distances
+from .covariance.density import measure_distances
 from .covariance.subspace import ObservedSubspace
 from .fit_result import Fit
-from .linear.linearised import linearised
+from .linear.linearised import linearise_model
 from .linear.posterior import LinearPosterior
 from .linear.refits import Refitter
 from .parameters.kind import Key
@@ -81,16 +81,16 @@ def regression_errors(sample: Sample, units: Integers) -> Array:
     errors = jackknife_errors(with_intercept(sample.x), sample.shapes, sample.weights, units)
     degrees_of_freedom = units.max()
     if not degrees_of_freedom:
-        return no_error_bar(errors)
+        return infinite_error_like(errors)
     return errors * student_factor(degrees_of_freedom)
 
 
-def no_error_bar(error: Array) -> Array:
+def infinite_error_like(error: Array) -> Array:
     """Return what is stored in the place of an error that would not hold: infinity, in the same shape."""
     return np.full(np.shape(error), np.inf)
 
 
-def without_wide_scales(errors: dict[Key, Array], model: Model) -> dict[Key, Array]:
+def withhold_wide_scale_errors(errors: dict[Key, Array], model: Model) -> dict[Key, Array]:
     """Return a copy of the errors, with infinity for each of the model's scales whose error exceeds 5% of it.
 
     No interval holds for such a scale. The error of observation_sd then becomes infinite too, since that parameter
@@ -103,7 +103,7 @@ def without_wide_scales(errors: dict[Key, Array], model: Model) -> dict[Key, Arr
     if unreliable_keys and OBSERVATION_SD in errors:
         unreliable_keys.append(OBSERVATION_SD)
 
-    return errors | {key: no_error_bar(errors[key]) for key in unreliable_keys}
+    return errors | {key: infinite_error_like(errors[key]) for key in unreliable_keys}
 
 
 def resampled_errors(
@@ -130,16 +130,16 @@ def resampled_errors(
     """
     unit_count = units.max() + 1
     if unit_count < _FEWEST_UNITS:
-        return {key: no_error_bar(error) for key, error in fit.standard_errors.items()}
+        return {key: infinite_error_like(error) for key, error in fit.standard_errors.items()}
 
     parameters = Parameters(fit.model, fit.standard_errors.keys(), spread(shapes), prior_sd)
     parameters.set_floor(fit.floor)
     posterior = LinearPosterior(parameters, shapes.reshape(len(shapes), -1))
     resampling = _Resampling(posterior, units, fit)
 
-    rng = stream(seed, Purpose.FOLDS, 1)
+    rng = random_stream(seed, Purpose.FOLDS, 1)
     halves = [_draw_half(rng, units) for _ in range(_HALF_COUNT)]
-    refits = list(pool.nearby().map(resampling.fit_to_half, halves, "resampling"))
+    refits = list(pool.on_this_machine().map(resampling.fit_to_half, halves, "resampling"))
 
     widening = student_factor(min(_HALF_COUNT, unit_count - 1))
     errors = {}
@@ -148,12 +148,12 @@ def resampled_errors(
         resampled_error = widening * np.sqrt(np.mean(deviations**2, axis=0))
         errors[key] = np.maximum(fisher_error, resampled_error)
 
-    errors = without_wide_scales(errors, fit.model)
+    errors = withhold_wide_scale_errors(errors, fit.model)
     for key, error in errors.items():
         if key.name == "scale" and np.isfinite(error).all():
             relative_error = float(np.mean(error / key.value(fit.model)))
             if resampling.allows_another_scale(key, relative_error):
-                errors[key] = no_error_bar(error)
+                errors[key] = infinite_error_like(error)
     return errors
 
 
@@ -165,9 +165,9 @@ def _draw_half(rng: np.random.Generator, units: Integers) -> Mask:
 
 def _first_order_drift(model: Model) -> Array:
     """Return `(N, d)`: how far the noise moves the mean shape, to first order. A linearised model has no drift."""
-    linear = linearised(Integrator(model))
+    linear = linearise_model(Integrator(model))
     drift = linear.mean - linear.endpoint
-    drift_without_pose = ObservedSubspace.complete(model).project(drift[:, None])
+    drift_without_pose = ObservedSubspace.of_complete_shape(model).project(drift[:, None])
     return drift_without_pose.reshape(model.template.shape)
 
 
@@ -193,7 +193,7 @@ class _Resampling:
 
         theta = parameters.vector(self.fit.model) + change
         model = parameters.model(np.clip(theta, parameters.lower, parameters.upper))
-        if TEMPLATE not in parameters or model.moving:
+        if TEMPLATE not in parameters or model.has_momentum:
             return model
         return replace(model, template=model.template - _first_order_drift(model) + self._fitted_drift)
 
@@ -231,8 +231,10 @@ class _Resampling:
 
     def _objective_by_unit(self, model: Model) -> Array:
         """Return each unit's log-likelihood under the linearised model, plus an equal share of the log prior."""
-        linear = linearised(Integrator(model))
-        log_likelihoods = distances(self.posterior.y, linear.endpoint, linear.covariance, model.pose).log_density()
+        linear = linearise_model(Integrator(model))
+        log_likelihoods = measure_distances(
+            self.posterior.y, linear.endpoint, linear.covariance, model.pose
+        ).log_density()
         by_unit = np.bincount(self.units, weights=log_likelihoods)
 
         # The model gets its own parameters, since its layers may have other hosts than the fit's.

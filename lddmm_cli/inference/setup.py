@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from ..core.arrays import Array
 from ..core.model import Model
 from .cross_validation.calibration import Calibration
-from .cross_validation.folds import LeftOut
+from .cross_validation.folds import FoldModel
 from .cross_validation.tuning import TuningOptions
 from .longitudinal.prediction import ForecastSkill, VisitCalibration
 from .parameters.kind import Key
 from .parameters.start import BENDS, MOMENTUM, TEMPLATE
-from .parameters.vector import keys
+from .parameters.vector import parameter_keys
 
 
 @dataclass(frozen=True)
@@ -35,14 +35,14 @@ class ModelSetup:
     # For a model of series: whether the trend's momentum and bends are left to the data.
     free_trend: bool = False
     # Whether anything is taken from the data, beyond their mean.
-    estimating: bool = False
+    learns_from_data: bool = False
     # What cross-validation is to learn: modes, tails and a calibration.
     tuning: TuningOptions = field(default_factory=TuningOptions)
     # A calibration that is inherited from an earlier fit, and still holds.
     calibration: Calibration | VisitCalibration | None = None
 
     @property
-    def free(self) -> set[Key]:
+    def free_parameters(self) -> set[Key]:
         """Return the parameters that the config leaves to the data: the `auto` ones, and any free template or trend."""
         free_keys = {*self.auto}
         if self.free_template:
@@ -52,13 +52,13 @@ class ModelSetup:
             free_keys.add(BENDS)
         return free_keys
 
-    def estimated(self, names: Sequence[str] | None, default_names: Sequence[str]) -> list[Key]:
+    def parameters_to_estimate(self, names: Sequence[str] | None, default_names: Sequence[str]) -> list[Key]:
         """List the keys of the parameters that a fit is to estimate, in their order within theta.
 
         If the user gave any `names`, such as "amplitudes", those alone are estimated, in every layer. Otherwise the
         parameters with the command's `default_names` are, along with all that are `auto`.
         """
-        model_keys = keys(self.model)
+        model_keys = parameter_keys(self.model)
         if names:
             return [key for key in model_keys if key.name in names]
         return [key for key in model_keys if key.name in default_names or key in self.auto]
@@ -80,6 +80,6 @@ class Estimate:
     # For series: how well the next visits of left-out subjects were forecast.
     forecast_skill: ForecastSkill | None = None
     # Each fold's model, with the shapes that it has not seen.
-    folds: Sequence[LeftOut] = ()
+    folds: Sequence[FoldModel] = ()
     # Whether the landmarks come from a registration, so that shapes with gaps are partial scans.
-    registered: bool = False
+    is_registered: bool = False

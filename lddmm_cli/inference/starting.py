@@ -17,14 +17,14 @@ from ..core.model import Layer, Model, radius
 from ..core.route import Route
 from ..core.simulation import uniform_steps
 from ..stats.descriptive import spread
-from .covariance.density import distances
-from .hosts import hosts_for
+from .covariance.density import measure_distances
+from .hosts import choose_hosts
 from .linear.fit import DEFAULT_AMPLITUDE_PRIOR, LinearOptions, find_maxima
-from .linear.linearised import Linearised, linearised
+from .linear.linearised import LinearisedModel, linearise_model
 from .linear.posterior import LinearPosterior
 from .linear.starts import with_even_amplitudes
 from .parameters.kind import Key
-from .parameters.lengths import FLOOR, OBSERVATION_SD
+from .parameters.lengths import NOISE_FLOOR_SHARE, OBSERVATION_SD
 from .parameters.vector import Parameters
 
 # The ratio between the starting scales of successive `auto` layers. A round number, not tuned.
@@ -58,7 +58,7 @@ def shoot(model: Model) -> Array:
     """Return `(N, d)`: where the model's momentum carries its template by the model's time, without any noise."""
     flow = Integrator(model).without_noise()
     route = Route(flow, uniform_steps(model.time, _SHOOTING_STEPS))
-    path = route.follow(np.zeros((_SHOOTING_STEPS, 1, 1)))
+    path = route.integrate(np.zeros((_SHOOTING_STEPS, 1, 1)))
     return path[-1, 0, : flow.n].reshape(model.template.shape)
 
 
@@ -91,7 +91,7 @@ def match_momentum(model: Model, target: Array) -> tuple[Model, float]:
 
     def jacobian(z: Array) -> Array:
         flow = Integrator(with_momentum(z), moving=True).without_noise()
-        response_to_momentum = linearised(flow).Phi_start[present, n:]
+        response_to_momentum = linearise_model(flow).Phi_start[present, n:]
         return np.vstack([response_to_momentum / model.time, _MOMENTUM_RIDGE * np.eye(n)])
 
     solution = least_squares(residuals, np.zeros(n), jacobian, ftol=1e-6, gtol=1e-12, max_nfev=_MOST_SHOTS)
@@ -120,8 +120,8 @@ def rough_model(
     """
     template_size = radius(model.template) or 1.0  # A single landmark has no radius.
     if shapes is not None and OBSERVATION_SD in auto:
-        model = replace(model, observation_sd=2 * FLOOR * spread(shapes))
-    fill_in_layers = partial(_fill_in_layers, linearised(Integrator(model)), auto, auto_hosts)
+        model = replace(model, observation_sd=2 * NOISE_FLOOR_SHARE * spread(shapes))
+    fill_in_layers = partial(_fill_in_layers, linearise_model(Integrator(model)), auto, auto_hosts)
 
     if shapes is None:
         return fill_in_layers(scale=_SCALE_WITHOUT_DATA * template_size, sd=_SD_WITHOUT_DATA * template_size)
@@ -141,14 +141,14 @@ def _rough_log_likelihood(model: Model, shapes: Array, sd: float) -> float:
 
     A little extra variance keeps a model of low rank from being judged by what it cannot reach.
     """
-    covariance = linearised(Integrator(model)).covariance.plus_diagonal((FLOOR * sd) ** 2)
+    covariance = linearise_model(Integrator(model)).covariance.plus_diagonal((NOISE_FLOOR_SHARE * sd) ** 2)
     mean = np.nanmean(shapes, axis=0).ravel()
     y = shapes.reshape(len(shapes), -1)
-    return distances(y, mean, covariance, model.pose).log_density().sum()
+    return measure_distances(y, mean, covariance, model.pose).log_density().sum()
 
 
 def _fill_in_layers(
-    linear: Linearised, auto: Collection[Key], auto_hosts: Collection[int], *, scale: float, sd: float
+    linear: LinearisedModel, auto: Collection[Key], auto_hosts: Collection[int], *, scale: float, sd: float
 ) -> Model:
     """Return the model of `linear` with its layers' open scales, hosts and amplitudes filled in.
 
@@ -163,7 +163,7 @@ def _fill_in_layers(
             layer = replace(layer, scale=_first_distinct_scale(scale, scales_in_use))
 
         if index in auto_hosts:
-            hosts = hosts_for(model.template, float(layer.scale))
+            hosts = choose_hosts(model.template, float(layer.scale))
             field_count = len(model.template) if hosts is None else len(hosts)
             layer = replace(layer, hosts=hosts, amplitudes=layer.amplitudes[:field_count])
 
@@ -178,7 +178,7 @@ def _scales_in_use(layers: Sequence[Layer], auto: Collection[Key], *, before: in
     scales = []
     for index, layer in enumerate(layers):
         is_known = index < before or Key("scale", index) not in auto
-        if is_known and not layer.pointwise:
+        if is_known and not layer.is_pointwise:
             scales.append(float(np.mean(layer.scale)))
     return scales
 
@@ -190,7 +190,7 @@ def _first_distinct_scale(scale: float, scales_in_use: Sequence[float]) -> float
     return scale
 
 
-def settle(
+def fit_auto_parameters(
     model: Model, auto: Collection[Key], shapes: Array, prior_sd: float | None = DEFAULT_AMPLITUDE_PRIOR
 ) -> Model:
     """Return the model with its `auto` parameters fitted to shapes `(count, N, d)`, in the linearised model.

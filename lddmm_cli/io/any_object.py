@@ -10,19 +10,19 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..errors import InputError
-from .atomic import replacing, write_text
-from .faults import blaming_file
-from .objects.files import Reading, ending_of
-from .objects.images import IMAGES, Image, image_endings
-from .objects.meshes import MESHES, FreeSurfer, Mesh, mesh_endings
+from .atomic import open_atomically, write_text
+from .faults import name_file_in_errors
+from .objects.files import ObjectReadOptions, file_ending
+from .objects.images import IMAGE_CLASSES, Image, image_endings
+from .objects.meshes import MESH_CLASSES, FreeSurfer, Mesh, mesh_endings
 from .objects.points import PointArray, Points, PointValues, as_points
 from .readers import read_landmarks
-from .readers.formats import BY_ENDING
+from .readers.formats import FORMAT_BY_ENDING
 from .writers import LANDMARK_ENDINGS, landmarks_text
 
-KNOWN = (
-    f"points (.npy and landmark files), meshes ({' '.join(MESHES)} and FreeSurfer's surfaces) "
-    f"and images ({' '.join(IMAGES)})"
+SUPPORTED_OBJECTS = (
+    f"points (.npy and landmark files), meshes ({' '.join(MESH_CLASSES)} and FreeSurfer's surfaces) "
+    f"and images ({' '.join(IMAGE_CLASSES)})"
 )
 
 
@@ -31,7 +31,7 @@ class LandmarkFile(Points):
 
     endings = (*LANDMARK_ENDINGS, ".npy")
 
-    def __init__(self, path: Path, reading: Reading) -> None:
+    def __init__(self, path: Path, reading: ObjectReadOptions) -> None:
         self.landmarks = read_landmarks(path)
         self.points = as_points(self.landmarks.shapes)
         self.system = self.landmarks.coordinate_system
@@ -44,14 +44,14 @@ class LandmarkFile(Points):
         shapes = points.reshape(self.landmarks.shapes.shape)
         moved_landmarks = replace(self.landmarks, shapes=shapes, coordinate_system=self.system)
 
-        if ending_of(path) == ".npy":
-            with replacing(path) as file:
+        if file_ending(path) == ".npy":
+            with open_atomically(path) as file:
                 np.save(file, moved_landmarks.shapes)
         else:
             write_text(path, landmarks_text(moved_landmarks, path.suffix.lower()))
 
 
-def read_object(path: Path, reading: Reading | None = None) -> Points | Image:
+def read_object(path: Path, reading: ObjectReadOptions | None = None) -> Points | Image:
     """Read points, a mesh or an image, in the format that the file's ending names.
 
     A file with an unknown ending is refused, unless its first bytes are those of a FreeSurfer surface. `reading`
@@ -61,18 +61,18 @@ def read_object(path: Path, reading: Reading | None = None) -> Points | Image:
         problem = "is not a file" if path.exists() else "does not exist"
         raise InputError(f"{path} {problem}")
     if reading is None:
-        reading = Reading()
+        reading = ObjectReadOptions()
 
-    object_class = _class_for_ending(ending_of(path))
+    object_class = _class_for_ending(file_ending(path))
     if object_class is LandmarkFile:  # Its errors name the file already.
         return LandmarkFile(path, reading)
 
-    with blaming_file(path):
+    with name_file_in_errors(path):
         if object_class is not None:
             return object_class(path, reading)
-        if FreeSurfer.recognises(path):
+        if FreeSurfer.is_surface_file(path):
             return FreeSurfer(path, reading)
-        raise InputError(f"it has an unknown ending. warp takes {KNOWN}")
+        raise InputError(f"it has an unknown ending. warp takes {SUPPORTED_OBJECTS}")
 
 
 def _class_for_ending(ending: str) -> type[Points | Image] | None:
@@ -80,11 +80,11 @@ def _class_for_ending(ending: str) -> type[Points | Image] | None:
 
     Where landmark files share an ending with an array or a mesh, the array or the mesh wins.
     """
-    classes: dict[str, type[Points | Image]] = dict.fromkeys(BY_ENDING, LandmarkFile)
+    classes: dict[str, type[Points | Image]] = dict.fromkeys(FORMAT_BY_ENDING, LandmarkFile)
     classes[".npy"] = PointArray
     classes[".mrk.json"] = LandmarkFile
-    classes.update(MESHES)
-    classes.update(IMAGES)
+    classes.update(MESH_CLASSES)
+    classes.update(IMAGE_CLASSES)
     return classes.get(ending)
 
 

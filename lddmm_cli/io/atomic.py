@@ -17,7 +17,7 @@ from typing import BinaryIO
 from filelock import FileLock, Timeout
 
 from ..errors import ComputationError, InputError
-from .memory import gigabytes
+from .memory import format_gigabytes
 
 # The partial files and lock files that this process has made and not yet removed
 _temporary_files: set[Path] = set()
@@ -39,8 +39,8 @@ def require_writable(path: Path, size: float = 0) -> None:
 
     if size > free_bytes:
         raise InputError(
-            f"the output {path} would take {gigabytes(size)}, and its disk has {gigabytes(free_bytes)} free. "
-            "Ask for fewer samples, paths or steps"
+            f"the output {path} would take {format_gigabytes(size)}, and its disk has {format_gigabytes(free_bytes)} "
+            "free. Ask for fewer samples, paths or steps"
         )
 
 
@@ -49,7 +49,7 @@ def _is_replaceable(path: Path) -> bool:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
+def open_atomically(path: Path) -> Iterator[BinaryIO]:
     """Yield a new, open binary file that takes the place of `path` only once it is complete and on disk.
 
     If the block fails, any earlier file at `path` stays as it was. An `OSError` becomes a `ComputationError`.
@@ -73,12 +73,12 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 def write_text(path: Path, text: str) -> None:
     """Write `text` to `path` as UTF-8, whole or not at all."""
-    with replacing(path) as file:
+    with open_atomically(path) as file:
         file.write(text.encode())
 
 
 @contextmanager
-def claiming(path: Path) -> Iterator[None]:
+def claim_output(path: Path) -> Iterator[None]:
     """Lock the output `path` against other runs during the block, or refuse it if another run holds the lock.
 
     The system frees the lock if this run is killed, and the next run to take it removes the partial files that were
@@ -108,7 +108,7 @@ def claiming(path: Path) -> Iterator[None]:
             _try_to_remove(lock_path)
 
 
-def abandon() -> None:
+def remove_temporary_files() -> None:
     """Remove this process's half-written files and lock files, when it is about to end without unwinding."""
     for path in list(_temporary_files):
         _try_to_remove(path)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-_OWN = Path("/proc/self/cgroup")  # Names this process's groups, in lines `ID:CONTROLLERS:GROUP`
+_MEMBERSHIP_FILE = Path("/proc/self/cgroup")  # Names this process's groups, in lines `ID:CONTROLLERS:GROUP`
 _ROOT = Path("/sys/fs/cgroup")
 
 
@@ -40,7 +40,7 @@ def cpu_quotas() -> list[float]:
 def _group_folders(controller: str) -> Iterator[Path]:
     """Yield the folders of this process's groups for a `controller`, and of all groups above them, in both versions."""
     with suppress(OSError):
-        for line in _OWN.read_text().splitlines():
+        for line in _MEMBERSHIP_FILE.read_text().splitlines():
             _, controllers, group_name = line.split(":", 2)
             if not controllers:  # Version 2
                 tree = _ROOT

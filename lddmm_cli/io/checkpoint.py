@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..notices import note
-from .hdf5 import reading_hdf5, writing_hdf5
+from .hdf5 import create_hdf5, open_hdf5
 
 State = TypeVar("State")
 
@@ -31,7 +31,7 @@ class Checkpoint:
 
     def save(self, state: object) -> None:
         """Write the dataclass `state` and the run's fingerprint, in the place of any earlier state."""
-        with writing_hdf5(self.path) as file:
+        with create_hdf5(self.path) as file:
             file.attrs.update(self.fingerprint)
             for name, value in vars(state).items():
                 if isinstance(value, tuple):
@@ -48,7 +48,7 @@ class Checkpoint:
             return None
 
         try:
-            with reading_hdf5(self.path) as file:
+            with open_hdf5(self.path) as file:
                 self._require_same_run(file)
                 values = _read_fields(file, state_class)
         except (OSError, KeyError, RuntimeError):

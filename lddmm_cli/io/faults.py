@@ -1,6 +1,7 @@
 """Turn what goes wrong in reading a file into an `InputError` that names the cause.
 
-A reader's own complaints call the file "it", as in "it has no triangles". `blaming_file` then puts the path in front.
+A reader's own complaints call the file "it", as in "it has no triangles". `name_file_in_errors` then puts the path in
+front.
 """
 
 import warnings
@@ -14,7 +15,7 @@ from ..errors import InputError
 MAX_CAUSE_LENGTH = 100
 
 
-def unreadable(path: Path, error: OSError) -> InputError:
+def unreadable_file_error(path: Path, error: OSError) -> InputError:
     """Return, without raising it, the error that says that `path` cannot be read, and gives the system's reason."""
     return InputError(f"{path} cannot be read: {error.strerror or error}")
 
@@ -39,11 +40,11 @@ def damage_as_error(description: str) -> Iterator[None]:
 
 
 @contextmanager
-def blaming_file(path: Path) -> Iterator[None]:
+def name_file_in_errors(path: Path) -> Iterator[None]:
     """Put `path` before the message of any `InputError` in the block, and turn an `OSError` into such an error."""
     try:
         yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except OSError as error:
-        raise unreadable(path, error) from None
+        raise unreadable_file_error(path, error) from None

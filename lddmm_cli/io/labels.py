@@ -13,9 +13,9 @@ import numpy as np
 from ..core.arrays import Mask
 from ..errors import InputError
 from ..notices import warn
-from .landmarks import NoCorrespondence, ReadOptions, listing, look_like_outlines, repeated
+from .landmarks import NoCorrespondenceError, ReadOptions, find_repeats, format_list, look_like_outlines
 
-Lists = Sequence[Sequence[str]]  # Each shape's labels
+LabelLists = Sequence[Sequence[str]]  # Each shape's labels
 
 _NUMBERED_LABEL = re.compile(r"(?P<stem>.{0,200}?)(?P<number>[0-9]{1,9})")
 
@@ -24,13 +24,13 @@ _NUMBERED_LABEL = re.compile(r"(?P<stem>.{0,200}?)(?P<number>[0-9]{1,9})")
 _MAX_LABEL_RATIO = 1.5
 
 
-def folded(label: str) -> str:
+def normalise_label(label: str) -> str:
     """Return a label without letter case and in Unicode's normal form NFKC, for comparing it with other labels."""
     caseless = unicodedata.normalize("NFKC", label).casefold()
     return unicodedata.normalize("NFKC", caseless)
 
 
-def unified(label_lists: Lists) -> Lists:
+def unify_label_spellings(label_lists: LabelLists) -> LabelLists:
     """Return each shape's list of labels, respelt so that a landmark has the same spelling in every shape.
 
     Labels name one landmark if they differ only in Unicode form or letter case. So do automatic labels with the same
@@ -38,7 +38,7 @@ def unified(label_lists: Lists) -> Lists:
     lists, or else the first that occurs.
     """
     label_lists = _respell(label_lists, key=_compose_accents)
-    label_lists = _respell(label_lists, key=folded)
+    label_lists = _respell(label_lists, key=normalise_label)
     if _can_match_by_number(label_lists):
         label_lists = _respell(label_lists, key=_number_in_label)
     return label_lists
@@ -56,7 +56,7 @@ def _number_in_label(label: str) -> str:
     return str(int(match["number"]))
 
 
-def _respell(label_lists: Lists, key: Callable[[str], str]) -> Lists:
+def _respell(label_lists: LabelLists, key: Callable[[str], str]) -> LabelLists:
     """Give one spelling to all labels that have the same `key`, unless some shape has two of them."""
     distinct_lists = list(dict.fromkeys(map(tuple, label_lists)))
     longest_list = max(distinct_lists, key=len)
@@ -72,7 +72,7 @@ def _respell(label_lists: Lists, key: Callable[[str], str]) -> Lists:
     # A shape that has both N and n shows that they are two landmarks.
     ambiguous_keys: set[str] = set()
     for labels in distinct_lists:
-        ambiguous_keys.update(repeated(key_of_label[label] for label in set(labels)))
+        ambiguous_keys.update(find_repeats(key_of_label[label] for label in set(labels)))
 
     spelling = {}
     for label, label_key in key_of_label.items():
@@ -93,11 +93,11 @@ def _match_numbered_labels(labels: Sequence[str]) -> list[re.Match[str]]:
     return [match for match in matches if match]
 
 
-def _can_match_by_number(label_lists: Lists) -> bool:
+def _can_match_by_number(label_lists: LabelLists) -> bool:
     """Tell whether the numbered labels are automatic ones, such as LM3 and F-3, that all count from the same start."""
     counts_from_zero: dict[str, bool] = {}  # For each stem
     for labels in set(map(tuple, label_lists)):
-        if repeated(_number_in_label(label) for label in set(labels)):
+        if find_repeats(_number_in_label(label) for label in set(labels)):
             return False
 
         # Within one shape, several stems are taken as automatic only if all end in a hyphen, as Slicer's do.
@@ -113,7 +113,7 @@ def _can_match_by_number(label_lists: Lists) -> bool:
     return len(set(counts_from_zero.values())) == 1
 
 
-def warn_of_disorder(labels: Sequence[str], name: str, options: ReadOptions) -> None:
+def warn_if_labels_out_of_order(labels: Sequence[str], name: str, options: ReadOptions) -> None:
     """Warn if one shape's automatic `labels`, such as F-1 and F-2, are not in the order of their numbers.
 
     Slicer numbers points as they are placed, and its users may then drag the rows into order. Nothing is said if the
@@ -135,7 +135,7 @@ def warn_of_disorder(labels: Sequence[str], name: str, options: ReadOptions) -> 
             return
 
 
-def require_matching(
+def require_matching_landmarks(
     listed: Mask, names: list[str], labels: list[str], labelled: bool, options: ReadOptions, for_curves: str = ""
 ) -> None:
     """Refuse shapes that do not all list the same landmarks, unless the `options` allow for that.
@@ -179,13 +179,13 @@ def require_matching(
         return
 
     sparsest = counts.argmin()
-    absent_labels = listing(np.array(labels)[~listed[sparsest]])
+    absent_labels = format_list(np.array(labels)[~listed[sparsest]])
     advice = _advise_on_absent_landmarks(listed, labelled=labelled, for_curves=for_curves)
     message = (
         f"shape {names[sparsest]} has {counts.min()} of the {len(labels)} landmarks: it lacks {absent_labels}. {advice}"
     )
     if look_like_outlines(counts):
-        raise NoCorrespondence(message)
+        raise NoCorrespondenceError(message)
     raise InputError(message)
 
 
@@ -203,8 +203,8 @@ def _require_common_label(listed: Mask, names: list[str], labels: list[str]) -> 
         return
 
     outsider = shares_a_label.argmin()
-    outsider_labels = listing(np.array(labels)[listed[outsider]], max_shown=3)
-    fullest_labels = listing(np.array(labels)[listed[fullest]], max_shown=3)
+    outsider_labels = format_list(np.array(labels)[listed[outsider]], max_shown=3)
+    fullest_labels = format_list(np.array(labels)[listed[fullest]], max_shown=3)
     if _have_equal_counts(listed):
         remedy = "If their landmarks are in the same order, set data.match: position"
     else:
@@ -216,7 +216,7 @@ def _require_common_label(listed: Mask, names: list[str], labels: list[str]) -> 
 
 
 def _advise_on_absent_landmarks(listed: Mask, *, labelled: bool, for_curves: str) -> str:
-    """Return a sentence with the remedies that would work for these shapes. Arguments are as in `require_matching`."""
+    """Return a sentence with the remedies for these shapes. Arguments are as in `require_matching_landmarks`."""
     have_equal_counts = _have_equal_counts(listed)
     remedies = []
 

@@ -20,35 +20,35 @@ from ..notices import warn
 from ..shapes.topology import Topology
 from ..stats.design import Table
 from .memory import require_memory
-from .origins import Origin, Position
-from .units import MILLIMETRES
+from .origins import Origin, PositionalName
+from .units import MILLIMETRES_PER_UNIT
 
 Links = tuple[tuple[int, int], ...]  # Pairs of landmarks, counted from 0, that a figure joins
 ColumnChoices = Mapping[str, str | int | tuple[str | int, ...]]  # A table's columns, by title or number, for each role
 
 # Shapes of differing lengths are taken for outlines if they have at least this many points. A round number, not
 # tuned: it decides whether their refusal points to `slddmm register`.
-OUTLINE = 20
+MIN_OUTLINE_POINTS = 20
 
 # The memory that is asked for each coordinate that is read. An allowance, not tuned: four copies in double precision.
 _BYTES_PER_COORDINATE = 32.0
 
-REGISTER = "`slddmm register` brings such specimens into correspondence, and its result serves as landmarks"
+REGISTER_ADVICE = "`slddmm register` brings such specimens into correspondence, and its result serves as landmarks"
 
 
-class NoLandmarks(InputError):
+class NoLandmarksError(InputError):
     """Report a sound file that holds no landmarks. Among other files, it counts as a specimen that was skipped."""
 
     def __init__(self, message: str = "it holds no landmarks") -> None:
         super().__init__(message)
 
 
-class NoCorrespondence(InputError):
+class NoCorrespondenceError(InputError):
     """Report sound specimens whose points do not correspond. The message gains the advice to use `slddmm register`."""
 
     def __init__(self, message: str) -> None:
-        if REGISTER not in message:
-            message = f"{message}. {REGISTER}"
+        if REGISTER_ADVICE not in message:
+            message = f"{message}. {REGISTER_ADVICE}"
         super().__init__(message)
 
 
@@ -103,22 +103,22 @@ class Landmarks:
     coordinate_system: str | None = None  # RAS or LPS, where the file says
     links: Links = ()  # The wireframe that figures draw
     covariates: Table = field(default_factory=dict)  # Columns of text, with a cell for each shape
-    mirrored: frozenset[str] = frozenset()  # The names of the shapes that were reflected after they were read
-    swapped: frozenset[str] = frozenset()  # Of those, the ones whose paired landmarks then changed places
+    mirrored_names: frozenset[str] = frozenset()  # The names of the shapes that were reflected after they were read
+    swapped_names: frozenset[str] = frozenset()  # Of those, the ones whose paired landmarks then changed places
     topology: Topology = field(default_factory=Topology)  # Which landmarks form curves, pairs and faces
     unit: str | None = None  # Of length, where the file says
     origins: Mapping[str, Origin] = field(default_factory=dict)  # Each shape's file and photograph, by the shape's name
-    unread_curves: bool = False  # Whether the files have curves that only counts in `data.curves` would read
+    has_unread_curves: bool = False  # Whether the files have curves that only counts in `data.curves` would read
 
     @property
     def landmark_names(self) -> list[str]:
         """Return the landmarks' labels, or "1", "2" and so on if they have none."""
         if self.labels:
             return self.labels
-        return numbered(self.shapes.shape[1])
+        return number_labels(self.shapes.shape[1])
 
     @property
-    def empty(self) -> Mask:
+    def empty_shape_mask(self) -> Mask:
         """Return a mask `(n,)` of the shapes in which every landmark is missing."""
         return np.asarray(np.isnan(self.shapes).all(axis=(1, 2)))
 
@@ -138,24 +138,24 @@ class Landmarks:
 
         Nothing is converted unless both that unit and the landmarks' own are known ones.
         """
-        if unit not in MILLIMETRES or self.unit not in MILLIMETRES or unit == self.unit:
+        if unit not in MILLIMETRES_PER_UNIT or self.unit not in MILLIMETRES_PER_UNIT or unit == self.unit:
             return self
-        factor = MILLIMETRES[self.unit] / MILLIMETRES[unit]
-        origins = {name: origin.scaled(factor) for name, origin in self.origins.items()}
+        factor = MILLIMETRES_PER_UNIT[self.unit] / MILLIMETRES_PER_UNIT[unit]
+        origins = {name: origin.scale_pixel_size(factor) for name, origin in self.origins.items()}
         return replace(self, shapes=factor * self.shapes, unit=unit, origins=origins)
 
     def origin(self, name: str) -> Origin:
         """Return the file and photograph of the shape with this `name`, or a blank `Origin` if none is recorded."""
         return self.origins.get(name, Origin())
 
-    def renamed(self, names: list[str]) -> "Landmarks":
+    def with_names(self, names: list[str]) -> "Landmarks":
         """Return a copy whose shapes have these `names`, in order. Each shape keeps its origin."""
         origins = {}
         for new_name, old_name in zip(names, self.names, strict=True):
             origins[new_name] = self.origin(old_name)
         return replace(self, names=names, origins=origins)
 
-    def reflected(self, rows: Sequence[int] | Indices) -> "Landmarks":
+    def reflect_shapes(self, rows: Sequence[int] | Indices) -> "Landmarks":
         """Return a copy in which x has the other sign in the shapes at `rows`.
 
         The copy records which shapes are now mirror images of what was read, so a second reflection undoes the first.
@@ -163,9 +163,9 @@ class Landmarks:
         shapes = self.shapes.copy()
         shapes[np.asarray(rows, int), :, 0] *= -1
         names = {self.names[row] for row in rows}
-        return replace(self, shapes=shapes, mirrored=self.mirrored ^ names)
+        return replace(self, shapes=shapes, mirrored_names=self.mirrored_names ^ names)
 
-    def relabelled(self, names: frozenset[str]) -> "Landmarks":
+    def swap_pairs(self, names: frozenset[str]) -> "Landmarks":
         """Return a copy in which the left and right landmark of each pair change places, in the shapes of `names`.
 
         The copy records which shapes are now swapped, so a second swap undoes the first.
@@ -173,17 +173,17 @@ class Landmarks:
         is_named = np.isin(self.names, list(names))
         partners = self.topology.partners(self.shapes.shape[1])
         shapes = np.where(is_named[:, None, None], self.shapes[:, partners], self.shapes)
-        return replace(self, shapes=shapes, swapped=self.swapped ^ names)
+        return replace(self, shapes=shapes, swapped_names=self.swapped_names ^ names)
 
-    def as_read(self) -> "Landmarks":
+    def undo_reflections(self) -> "Landmarks":
         """Return a copy in which every reflection, and every swap of paired landmarks, since reading is undone."""
-        mirrored_rows = [row for row, name in enumerate(self.names) if name in self.mirrored]
-        return self.reflected(mirrored_rows).relabelled(self.swapped)
+        mirrored_rows = [row for row, name in enumerate(self.names) if name in self.mirrored_names]
+        return self.reflect_shapes(mirrored_rows).swap_pairs(self.swapped_names)
 
-    def take(self, rows: Sequence[int] | Indices) -> "Landmarks":
+    def take_shapes(self, rows: Sequence[int] | Indices) -> "Landmarks":
         """Return only the shapes at `rows`, in that order, with their names and covariates."""
         names = [self.names[row] for row in rows]
-        covariates = rows_of(self.covariates, rows)
+        covariates = take_table_rows(self.covariates, rows)
         shapes = self.shapes[np.asarray(rows, int)]
         return replace(self, shapes=shapes, names=names, covariates=covariates)
 
@@ -196,14 +196,14 @@ class Landmarks:
         new_positions = {old: new for new, old in enumerate(columns)}
         return replace(
             self,
-            links=renumbered(self.links, new_positions),
+            links=renumber_links(self.links, new_positions),
             labels=[old_labels[column] for column in columns],
             topology=self.topology.take(columns),
             shapes=self.shapes[:, list(columns)],
         )
 
 
-def blank(shape_count: int, landmark_count: int, d: int) -> Array:
+def allocate_shapes(shape_count: int, landmark_count: int, d: int) -> Array:
     """Return an array `(shape_count, landmark_count, d)` of NaN for a reader to fill, if there is memory for it.
 
     Shapes whose labels disagree can make a huge array, since each label has a place in every shape.
@@ -219,13 +219,14 @@ def blank(shape_count: int, landmark_count: int, d: int) -> Array:
 def look_like_outlines(point_counts: Iterable[int]) -> bool:
     """Tell whether shapes with these numbers of points are outlines, and not landmarks of which a few are missing.
 
-    They are taken for outlines if the numbers have three or more different values, and none is below `OUTLINE`.
+    They are taken for outlines if the numbers have three or more different values, and none is below
+    `MIN_OUTLINE_POINTS`.
     """
     distinct_counts = set(point_counts)
-    return len(distinct_counts) > 2 and min(distinct_counts) >= OUTLINE
+    return len(distinct_counts) > 2 and min(distinct_counts) >= MIN_OUTLINE_POINTS
 
 
-def rows_of(table: Table, rows: Sequence[int] | Indices) -> Table:
+def take_table_rows(table: Table, rows: Sequence[int] | Indices) -> Table:
     """Return a table of covariates with only its cells at `rows`, in that order."""
     columns = {}
     for title, cells in table.items():
@@ -233,7 +234,7 @@ def rows_of(table: Table, rows: Sequence[int] | Indices) -> Table:
     return columns
 
 
-def renumbered(links: Links, new_positions: Mapping[int, int]) -> Links:
+def renumber_links(links: Links, new_positions: Mapping[int, int]) -> Links:
     """Return the `links` with each landmark's old position replaced by its new one.
 
     A link is dropped if either of its ends is not in `new_positions`.
@@ -245,34 +246,34 @@ def renumbered(links: Links, new_positions: Mapping[int, int]) -> Links:
     return tuple(new_links)
 
 
-def numbered(count: int) -> list[str]:
+def number_labels(count: int) -> list[str]:
     """Return the labels "1", "2" and so on, up to `count`."""
     return [str(number) for number in range(1, count + 1)]
 
 
-def shape_names(count: int, stem: str) -> list[str]:
+def default_shape_names(count: int, stem: str) -> list[str]:
     """Return names for the `count` shapes of a file that gives none.
 
-    A single shape takes the `stem` of the file's name. Several are numbered from 1, each with a `Position`.
+    A single shape takes the `stem` of the file's name. Several are numbered from 1, each with a `PositionalName`.
     """
     if count == 1:
         return [stem]
-    return [Position(number) for number in numbered(count)]
+    return [PositionalName(number) for number in number_labels(count)]
 
 
-def distinct_names(names: list[str], stem: str) -> list[str]:
+def make_names_distinct(names: list[str], stem: str) -> list[str]:
     """Return the `names` of a file's shapes if all are given and distinct, and otherwise make them so.
 
     Each name then gets its position in front, as in "3:ape", with a warning, and an empty name becomes the one that
-    `shape_names` gives. `stem` is that of the file's name.
+    `default_shape_names` gives. `stem` is that of the file's name.
     """
-    if usable(names):
+    if labels_if_distinct(names):
         return names
     if any(names):
         warn(f"the names in {stem} are not all given and distinct, so each starts with its position")
 
     new_names = []
-    for position, name in zip(shape_names(len(names), stem), names, strict=True):
+    for position, name in zip(default_shape_names(len(names), stem), names, strict=True):
         if name:
             new_names.append(f"{position}:{name}")
         else:
@@ -280,19 +281,19 @@ def distinct_names(names: list[str], stem: str) -> list[str]:
     return new_names
 
 
-def usable(labels: list[str]) -> list[str] | None:
+def labels_if_distinct(labels: list[str]) -> list[str] | None:
     """Return the `labels` if they tell their items apart, or None if there are none, one is empty or one repeats."""
-    if labels and all(labels) and not repeated(labels):
+    if labels and all(labels) and not find_repeats(labels):
         return labels
     return None
 
 
-def repeated(items: Iterable[str]) -> list[str]:
+def find_repeats(items: Iterable[str]) -> list[str]:
     """List, once each, the items that occur more than once, in the order in which they first occur."""
     return [item for item, count in Counter(items).items() if count > 1]
 
 
-def natural_key(text: str) -> list[tuple[int, str]]:
+def natural_sort_key(text: str) -> list[tuple[int, str]]:
     """Return a key that sorts text without regard to case, and numbers in it by value: `case9` before `case10`."""
     key = []
     for part in re.split(r"([0-9]+)", text.casefold()):
@@ -304,7 +305,7 @@ def natural_key(text: str) -> list[tuple[int, str]]:
     return key
 
 
-def listing(items: Iterable[object], max_shown: int = 5) -> str:
+def format_list(items: Iterable[object], max_shown: int = 5) -> str:
     """Join the first `max_shown` items with commas for a message, and count the rest, as in "a, b and 3 more"."""
     names = [str(item) for item in items]
     text = ", ".join(names[:max_shown])

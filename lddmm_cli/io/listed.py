@@ -9,10 +9,10 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from .landmarks import listing
+from .landmarks import format_list
 
 
-class Entry(NamedTuple):
+class WarningEntry(NamedTuple):
     """Hold one specimen that a warning lists."""
 
     name: str  # The specimen's name
@@ -20,16 +20,18 @@ class Entry(NamedTuple):
     priority: float = 0.0  # The greatest is listed first.
 
 
-class Listed(str):
+class SpecimenWarning(str):
     """Represent the text of a warning that lists specimens, together with the parts that the text was made of."""
 
     before: str  # The text before the list
-    entries: list[Entry]  # All the specimens, whether they are shown or only counted
+    entries: list[WarningEntry]  # All the specimens, whether they are shown or only counted
     after: str  # The text after the list
-    most: int  # How many entries are shown
+    max_shown: int  # How many entries are shown
 
     @classmethod
-    def of(cls, before: str, entries: Iterable[Entry | str], after: str = "", max_shown: int = 5) -> "Listed":
+    def of(
+        cls, before: str, entries: Iterable[WarningEntry | str], after: str = "", max_shown: int = 5
+    ) -> "SpecimenWarning":
         """Word a warning: the text `before`, then a list of the `entries`, and then the text `after`.
 
         The `max_shown` entries of greatest priority are shown, and the rest are counted. An entry that is plain text
@@ -39,15 +41,15 @@ class Listed(str):
         sorted_entries.sort(key=lambda entry: -entry.priority)
         entry_texts = [entry.text for entry in sorted_entries]
 
-        warning = cls(before + listing(entry_texts, max_shown) + after)
+        warning = cls(before + format_list(entry_texts, max_shown) + after)
         warning.before = before
         warning.entries = sorted_entries
         warning.after = after
-        warning.most = max_shown
+        warning.max_shown = max_shown
         return warning
 
     @classmethod
-    def joined(cls, versions: Sequence["Listed"], positions: Mapping[str, int]) -> "Listed":
+    def merge(cls, versions: Sequence["SpecimenWarning"], positions: Mapping[str, int]) -> "SpecimenWarning":
         """Word one warning that has, once each, the entries of all its `versions` from different shards.
 
         `positions` gives each specimen's position in the whole run, by name, and orders entries of equal priority. If
@@ -61,21 +63,21 @@ class Listed(str):
         entries = list(dict.fromkeys(all_entries))
         if entries != first.entries:
             entries.sort(key=lambda entry: positions.get(entry.name, math.inf))
-        return cls.of(first.before, entries, first.after, first.most)
+        return cls.of(first.before, entries, first.after, first.max_shown)
 
     def to_json(self) -> str:
         """Return the warning's parts as JSON, for a shard's result to store."""
-        return json.dumps([self.before, self.entries, self.after, self.most])
+        return json.dumps([self.before, self.entries, self.after, self.max_shown])
 
     @classmethod
-    def from_json(cls, text: str) -> "Listed":
+    def from_json(cls, text: str) -> "SpecimenWarning":
         """Rebuild a warning from the JSON that `to_json` gave."""
         before, rows, after, max_shown = json.loads(text)
-        entries = [Entry._make(row) for row in rows]
+        entries = [WarningEntry._make(row) for row in rows]
         return cls.of(before, entries, after, max_shown)
 
 
-def _as_entry(entry: Entry | str) -> Entry:
-    if isinstance(entry, Entry):
+def _as_entry(entry: WarningEntry | str) -> WarningEntry:
+    if isinstance(entry, WarningEntry):
         return entry
-    return Entry(name=str(entry), text=str(entry))
+    return WarningEntry(name=str(entry), text=str(entry))

@@ -4,21 +4,21 @@ import unicodedata
 
 from ..errors import InputError
 from ..stats.design import Table
-from ..values import BadKey, suggestion
-from .labels import folded
-from .landmarks import listing
+from ..values import ConfigKeyError, did_you_mean
+from .labels import normalise_label
+from .landmarks import format_list
 
 # The title of the column in which the command `register` marks its failures
-MATCHED = "registration"
+REGISTRATION_TITLE = "registration"
 
 # The titles of the columns that slddmm adds for each shape's centroid size and its logarithm
-SIZES = "size", "log_size"
+SIZE_TITLES = "size", "log_size"
 
 # Only so many digits of a position are compared with the number of shapes. A bound: Python refuses huge integers.
 _MAX_POSITION_DIGITS = 18
 
 
-def column_named(name: str, table: Table, key: str) -> str:
+def resolve_column_title(name: str, table: Table, key: str) -> str:
     """Return the title, as the `table` spells it, of the column that a user calls `name`.
 
     Capitals do not matter, unless they alone tell two titles apart. If no one column fits, the error blames the config
@@ -26,22 +26,22 @@ def column_named(name: str, table: Table, key: str) -> str:
     """
     if name in table:
         return name
-    spellings = [title for title in table if folded(title) == folded(name)]
+    spellings = [title for title in table if normalise_label(title) == normalise_label(name)]
     if len(spellings) == 1:
         return spellings[0]
 
     if table:
-        inventory = f"The covariates are {listing(table, max_shown=12)}"
+        inventory = f"The covariates are {format_list(table, max_shown=12)}"
     else:
         inventory = "There are no covariates"
-    raise BadKey(
+    raise ConfigKeyError(
         key,
-        f"has {name!r}, which is no column.{suggestion(name, table)} {inventory}. They come from --covariates, and "
+        f"has {name!r}, which is no column.{did_you_mean(name, table)} {inventory}. They come from --covariates, and "
         "from columns beside the landmarks with one value for each shape. A result stores only those that its run used",
     )
 
 
-def row_of(names: list[str], choice: str) -> int | None:
+def find_shape_row(names: list[str], choice: str) -> int | None:
     """Return the index, from 0, of the shape that a user's `choice` means, or None if it means none.
 
     The choice is one of the `names`, however its accents were typed, or failing that a position counted from 1.
@@ -59,9 +59,9 @@ def row_of(names: list[str], choice: str) -> int | None:
     return None
 
 
-def chosen_row(names: list[str], choice: str) -> int:
+def resolve_shape_option(names: list[str], choice: str) -> int:
     """Return the index, from 0, of the shape that --shape gives by name or by position from 1. Refuse any other."""
-    row = row_of(names, choice)
+    row = find_shape_row(names, choice)
     if row is None:
-        raise InputError(f"--shape {choice} is neither a position nor one of {listing(names)}")
+        raise InputError(f"--shape {choice} is neither a position nor one of {format_list(names)}")
     return row

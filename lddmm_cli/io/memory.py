@@ -49,11 +49,12 @@ def require_memory(size: float, what: str, remedy: str) -> None:
         limit = memory_limit()
         if size > limit:
             raise InputError(
-                f"{what} needs about {gigabytes(size)} of memory, and {gigabytes(limit)} is allowed here. {remedy}"
+                f"{what} needs about {format_gigabytes(size)} of memory, and {format_gigabytes(limit)} is allowed "
+                f"here. {remedy}"
             )
 
 
-def read_whole(path: Path, what: str, remedy: str) -> bytes:
+def read_whole_file(path: Path, what: str, remedy: str) -> bytes:
     """Return all of a file's bytes, or refuse the file if there is no memory to parse them too.
 
     `what` and `remedy` word the refusal, as in `require_memory`.
@@ -62,7 +63,7 @@ def read_whole(path: Path, what: str, remedy: str) -> bytes:
     return path.read_bytes()
 
 
-def gigabytes(size: float) -> str:
+def format_gigabytes(size: float) -> str:
     """Format a `size` in bytes as text such as "1,234.5 GB", with an exponent from a million gigabytes on."""
     if size < 1e15:
         return f"{size / 1e9:,.1f} GB"

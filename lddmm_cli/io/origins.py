@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 # How a landmark's y follows from the row of its pixel in the photograph
-DOWN = "down"  # y is the row, counted from the top.
-UP = "up"  # y counts up from the last row, as in tpsDig.
-NEGATED = "negated"  # y is the negative of the row, as in StereoMorph.
+Y_DOWN = "down"  # y is the row, counted from the top.
+Y_UP = "up"  # y counts up from the last row, as in tpsDig.
+Y_NEGATED = "negated"  # y is the negative of the row, as in StereoMorph.
 
 
 class Origin(NamedTuple):
@@ -14,12 +14,12 @@ class Origin(NamedTuple):
     file: str = ""  # The landmark file that the shape was read from
     image: str = ""  # The photograph that the file names, if any
     pixel_size: float = 1.0  # The side of a pixel, in the landmarks' unit
-    y_axis: str = ""  # `DOWN`, `UP` or `NEGATED`. Empty if the file says nothing of a photograph
+    y_axis: str = ""  # `Y_DOWN`, `Y_UP` or `Y_NEGATED`. Empty if the file says nothing of a photograph
 
-    def scaled(self, factor: float) -> "Origin":
+    def scale_pixel_size(self, factor: float) -> "Origin":
         """Return a copy whose pixel size is multiplied by `factor`, to suit landmarks that were scaled by it."""
         return self._replace(pixel_size=factor * self.pixel_size)
 
 
-class Position(str):
+class PositionalName(str):
     """Mark a shape's name as no more than its number in its file, which stands in for a name that it lacks."""

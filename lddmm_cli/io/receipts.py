@@ -14,7 +14,7 @@ from typing import NamedTuple
 from ..errors import ComputationError
 from .atomic import write_text
 
-FOLDER = ".slddmm"
+RECEIPT_FOLDER = ".slddmm"
 
 
 class Invocation(NamedTuple):
@@ -36,9 +36,9 @@ class Invocation(NamedTuple):
 class Receipt(NamedTuple):
     """Hold what is remembered about the writing of one file."""
 
-    invocation: str  # The digest of the `Invocation` that wrote the file
-    claimed: bool  # Whether an input already named the file, as a TPS file may name a photograph that is absent
-    among_inputs: bool  # Whether the file lies in a folder, or fits a glob, that it was made from
+    invocation_digest: str  # The digest of the `Invocation` that wrote the file
+    is_claimed: bool  # Whether an input already named the file, as a TPS file may name a photograph that is absent
+    is_among_inputs: bool  # Whether the file lies in a folder, or fits a glob, that it was made from
 
 
 def leave_receipt(file: Path, receipt: Receipt) -> None:
@@ -49,19 +49,19 @@ def leave_receipt(file: Path, receipt: Receipt) -> None:
     with suppress(ComputationError, OSError):
         receipt_path = _receipt_path(file)
         receipt_path.parent.mkdir(exist_ok=True)
-        write_text(receipt_path, json.dumps([digest_of(file), *receipt]))
+        write_text(receipt_path, json.dumps([digest_file(file), *receipt]))
 
 
-def receipt_of(file: Path) -> Receipt | None:
+def read_receipt(file: Path) -> Receipt | None:
     """Return a file's receipt, or None if it has no readable one or has been changed since it was written."""
     with suppress(OSError, TypeError, ValueError):
         content_digest, *fields = json.loads(_receipt_path(file).read_bytes())
-        if content_digest == digest_of(file):
+        if content_digest == digest_file(file):
             return Receipt(*fields)
     return None
 
 
-def digest_of(file: Path) -> str:
+def digest_file(file: Path) -> str:
     """Return the SHA-256 digest of a file's content, in hexadecimal."""
     with file.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
@@ -69,7 +69,7 @@ def digest_of(file: Path) -> str:
 
 def _receipt_path(file: Path) -> Path:
     name_digest = hashlib.sha256(os.fsencode(file.name)).hexdigest()
-    return file.parent / FOLDER / name_digest[:16]
+    return file.parent / RECEIPT_FOLDER / name_digest[:16]
 
 
 def _relative_path(path: Path, folder: Path) -> str:

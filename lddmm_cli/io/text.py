@@ -16,7 +16,7 @@ _UNICODE_ENCODINGS = ("utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32")
 
 # The code page in which Excel saves CSV on Western systems. By default it is the only one that is tried, since among
 # all code pages charset_normalizer often takes such a file for another.
-WESTERN = "cp1252"
+WESTERN_CODE_PAGE = "cp1252"
 
 # What is replaced in all text, in this order
 _REPLACEMENTS = (
@@ -55,20 +55,20 @@ _DECIMAL_DIGITS = re.compile(r"\.(\d*)")
 _MIN_DECIMALS_TO_SEPARATE = 3
 
 
-class NotText(InputError):
+class NotTextError(InputError):
     """Report bytes that are not text in any of the encodings that were tried."""
 
 
-def text_of(
+def decode_text(
     raw: bytes,
     file_name: object,
     encoding: str | None = None,
-    code_page: str = WESTERN,
+    code_page: str = WESTERN_CODE_PAGE,
     remedy: str = "save it as UTF-8",
 ) -> str:
     """Decode a file's bytes, and return its text with plain newlines and no byte order mark.
 
-    Raise `NotText` if the bytes are no text, and `InputError` if they are not in the stated `encoding`.
+    Raise `NotTextError` if the bytes are no text, and `InputError` if they are not in the stated `encoding`.
 
     Parameters
     ----------
@@ -98,7 +98,7 @@ def text_of(
 
     text = text.rstrip("\0\x1a")  # Padding, and the end-of-file character of DOS
     if "\0" in text:
-        raise NotText("it is not a text file, or is damaged")
+        raise NotTextError("it is not a text file, or is damaged")
 
     if guessed_encoding:
         example = _first_non_ascii_word(text)
@@ -110,7 +110,7 @@ def text_of(
 
 def decode_name(name: bytes) -> str:
     """Decode a name within a binary file, which states no encoding: as UTF-8, or else as Windows-1252."""
-    return str(_best_decoding(name, ["utf_8", WESTERN]))
+    return str(_best_decoding(name, ["utf_8", WESTERN_CODE_PAGE]))
 
 
 def _best_decoding(raw: bytes, encodings: Sequence[str]) -> CharsetMatch:
@@ -123,7 +123,7 @@ def _best_decoding(raw: bytes, encodings: Sequence[str]) -> CharsetMatch:
 
     likeliest = decodings.best()
     if likeliest is None:
-        raise NotText(f"it is not text in Unicode or {encodings[-1]}. For another encoding, set data.encoding")
+        raise NotTextError(f"it is not text in Unicode or {encodings[-1]}. For another encoding, set data.encoding")
     return likeliest
 
 
@@ -155,7 +155,7 @@ def _clean_text(text: str) -> str:
     return text
 
 
-def lines_of(text: str, comment_marks: str = "") -> list[Line]:
+def content_lines(text: str, comment_marks: str = "") -> list[Line]:
     """Return the number, counted from 1, and the stripped text of each line that is neither blank nor a comment.
 
     A comment is a line that starts with any of the characters in `comment_marks`.
@@ -168,18 +168,18 @@ def lines_of(text: str, comment_marks: str = "") -> list[Line]:
     return lines
 
 
-def cells_of(line: str) -> list[str]:
+def split_coordinates(line: str) -> list[str]:
     """Split a line of coordinates into cells: at blanks, which a comma may precede, or at commas if it has no blanks.
 
     Numbers that touch, such as 0.50-0.25, are parted first.
     """
-    line = parted(line)
+    line = separate_touching_numbers(line)
     if _BLANK.search(line):
         return _BLANKS_AFTER_ANY_COMMA.split(line)
     return line.split(",")
 
 
-def parted(text: str) -> str:
+def separate_touching_numbers(text: str) -> str:
     """Return the text with a space between numbers that touch because they fill their fixed-width columns.
 
     So 0.50-0.25 becomes 0.50 -0.25, and 123.4567234.5678 becomes 123.4567 234.5678.

@@ -21,10 +21,10 @@ _UNITS = (
 )
 
 # The length of each known unit in millimetres, by its symbol
-MILLIMETRES = {unit.symbol: unit.millimetres for unit in _UNITS}
+MILLIMETRES_PER_UNIT = {unit.symbol: unit.millimetres for unit in _UNITS}
 
 
-def unit_of(text: str) -> str:
+def normalise_unit(text: str) -> str:
     """Return the symbol of the unit of length that `text` names, such as "um" for "Microns".
 
     Text that names no known unit is returned in lower case, without surrounding spaces or a final full stop.

@@ -13,16 +13,16 @@ from ..core.model import Model
 from ..errors import ComputationError, InputError
 from ..inference.cross_sectional import starting_model
 from ..inference.cross_validation.tuning import tune_covariance
-from ..inference.effects import completed, precision_of
+from ..inference.effects import impute_and_fit_effects, linearised_precision
 from ..inference.linear.fit import LinearOptions, fit_linear
 from ..notices import warn
 from ..runtime.memory import workload_of
-from ..runtime.workers import solving, thread_count
+from ..runtime.workers import report_linear_algebra_errors, thread_count
 from ..stats.sample import Sample
 from .job import Job
 
 
-def blind_model(job: Job, consequence: str) -> Model | None:
+def fit_blind_model(job: Job, consequence: str) -> Model | None:
     """Fit the config's model to all the job's shapes, linearised and without effects, and return it.
 
     If the fit fails or cannot fit in memory, warn and return None, so that the run goes on. The warning begins with the
@@ -31,16 +31,16 @@ def blind_model(job: Job, consequence: str) -> Model | None:
     setup = job.setup
     sample = job.data.sample
     sample = replace(sample, x=sample.x[:, :0], effects=sample.effects[:0])
-    estimated = setup.estimated(None, ["template", "amplitudes"])
+    estimated = setup.parameters_to_estimate(None, ["template", "amplitudes"])
     tuning = replace(setup.tuning, calibrate=False)
 
     try:
-        with solving():
+        with report_linear_algebra_errors():
             _require_memory_for_fit(job)
             start = starting_model(setup, sample, estimated)
             fit = fit_linear(start, sample.shapes, estimated, LinearOptions())
             model = tune_covariance(fit.model, sample, estimated, tuning, seed=job.seed, pool=job.pool).model
-            if not np.isfinite(precision_of(model).diagonal()).all():
+            if not np.isfinite(linearised_precision(model).diagonal()).all():
                 raise ComputationError("its covariance overflowed")
     except (ComputationError, InputError, MemoryError) as error:
         reason = str(error) or "memory ran out"
@@ -52,10 +52,10 @@ def blind_model(job: Job, consequence: str) -> Model | None:
 def _require_memory_for_fit(job: Job) -> None:
     threads = thread_count(job.run.jobs)
     workload = workload_of(job.settings, job.data, job.setup, threads)
-    workload.require("it", lambda workload: workload.linear_fit())
+    workload.require_enough_memory("it", lambda workload: workload.linear_fit())
 
 
-def filled(sample: Sample, model: Model | None, consequence: str) -> Array:
+def fill_gaps(sample: Sample, model: Model | None, consequence: str) -> Array:
     """Return a sample's shapes `(n, N, d)`, with any missing landmarks filled in without regard to the covariates.
 
     A blind `model` predicts them from the shape's other landmarks. If it is None, they are taken from the mean shape.
@@ -72,6 +72,6 @@ def filled(sample: Sample, model: Model | None, consequence: str) -> Array:
         f"covariates. {consequence}, and landmarks that are missing more often in one group can mislead"
     )
     if model:
-        return completed(Sample.plain(shapes), model).shapes
+        return impute_and_fit_effects(Sample.from_shapes(shapes), model).shapes
     mean_shape = np.nanmean(shapes, axis=0)
     return np.where(np.isnan(shapes), mean_shape, shapes)

@@ -22,7 +22,7 @@ def check_stored_units(result: ResultFile) -> Check:
     if result.trend:
         has_landmarks = ~np.isnan(shapes).all((1, 2))
         times = result.data_times[rows][has_landmarks]
-        return check_units(shapes, result.trend.at(times))
+        return check_units(shapes, result.trend.shapes_at(times))
     assert result.simulated is not None
     return check_units(shapes, result.simulated)
 
@@ -35,7 +35,7 @@ def check_stored_bridges(result: ResultFile, units_check: Check) -> Check:
     assert result.likelihoods
     collapsed = have_collapsed(result.likelihoods.ess, result.likelihoods.bridges)
 
-    if units_check.failed:
+    if units_check.has_failed:
         remedy = "Check the units first"
     else:
         remedy = "Raise model.observation_sd, or bridge.max_bridges"

@@ -1,6 +1,6 @@
 """Define the named checks of a result, and other warnings. Each says what is wrong, and what to do about it.
 
-A `check_...` function returns a `Check` and does nothing else: `Job.verify` records it, and warns if it failed.
+A `check_...` function returns a `Check` and does nothing else: `Job.record_checks` records it, and warns if it failed.
 A `warn_of_...` function warns at once, and leaves no check. The *source fit* is the one that `model.from` names.
 """
 
@@ -12,32 +12,32 @@ import numpy as np
 from ..core.arrays import Array, Mask
 from ..core.model import Model, radius
 from ..inference.cross_validation.tuning import TuningOptions
-from ..inference.em.audit import MOST_BIAS
+from ..inference.em.audit import MAX_BIAS
 from ..inference.em.fit import EMFit, EMOptions
 from ..inference.families import ModelFamily
 from ..inference.fit_result import Fit
 from ..inference.linear.fit import LinearOptions
 from ..inference.parameters.kind import Key
 from ..inference.parameters.start import MOMENTUM, TEMPLATE
-from ..io.landmarks import listing
+from ..io.landmarks import format_list
 from ..model_setup.plan import Plan
 from ..notices import (
     CHECKS_OF_MODEL,
     CLOSURE_CHECK,
-    CONVERGENCE,
-    HELD_OUT,
+    CONVERGENCE_CHECK,
+    HELD_OUT_CHECK,
     NOT_RUN,
     PASSED,
     SAMPLE_SIZE_CHECK,
-    VARIANCES,
+    VARIANCES_CHECK,
     Check,
     warn,
-    warn_of_source,
+    warn_of_source_failures,
 )
 from ..shapes.alignment.procrustes import Alignment
 from ..stats.regression import MeanEstimate
 from ..stats.sample import Sample
-from ..stats.screening import subspace
+from ..stats.screening import find_rank_deficiency
 
 # The name of a check, as a result stores it. `notices.py` has those that a result can inherit.
 _UNITS = "units"
@@ -70,7 +70,7 @@ _UNITS_BY_FACTOR = {
 }
 
 
-def inherited_checks(plan: Plan) -> list[Check]:
+def inherit_checks(plan: Plan) -> list[Check]:
     """Return the checks of the source fit that a job's result inherits, and warn of those that failed.
 
     The source's failed checks of its model are always inherited, and its other checks of the model only if the job
@@ -78,14 +78,14 @@ def inherited_checks(plan: Plan) -> list[Check]:
     counts, since the new fit holds some parameters at the source's values.
     """
     is_fitting = plan.needs.fitting
-    inheritable_names = [CONVERGENCE] if is_fitting else CHECKS_OF_MODEL
-    is_model_unchanged = plan.keeps_source and not is_fitting
+    inheritable_names = [CONVERGENCE_CHECK] if is_fitting else CHECKS_OF_MODEL
+    is_model_unchanged = plan.keeps_source_model and not is_fitting
 
     checks = []
     for check in plan.source.checks:
-        if check.name in inheritable_names and (check.failed or is_model_unchanged):
+        if check.name in inheritable_names and (check.has_failed or is_model_unchanged):
             checks.append(check._replace(inherited=True))
-    warn_of_source(checks)
+    warn_of_source_failures(checks)
     return checks
 
 
@@ -94,7 +94,7 @@ def check_convergence(fit: Fit, remedy: str) -> Check:
     problem = ""
     if not fit.converged:
         problem = f"the fit did not converge in {fit.trace.iterations} iterations. {remedy}"
-    return Check.of(CONVERGENCE, problem)
+    return Check.from_problem(CONVERGENCE_CHECK, problem)
 
 
 def linear_remedy(fit: Fit, options: LinearOptions) -> str:
@@ -111,7 +111,7 @@ def linear_remedy(fit: Fit, options: LinearOptions) -> str:
 def em_remedy(fit: EMFit, options: EMOptions) -> str:
     """Return advice on what to do if a fit by EM, which was made with these `options`, did not converge."""
     assert fit.trace.distance is not None
-    if fit.bias > MOST_BIAS:
+    if fit.bias > MAX_BIAS:
         return (
             f"A costlier sampler shows that the E-step's bias may be {fit.bias:.2g} standard errors. "
             "Raise fit_em.bridges or model.observation_sd"
@@ -145,7 +145,7 @@ def check_steps(error: float, steps: int, key: str) -> Check:
             f"{steps} steps are too coarse for this model: their error is about {error:.2g} of the shapes' spread. "
             f"Raise {key}"
         )
-    return Check.of("time steps", problem)
+    return Check.from_problem("time steps", problem)
 
 
 def warn_of_floor(model: Model) -> None:
@@ -156,7 +156,7 @@ def warn_of_floor(model: Model) -> None:
     """
     floor = model.observation_sd
     for layer in model.layers:
-        if layer.pointwise:
+        if layer.is_pointwise:
             variance = model.time * np.sum(layer.amplitudes**2) / layer.noise_size
             if variance > floor**2:
                 return
@@ -175,9 +175,9 @@ def check_variances(ratios: Array) -> Check:
     is_median_near = 1 / _MAX_MEDIAN_VARIANCE_RATIO < median < _MAX_MEDIAN_VARIANCE_RATIO
     are_deciles_near = low >= 1 / _MAX_DECILE_VARIANCE_RATIO and high <= _MAX_DECILE_VARIANCE_RATIO
     if is_median_near and are_deciles_near:
-        return Check(VARIANCES, PASSED)
-    return Check.of(
-        VARIANCES,
+        return Check(VARIANCES_CHECK, PASSED)
+    return Check.from_problem(
+        VARIANCES_CHECK,
         f"the model's landmark variances are far from the data's: {low:.2g} to {high:.2g} times as large. "
         "Let the scale and the amplitudes be estimated, or add a noise layer",
     )
@@ -186,9 +186,9 @@ def check_variances(ratios: Array) -> Check:
 def check_rivals(gain: MeanEstimate) -> Check:
     """Return the check that fails if the model's `gain` in held-out log-likelihood over a rival is clearly negative."""
     problem = ""
-    if gain.sign < 0:
+    if gain.significant_sign < 0:
         problem = "a linear model describes these shapes better"
-    return Check.of(HELD_OUT, problem)
+    return Check.from_problem(HELD_OUT_CHECK, problem)
 
 
 def check_bridges(collapsed: Mask, names: Sequence[str], unit: str, remedy: str) -> Check:
@@ -202,10 +202,10 @@ def check_bridges(collapsed: Mask, names: Sequence[str], unit: str, remedy: str)
         collapsed_names = np.array(names)[collapsed]
         problem = (
             f"the bridges to {collapsed.sum()} of {len(names)} {unit}s collapsed onto a few "
-            f"({listing(collapsed_names)}). Their log-likelihoods are probably too low, "
+            f"({format_list(collapsed_names)}). Their log-likelihoods are probably too low, "
             f"and their standard errors too small. {remedy}"
         )
-    return Check.of("bridges", problem)
+    return Check.from_problem("bridges", problem)
 
 
 def check_closure(covariance_error: float, mean_error: float) -> Check:
@@ -216,7 +216,7 @@ def check_closure(covariance_error: float, mean_error: float) -> Check:
             "the moment equations and a simulation of the fitted model part ways, so the closure does not hold "
             "at this much noise. Trust the simulation, and refine the fit with fit-em"
         )
-    return Check.of(CLOSURE_CHECK, problem)
+    return Check.from_problem(CLOSURE_CHECK, problem)
 
 
 def check_sample_size(family: ModelFamily, training: Sample, tuning: TuningOptions) -> Check:
@@ -229,13 +229,13 @@ def check_sample_size(family: ModelFamily, training: Sample, tuning: TuningOptio
     if count < family.fewest_units:
         caveat = family.small_sample_caveat(count, tuning)
         problem = f"{caveat} Add {family.unit}s: {family.fewest_units} or more"
-    return Check.of(SAMPLE_SIZE_CHECK, problem)
+    return Check.from_problem(SAMPLE_SIZE_CHECK, problem)
 
 
-def warn_of_subspace(shapes: Array, alignment: Alignment) -> None:
+def warn_of_rank_deficiency(shapes: Array, alignment: Alignment) -> None:
     """Warn if the aligned shapes `(n, N, d)` vary in clearly fewer directions than their `alignment` leaves them."""
     pose_dimensions = int(alignment.nuisance_basis.any(0).sum())
-    deficiency = subspace(shapes, pose_dimensions)
+    deficiency = find_rank_deficiency(shapes, pose_dimensions)
     if not deficiency:
         return
     rank, full_rank = deficiency
@@ -270,7 +270,7 @@ def check_units(shapes: Array, model_shapes: Array) -> Check:
     largest_usual = max(high, _MAX_SIZE_RATIO)
     if not ratio or smallest_usual < ratio < largest_usual:
         return Check(_UNITS, PASSED)
-    return Check.of(_UNITS, _describe_size_mismatch(ratio))
+    return Check.from_problem(_UNITS, _describe_size_mismatch(ratio))
 
 
 def _count_present_landmarks(shape: Array) -> int:

@@ -14,9 +14,9 @@ from ..inference.families.shapes import clusters_of_true_shapes
 from ..inference.fit_result import Fit
 from ..inference.parameters.kind import Key
 from ..inference.parameters.start import TEMPLATE
-from ..inference.robust_errors import no_error_bar
+from ..inference.robust_errors import infinite_error_like
 from ..prepare.data import PreparedData
-from ..stats.regression import summing
+from ..stats.regression import group_sum_matrix
 from .job import Job
 
 
@@ -30,8 +30,8 @@ def independent_units(data: PreparedData) -> Indices:
     if not design:
         return subjects
 
-    groups = design.cells(design.nested[0])[data.fitted]
-    shape_counts = summing(subjects) @ summing(groups).T  # (subjects, groups)
+    groups = design.groups_of(design.nested_terms[0])[data.training_mask]
+    shape_counts = group_sum_matrix(subjects) @ group_sum_matrix(groups).T  # (subjects, groups)
     links = shape_counts @ shape_counts.T  # (subjects, subjects): not zero for two that have a group in common
     _, unit_of_subject = connected_components(links)
     return unit_of_subject[subjects]
@@ -52,7 +52,7 @@ def parameter_errors(job: Job, fit: Fit, tuned_model: Model, prior_sd: float | N
     errors = job.family.parameter_errors(
         fit, tuned_model, job.data.training, clusters=clusters, prior_sd=prior_sd, seed=job.seed, pool=job.pool
     )
-    is_reweighted = job.setup.tuning.reweighs
+    is_reweighted = job.setup.tuning.changes_model
     return {
         key: _error_after_tuning(error, key, before=fit.model, after=tuned_model, is_reweighted=is_reweighted)
         for key, error in errors.items()
@@ -76,6 +76,6 @@ def _error_after_tuning(error: Array, key: Key, *, before: Model, after: Model, 
     if np.array_equal(value_before, value_after):
         return error
     if is_reweighted and key.name in SIZE_PARAMETERS:
-        return no_error_bar(error)
+        return infinite_error_like(error)
     growth = float(np.linalg.norm(value_after) / np.linalg.norm(value_before))
     return error * growth

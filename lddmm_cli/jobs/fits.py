@@ -12,21 +12,21 @@ from ..inference.covariance.subspace import observed_part
 from ..inference.endpoints import Endpoints
 from ..inference.fit_result import Fit
 from ..inference.parameters.lengths import OBSERVATION_SD
-from ..inference.parameters.vector import AT_BOUND
+from ..inference.parameters.vector import BOUND_TOLERANCE
 from ..inference.setup import Estimate
-from ..io.landmarks import rows_of
+from ..io.landmarks import take_table_rows
 from ..io.results.file import ResultFile
 from ..io.results.records import FitRecord
 from ..notices import warn
 from ..stats.hypotheses import Hypotheses
 from ..stats.permutation import PermutationTest, landmark_p_values
-from .checks import check_sample_size, check_variances, warn_of_confounding, warn_of_floor, warn_of_subspace
+from .checks import check_sample_size, check_variances, warn_of_confounding, warn_of_floor, warn_of_rank_deficiency
 from .error_bars import independent_units, parameter_errors
 from .job import Job
 from .ranking import store_ranking
 
 
-def preview(job: Job, parameter_names: Sequence[str] | None) -> None:
+def check_before_fit(job: Job, parameter_names: Sequence[str] | None) -> None:
     """Warn of the problems that can be seen before a fit starts, and record the check of its sample size.
 
     `parameter_names` are the parameters that the config asks to estimate, or None if it leaves that to the command.
@@ -34,18 +34,18 @@ def preview(job: Job, parameter_names: Sequence[str] | None) -> None:
     data = job.data
     training = data.training
     if not job.family.separates_momentum:
-        warn_of_confounding(job.setup.estimated(parameter_names, ()))
+        warn_of_confounding(job.setup.parameters_to_estimate(parameter_names, ()))
 
     design = data.nested_design
     if design and not job.family.allows_for_nesting:
-        nested_term = design.terms[design.nested[0]]
+        nested_term = design.terms[design.nested_terms[0]]
         warn(
             f"the model has no term for {nested_term}, so the standard errors of its effects are "
             "too small. The tests, and the landmarks that are called significant, do allow for it"
         )
 
-    job.verify(check_sample_size(job.family, training, job.setup.tuning))
-    warn_of_subspace(observed_part(training.shapes, data.aligner), data.aligner)
+    job.record_checks(check_sample_size(job.family, training, job.setup.tuning))
+    warn_of_rank_deficiency(observed_part(training.shapes, data.aligner), data.aligner)
 
 
 @contextmanager
@@ -91,20 +91,26 @@ def _is_error_at_floor(fit: Fit, model: Model) -> bool:
     """Tell whether `observation_sd` was estimated, and lies at its lower bound in the final `model`."""
     if OBSERVATION_SD not in fit.standard_errors:
         return False
-    return bool(np.log(model.observation_sd / fit.floor) < AT_BOUND)
+    return bool(np.log(model.observation_sd / fit.floor) < BOUND_TOLERANCE)
 
 
 def _store_diagnostics(result: ResultFile, job: Job, estimate: Estimate, simulated: Endpoints) -> None:
     """Compare the model with the data, store what is found, and record the check of the landmarks' variances."""
     data = job.data
     diagnostics = job.family.diagnose(
-        estimate, data.sample, data.aligner, fitted=data.fitted, simulated=simulated, seed=job.seed, pool=job.pool
+        estimate,
+        data.sample,
+        data.aligner,
+        fitted=data.training_mask,
+        simulated=simulated,
+        seed=job.seed,
+        pool=job.pool,
     )
     result.check = diagnostics.check
     result.measures = diagnostics.measures
     if diagnostics.ranking:
         store_ranking(result, diagnostics.ranking, data.raw)
-    job.verify(check_variances(diagnostics.variance_ratio))
+    job.record_checks(check_variances(diagnostics.variance_ratio))
 
 
 def _test_landmarks(job: Job, model: Model) -> Array | None:
@@ -117,14 +123,14 @@ def _test_landmarks(job: Job, model: Model) -> Array | None:
         return None
 
     sample = job.data.sample
-    is_tested = job.family.tested_rows(job.data.fitted)
+    is_tested = job.family.tested_rows(job.data.training_mask)
     if not is_tested.all():
         sample = sample.take(is_tested)
-        covariates = rows_of(design.covariates, np.flatnonzero(is_tested))
+        covariates = take_table_rows(design.covariates, np.flatnonzero(is_tested))
         design = replace(design, covariates=covariates)
 
     permutations = PermutationTest(job.settings.test.permutations, job.seed, job.pool)
     hypotheses = Hypotheses(design, sample.subjects)
     shapes = job.family.complete_shapes(model, sample)
     landmark_p = landmark_p_values(hypotheses, shapes, permutations)
-    return np.delete(landmark_p, design.nested, axis=0)
+    return np.delete(landmark_p, design.nested_terms, axis=0)

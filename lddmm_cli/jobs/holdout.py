@@ -11,14 +11,14 @@ import numpy as np
 from ..core.arrays import Array, Mask
 from ..core.model import Model
 from ..inference.blurring import Blur, BlurredShapes, blur_stream
-from ..inference.bridges.bounded import in_full
+from ..inference.bridges.bounded import choose_fully_scored
 from ..inference.bridges.weighted_moments import Scores
 from ..inference.fit_result import Fit
-from ..inference.linear.baselines import Baselines, linearised_scores
+from ..inference.linear.baselines import Baselines, linearised_log_likelihoods
 from ..inference.parameters.lengths import OBSERVATION_SD
 from ..io.results.file import ResultFile
 from ..io.results.records import Likelihoods, Rivals
-from ..notices import HELD_OUT, NOT_RUN, Check
+from ..notices import HELD_OUT_CHECK, NOT_RUN, Check
 from ..stats.sample import Sample
 from .checks import check_rivals
 from .job import Job
@@ -35,7 +35,7 @@ class Holdout:
     blur: float = 0.0  # The standard deviation of the white noise that was added to the held-out shapes
 
     @classmethod
-    def of(cls, job: Job, fit: Fit, model: Model) -> "Holdout":
+    def for_fit(cls, job: Job, fit: Fit, model: Model) -> "Holdout":
         """Set up the rivals on the job's training shapes, and blur the held-out shapes if they are too smooth.
 
         `model` is the final model of the `fit`. If there is nothing to compare, the job's sample is kept as it is.
@@ -50,15 +50,15 @@ class Holdout:
             floor = fit.floor
         else:
             floor = model.observation_sd
-        training_shapes = job.family.complete_shapes(model, Sample.plain(training.adjusted))
+        training_shapes = job.family.complete_shapes(model, Sample.from_shapes(training.adjusted_shapes))
         baselines = Baselines(training_shapes, pose=model.pose, floor=floor, subjects=training.subjects, pool=job.pool)
-        baselines, blur = baselines.at_the_floor(job.seed)
+        baselines, blur = baselines.blur_to_floor(job.seed)
 
         if blur:
             sample = _blur_held_out(sample, held_out, mean_shape=training_shapes.mean(0), blur=blur, seed=job.seed)
         return cls(job, model, sample, baselines=baselines, blur=blur)
 
-    def worth_scoring_in_full(self) -> Mask:
+    def choose_full_scores(self) -> Mask:
         """Return a mask of the units of `sample` that get a full score rather than a quick one.
 
         Held-out units have priority. A shape's blurred and unblurred copies are both chosen, or neither is.
@@ -67,7 +67,7 @@ class Holdout:
         unit_of_row = self.job.family.units(data.sample.subjects)
         is_held_out = np.bincount(unit_of_row, data.held_out) > 0
         landmarks_per_unit = len(self.model.template) * len(unit_of_row) / len(is_held_out)
-        is_full = in_full(landmarks_per_unit, is_held_out)
+        is_full = choose_fully_scored(landmarks_per_unit, is_held_out)
         if self.blur:
             return np.concatenate([is_full, is_full[is_held_out]])
         return is_full
@@ -77,32 +77,32 @@ class Holdout:
         job = self.job
         unit_count = len(job.data.unit_names)
         rows = np.arange(unit_count)
-        result.likelihoods = Likelihoods.of(scores, rows)
+        result.likelihoods = Likelihoods.from_scores(scores, rows)
 
         if not (self.baselines and result.check):
             if job.family.has_rivals:
                 reason = "no shapes were held out; add --holdout 0.2"
             else:
                 reason = "series have no linear rival"
-            job.verify(Check(HELD_OUT, NOT_RUN, reason))
+            job.record_checks(Check(HELD_OUT_CHECK, NOT_RUN, reason))
             return
 
         if self.blur:
             held_out = job.data.held_out
             rows_of_copies = unit_count + held_out.cumsum() - 1
             result.blur = self.blur
-            result.unblurred = Likelihoods.of(scores, np.where(held_out, rows_of_copies, rows))
+            result.unblurred = Likelihoods.from_scores(scores, np.where(held_out, rows_of_copies, rows))
 
-        shapes = self.sample.adjusted[:unit_count]
+        shapes = self.sample.adjusted_shapes[:unit_count]
         linearised = None
         if not self.model.linearised:
-            linearised = linearised_scores(self.model, shapes, result.check.model.mean)
-        blend = self.baselines.blend(shapes)
-        ppca, ppca_rank = self.baselines.ppca(shapes)
+            linearised = linearised_log_likelihoods(self.model, shapes, result.check.model.mean)
+        blend = self.baselines.score_blend(shapes)
+        ppca, ppca_rank = self.baselines.score_ppca(shapes)
         result.rivals = Rivals(ppca, ppca_rank, blend=blend, linearised=linearised, noise_floor=self.baselines.floor)
 
         # The summary gives this verdict, so it is recorded without a warning.
-        job.checks.append(check_rivals(result.gain_over(blend)))
+        job.checks.append(check_rivals(result.held_out_gain_over(blend)))
 
 
 def _blur_held_out(sample: Sample, held_out: Mask, *, mean_shape: Array, blur: float, seed: int) -> Sample:

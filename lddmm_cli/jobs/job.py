@@ -17,30 +17,30 @@ from typing import TypeVar
 import numpy as np
 
 from .. import __version__
-from ..cohorts.scans import MatchedScans, ScanList, matching_for
+from ..cohorts.scans import MatchedScans, ScanList, find_matching_record
 from ..config.loader import Config
 from ..config.schema import Settings
 from ..core.model import Model
 from ..core.parallel import Pool, Progress
 from ..core.shard import Shard
-from ..inference.endpoints import KEPT, Endpoints
+from ..inference.endpoints import STORED_SHAPE_COUNT, Endpoints
 from ..inference.families import ModelFamily, family_of
 from ..inference.setup import Estimate, ModelSetup
-from ..io.atomic import claiming, require_writable
+from ..io.atomic import claim_output, require_writable
 from ..io.checkpoint import Checkpoint
-from ..io.listed import Listed
+from ..io.listed import SpecimenWarning
 from ..io.memory import require_memory
-from ..io.origins import Position
-from ..io.receipts import Invocation, digest_of
-from ..io.results.file import Location, ResultFile, writing_result
+from ..io.origins import PositionalName
+from ..io.receipts import Invocation, digest_file
+from ..io.results.file import ResultFile, ResultLocation, create_result
 from ..io.results.models import parameter_path
 from ..io.results.records import Inputs, PartRecord, TrendRecord
 from ..model_setup.plan import Plan
 from ..notices import Check, warn
 from ..outputs.destination import Destination
-from ..outputs.lineage import with_ancestors
+from ..outputs.lineage import with_inherited_inputs
 from ..prepare.data import PreparedData
-from ..prepare.pipeline import store
+from ..prepare.pipeline import store_prepared_data
 from .checks import check_sample_size
 
 State = TypeVar("State")  # The dataclass that holds an optimiser's progress
@@ -62,7 +62,7 @@ class Run:
     resume: bool = False  # Whether to go on from a checkpoint
     progress: Progress | None = None  # Is told how far the work has come
     force: bool = False  # Whether the output may replace any file
-    default_output: bool = False  # Whether the user left the output's name to the command
+    has_default_output: bool = False  # Whether the user left the output's name to the command
     command_line: str | None = None  # As it was typed, for the result to record
     shard: Shard | None = None  # This run's share of the work, if other runs do the rest
 
@@ -70,9 +70,13 @@ class Run:
         """Return the run's output as a `Destination` that protects the `inputs`. The run must have an output."""
         assert self.output
         destination = Destination(
-            self.output, Invocation(command), force=self.force, chosen=not self.default_output, shard=self.shard
+            self.output,
+            Invocation(command),
+            force=self.force,
+            is_named_by_user=not self.has_default_output,
+            shard=self.shard,
         )
-        return destination.reading(inputs.files)
+        return destination.with_inputs(inputs.files)
 
 
 @dataclass(frozen=True)
@@ -90,10 +94,10 @@ class Job:
     setup: ModelSetup  # The model to start from, and what is left open in it
     pool: Pool  # The workers
     inputs: Inputs  # The files that were read
-    place: Location  # The file, or the buffer in memory, that is reserved for the result
+    place: ResultLocation  # The file, or the buffer in memory, that is reserved for the result
     warnings: list[str]  # Those that have been given so far
     checks: list[Check]  # Those that have been recorded so far
-    specimens: list[str]  # The names of all that were read, of which the result may keep some or none
+    specimen_names: list[str]  # The names of all that were read, of which the result may keep some or none
     scans: MatchedScans | None = None  # If the data were matched for this job
     scan_list: ScanList | None = None  # If the data are raw scans, even if none of them is this shard's
     part: PartRecord | None = None  # Of a shard, once it has chosen its own rows
@@ -113,21 +117,21 @@ class Job:
         """Return the family of the job's model, which does all that differs between single shapes and series."""
         return family_of(self.setup.model)
 
-    def verify(self, *checks: Check) -> None:
+    def record_checks(self, *checks: Check) -> None:
         """Record checks for the result, and warn of those that failed."""
         self.checks.extend(checks)
         for check in checks:
-            if check.failed:
+            if check.has_failed:
                 warn(check.detail)
 
-    def resolve(self) -> tuple["Job", Estimate]:
+    def resolve_model(self) -> tuple["Job", Estimate]:
         """Choose the values that the config leaves open in the model, for a command that does not fit it.
 
         Return a copy of the job whose data have the estimated effects, and the estimate, which has the complete model.
         If cross-validation is to learn anything, the check of the sample size is recorded.
         """
         if self.setup.tuning:
-            self.verify(check_sample_size(self.family, self.data.training, self.setup.tuning))
+            self.record_checks(check_sample_size(self.family, self.data.training, self.setup.tuning))
         estimate = self.family.resolve(self.setup, self.data.training, self.seed, self.pool)
         return self.with_effects(estimate), estimate
 
@@ -144,7 +148,7 @@ class Job:
         A checkpoint serves only a run with the same input files, seed, data, model and section of the command.
         """
         section_name = self.command.replace("-", "_")
-        config_text = self.config.resolved("seed", "data", "model", section_name)
+        config_text = self.config.to_resolved_yaml("seed", "data", "model", section_name)
         input_files = [Path(path) for path in self.inputs.shared + self.inputs.private]
         return checkpointing(state_class, self.run, config_text, input_files)
 
@@ -156,13 +160,13 @@ class Job:
         """
         stores_data = self.plan.needs.data
         with self._writing_bare_result(model) as result:
-            store(self.plan, self.data, result)
+            store_prepared_data(self.plan, self.data, result)
             if stores_data:
                 self._store_matching(result)
 
             auto_paths = sorted(parameter_path(key) for key in self.setup.auto)
             result.auto = " ".join(auto_paths)
-            result.simulated = simulated.shapes[:KEPT] if simulated else None
+            result.simulated = simulated.shapes[:STORED_SHAPE_COUNT] if simulated else None
 
             if stores_data:
                 trend = self.family.trend(model, self.data.sample)
@@ -186,8 +190,8 @@ class Job:
     def _writing_bare_result(self, model: Model) -> Iterator[ResultFile]:
         """Yield a result that has only the model and its provenance. The checks and the warnings go in last."""
         config_text, command_line = self._provenance()
-        inputs = with_ancestors(self.inputs, self.plan.given.result)
-        with writing_result(
+        inputs = with_inherited_inputs(self.inputs, self.plan.given.result)
+        with create_result(
             self.place, self.command, config=config_text, model=model, inputs=inputs, command_line=command_line
         ) as result:
             yield result
@@ -196,12 +200,12 @@ class Job:
             result.warnings = self._warnings_to_store()
             if self.part:
                 result.shard = self.run.shard
-                lists = [warning.to_json() for warning in result.warnings if isinstance(warning, Listed)]
+                lists = [warning.to_json() for warning in result.warnings if isinstance(warning, SpecimenWarning)]
                 result.part = self.part._replace(lists=lists)
 
     def _store_matching(self, result: ResultFile) -> None:
         """Store how the data were registered, if they were. Only a fit keeps what is needed to match further scans."""
-        matching = matching_for(self.plan, self.data.raw)
+        matching = find_matching_record(self.plan, self.data.raw)
         if not matching:
             return
         if self.plan.needs.fitting:
@@ -213,12 +217,12 @@ class Job:
         """Return the config and the command line to store. In a simulation that read no data, they name no specimen."""
         command_line = self.run.command_line
         if self.plan.needs.data or self.data.raw.names:
-            return self.config.resolved(), command_line
+            return self.config.to_resolved_yaml(), command_line
 
         data = replace(self.settings.data, shapes=None, exclude=None, reflect=None, select=None)
         bridge = replace(self.settings.bridge, source=None, target=None, partial="auto")
         settings = replace(self.settings, data=data, bridge=bridge)
-        config_text = replace(self.config, settings=settings).resolved()
+        config_text = replace(self.config, settings=settings).to_resolved_yaml()
         if command_line:
             command_line = _redact_specimens(command_line)
         return config_text, command_line
@@ -226,7 +230,9 @@ class Job:
     def _warnings_to_store(self) -> list[str]:
         """Return the warnings, with a stand-in for each that names a specimen which the result does not hold."""
         stored_names = set(self.data.raw.names) if self.plan.needs.data else set()
-        absent_names = [name for name in self.specimens if name not in stored_names and not isinstance(name, Position)]
+        absent_names = [
+            name for name in self.specimen_names if name not in stored_names and not isinstance(name, PositionalName)
+        ]
         if not absent_names:
             return self.warnings
 
@@ -248,7 +254,7 @@ def _redact_specimens(command_line: str) -> str:
 
 
 @contextmanager
-def reserving(command: str, run: Run, inputs: Inputs) -> Iterator[Location]:
+def reserve_output(command: str, run: Run, inputs: Inputs) -> Iterator[ResultLocation]:
     """Reserve the place of a run's result, and yield it: the run's output file, or a buffer if it has none.
 
     The output is refused if it cannot be written, if another run is writing it, or if a file would be lost that must be
@@ -259,13 +265,13 @@ def reserving(command: str, run: Run, inputs: Inputs) -> Iterator[Location]:
         return
 
     require_writable(run.output)
-    with claiming(run.output):
+    with claim_output(run.output):
         destination = run.destination(command, inputs)
         with destination.writing_result(inputs):
             yield run.output
 
 
-def require_room(place: Location, size: float) -> None:
+def require_room_for_result(place: ResultLocation, size: float) -> None:
     """Refuse a result of `size` bytes if its `place`, on a disk or in memory, could not hold it."""
     if isinstance(place, Path):
         require_writable(place, size)
@@ -300,5 +306,5 @@ def _digest_all(files: list[Path]) -> str:
     digest = hashlib.sha256()
     for path in files:
         with suppress(OSError):  # Its reader says why it cannot be opened.
-            digest.update(digest_of(path).encode())
+            digest.update(digest_file(path).encode())
     return digest.hexdigest()

@@ -7,14 +7,14 @@ Each part may have its own version of a warning, which names its own specimens. 
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
 
-from ..io.listed import Listed
+from ..io.listed import SpecimenWarning
 from ..notices import Check
 from .parts import Part
 
 _WarningsByTopic = dict[Hashable, str]  # In the order in which they were given
 
 
-def merged_notices(
+def merge_notices(
     parts: Sequence[Part], repeated_checks: Sequence[Check], shape_names: Sequence[str]
 ) -> tuple[list[Check], list[str]]:
     """Return the checks and the warnings of the merged result, given its `parts` and the names of all its shapes.
@@ -32,7 +32,7 @@ def merged_notices(
         if not check.inherited:
             if check.name in repeated_by_name:
                 check = repeated_by_name[check.name]
-                warnings[check.name] = check.detail if check.failed else ""
+                warnings[check.name] = check.detail if check.has_failed else ""
             elif check.name in warnings:
                 check = check._replace(detail=warnings[check.name])
         checks.append(check)
@@ -44,14 +44,14 @@ def merged_notices(
 
 def _first_failure_or_first(versions: Sequence[Check]) -> Check:
     for check in versions:
-        if check.failed:
+        if check.has_failed:
             return check
     return versions[0]
 
 
 def _warnings_by_topic(part: Part) -> _WarningsByTopic:
     """Key each of a part's warnings by the name of its check, else by the words round its list, else by its text."""
-    check_names = {check.detail: check.name for check in part.checks if check.failed and not check.inherited}
+    check_names = {check.detail: check.name for check in part.checks if check.has_failed and not check.inherited}
     occurrences: Counter[str] = Counter()  # The stand-in for a withheld warning may come several times.
     warnings: _WarningsByTopic = {}
     for warning in part.warnings:
@@ -59,7 +59,7 @@ def _warnings_by_topic(part: Part) -> _WarningsByTopic:
         topic: Hashable
         if warning in check_names:
             topic = check_names[warning]
-        elif isinstance(warning, Listed):
+        elif isinstance(warning, SpecimenWarning):
             topic = (warning.before, warning.after)
         else:
             topic = (warning, occurrences[warning])
@@ -84,9 +84,9 @@ def _merge_warnings(warnings_of_parts: Sequence[_WarningsByTopic], positions: di
 
     merged: _WarningsByTopic = {}
     for topic, versions in versions_by_topic.items():
-        specimen_warnings = [warning for warning in versions if isinstance(warning, Listed)]
+        specimen_warnings = [warning for warning in versions if isinstance(warning, SpecimenWarning)]
         if specimen_warnings:
-            merged[topic] = Listed.joined(specimen_warnings, positions)
+            merged[topic] = SpecimenWarning.merge(specimen_warnings, positions)
         else:
             merged[topic] = versions[0]
     return merged

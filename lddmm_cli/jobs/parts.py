@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import __version__
-from ..config.loader import stored_keys
+from ..config.loader import parse_stored_keys
 from ..core.arrays import Array, Indices
 from ..core.model import Model
 from ..core.shard import Shard
 from ..errors import InputError
-from ..io.landmarks import listing
-from ..io.listed import Listed
-from ..io.results.file import Location, ResultFile, open_result
+from ..io.landmarks import format_list
+from ..io.listed import SpecimenWarning
+from ..io.results.file import ResultFile, ResultLocation, open_result
 from ..io.results.records import Inputs, PartRecord
 from ..notices import Check
 
@@ -33,10 +33,10 @@ _MAX_MISSING_PARTS_SHOWN = 20  # In an error. A round number.
 class PartFile(NamedTuple):
     """Say where a part is. Parts are opened one at a time, since they may be more than a process can hold open."""
 
-    place: Location  # A file, or a buffer in memory
+    place: ResultLocation  # A file, or a buffer in memory
     name: str  # What errors call it
 
-    def opened(self) -> AbstractContextManager[ResultFile]:
+    def open(self) -> AbstractContextManager[ResultFile]:
         """Return a context that opens the part for reading."""
         return open_result(self.place, self.name)
 
@@ -53,21 +53,21 @@ class Part:
     config: str  # As it is stored, in YAML
     inputs: Inputs
     checks: list[Check]
-    warnings: list[str]  # Each that lists specimens is `Listed`.
+    warnings: list[str]  # Each that lists specimens is `SpecimenWarning`.
     subjects: Indices  # (shapes,): each shape's subject, numbered from 0 within the part
     path_count: int  # How many shapes or subjects have paths
 
     @classmethod
     def read(cls, file: PartFile) -> "Part":
         """Read a part's small contents. Refuse a result that is whole, and so is no part."""
-        with file.opened() as result:
+        with file.open() as result:
             if not (result.shard and result.part and result.inputs):
                 raise InputError(
                     f"{file.name} is a whole {result.command} result, and not a part. Give only the results of runs "
                     "with --shard"
                 )
 
-            specimen_warnings = [Listed.from_json(text) for text in result.part.lists]
+            specimen_warnings = [SpecimenWarning.from_json(text) for text in result.part.lists]
             warnings_by_text: dict[str, str] = {str(warning): warning for warning in specimen_warnings}
             return cls(
                 file=file,
@@ -143,8 +143,8 @@ def _require_same_config(first: Part, second: Part) -> None:
     """Refuse two parts whose configs differ in anything but the names of outputs."""
     if second.config == first.config:
         return
-    first_values = dict(_flatten_config(stored_keys(first.config)))
-    second_values = dict(_flatten_config(stored_keys(second.config)))
+    first_values = dict(_flatten_config(parse_stored_keys(first.config)))
+    second_values = dict(_flatten_config(parse_stored_keys(second.config)))
 
     if first_values["seed"] != second_values["seed"]:
         cause = f"their seeds are {first_values['seed']} and {second_values['seed']}"
@@ -153,7 +153,7 @@ def _require_same_config(first: Part, second: Part) -> None:
     all_keys = first_values | second_values
     differing_keys = [key for key in all_keys if first_values.get(key) != second_values.get(key)]
     if differing_keys:
-        raise _different_runs_error(first, second, f"their configs differ in {listing(differing_keys)}")
+        raise _different_runs_error(first, second, f"their configs differ in {format_list(differing_keys)}")
 
 
 def _flatten_config(section: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
@@ -180,7 +180,7 @@ def _require_same_model(parts: Sequence[Part]) -> None:
     """Refuse parts whose models differ by more than rounding."""
     first_values = None
     for part in parts:
-        with part.file.opened() as result:
+        with part.file.open() as result:
             values = _parameter_values(result.model)
         if first_values is None:
             first_values = values
@@ -213,12 +213,12 @@ def _require_each_once(parts: Sequence[Part]) -> None:
     counts = Counter(part.shard for part in parts)
     for shard, count in counts.items():
         if count > 1:
-            names = listing(part.name for part in parts if part.shard == shard)
+            names = format_list(part.name for part in parts if part.shard == shard)
             raise InputError(f"the part {shard} is given {count} times: {names}. Give each part once")
 
     total = parts[0].shard.total
     all_shards = (Shard(number, total) for number in range(1, total + 1))
     missing = [shard for shard in all_shards if shard not in counts]
     if missing:
-        names = listing(missing, _MAX_MISSING_PARTS_SHOWN)
+        names = format_list(missing, _MAX_MISSING_PARTS_SHOWN)
         raise InputError(f"these parts are missing: {names}. Run each with --shard, and give all {total} to merge")

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..config.loader import stored_seed
+from ..config.loader import parse_stored_seed
 from ..core.parallel import Pool
 from ..inference.diagnostics.atypicality import Atypicality
-from ..inference.endpoints import endpoints
+from ..inference.endpoints import simulate_endpoints
 from ..inference.families import Ranking
 from ..inference.setup import Estimate
 from ..io.landmarks import Landmarks
-from ..io.listed import Listed
+from ..io.listed import SpecimenWarning
 from ..io.results.file import ResultFile
 from ..notices import warn
 from ..stats.sample import Sample
@@ -23,10 +23,10 @@ def store_ranking(result: ResultFile, ranking: Ranking, data: Landmarks) -> None
     result.fitted = ranking.fitted
     result.expected = ranking.expected
 
-    is_unranked = np.isnan(ranking.atypicality.percentile) & ~data.empty
+    is_unranked = np.isnan(ranking.atypicality.percentile) & ~data.empty_shape_mask
     if is_unranked.any():
         names = np.array(data.names)[is_unranked]
-        warn(Listed.of("these shapes show too few landmarks to be given a percentile: ", names))
+        warn(SpecimenWarning.of("these shapes show too few landmarks to be given a percentile: ", names))
 
 
 def atypicality_of(result: ResultFile, pool: Pool) -> Atypicality | None:
@@ -37,16 +37,16 @@ def atypicality_of(result: ResultFile, pool: Pool) -> Atypicality | None:
     if result.atypicality or result.samples or not result.alignment:
         return result.atypicality
 
-    data = result.landmarks()
-    seed = stored_seed(result.config)
-    sample = Sample.plain(data.shapes)
+    data = result.read_landmarks()
+    seed = parse_stored_seed(result.config)
+    sample = Sample.from_shapes(data.shapes)
     effects = result.effects
     if effects:
         design_matrix = effects.design.matrix(data.covariates)
-        sample = replace(sample, x=design_matrix, effects=effects.moves)
+        sample = replace(sample, x=design_matrix, effects=effects.coefficients)
 
-    estimate = Estimate(result.model, sample.effects, result.calibration, registered=bool(result.matching))
+    estimate = Estimate(result.model, sample.effects, result.calibration, is_registered=bool(result.matching))
     alignment = replace(result.alignment, topology=result.topology)
-    simulated = endpoints(result.model, seed, pool)
+    simulated = simulate_endpoints(result.model, seed, pool)
     ranking = result.family.rank(estimate, sample, alignment, simulated=simulated, scores=None, seed=seed, pool=pool)
     return ranking.atypicality

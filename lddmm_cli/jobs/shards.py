@@ -13,14 +13,14 @@ from ..cohorts.scans import ScanList
 from ..core.arrays import Indices, Integers
 from ..core.shard import Shard
 from ..io.landmarks import Landmarks
-from ..io.lookup import SIZES
+from ..io.lookup import SIZE_TITLES
 from ..io.results.records import PartRecord
 from ..prepare.data import PreparedData
-from ..prepare.symmetry import asymmetry_of, first_shapes, of_these_shapes
+from ..prepare.symmetry import first_shape_names, measure_asymmetry, restrict_asymmetry
 from .job import Job
 
 
-def with_own_shapes(job: Job) -> Job:
+def restrict_to_shard(job: Job) -> Job:
     """Return a shard's job with only its own shapes, and with a record of their positions in the whole run.
 
     A job that is no shard is returned as it is.
@@ -39,27 +39,27 @@ def _restrict_landmarks(job: Job, shard: Shard) -> Job:
     rows = shard.rows_of(data.sample.subjects)
     shard_data = data.take(rows)
 
-    with_all_sides = data.whole or data
+    with_all_sides = data.whole_data or data
     part = PartRecord(
-        fingerprint=_fingerprint(data.raw, data.sample.keys),
+        fingerprint=_fingerprint(data.raw, data.sample.random_keys),
         positions=np.array(rows, int),
         asymmetry_positions=_asymmetry_positions(job, shard_data, with_all_sides.raw.names),
     )
 
     # Warnings about the data are the whole run's, and may name any specimen that the merged result will hold.
     names_in_other_parts = set(data.raw.names) - set(shard_data.raw.names)
-    specimens = [name for name in job.specimens if name not in names_in_other_parts]
-    return replace(job, data=shard_data, part=part, specimens=specimens)
+    specimens = [name for name in job.specimen_names if name not in names_in_other_parts]
+    return replace(job, data=shard_data, part=part, specimen_names=specimens)
 
 
 def _part_record_of_scans(job: Job, scan_list: ScanList) -> PartRecord:
     """Return the record of where a shard's shapes lie among all the run's raw scans."""
-    all_scans = scan_list.whole.table
+    all_scans = scan_list.all_scans.table
     position_of_scan = {name: position for position, name in enumerate(all_scans.names)}
 
     names = job.data.raw.names
-    if job.data.whole and job.plan.data.joins_sides:
-        first_shape_of = first_shapes(job.data.whole, job.plan.data)
+    if job.data.whole_data and job.plan.data.joins_sides:
+        first_shape_of = first_shape_names(job.data.whole_data, job.plan.data)
         names = [first_shape_of[name] for name in names]
 
     after_all_scans = len(position_of_scan)  # The position of a visit that is only forecast
@@ -68,7 +68,7 @@ def _part_record_of_scans(job: Job, scan_list: ScanList) -> PartRecord:
         fingerprint=_fingerprint(all_scans),
         positions=np.array(positions, int),
         asymmetry_positions=_asymmetry_positions(job, job.data, all_scans.names),
-        scan_names=scan_list.own.names,
+        scan_names=scan_list.job_scans.names,
         scan_positions=scan_list.rows,
     )
 
@@ -77,16 +77,16 @@ def _asymmetry_positions(job: Job, shard_data: PreparedData, all_names: list[str
     """Return, for each asymmetry that the part will store, the position of its first shape among `all_names`."""
     spec = job.plan.data
     no_positions = np.zeros(0, int)
-    if not (shard_data.whole and shard_data.raw.names):
+    if not (shard_data.whole_data and shard_data.raw.names):
         return no_positions
-    asymmetry = asymmetry_of(shard_data.whole, spec)
+    asymmetry = measure_asymmetry(shard_data.whole_data, spec)
     if not asymmetry:
         return no_positions
 
-    shard_asymmetry = of_these_shapes(asymmetry, shard_data, spec)
+    shard_asymmetry = restrict_asymmetry(asymmetry, shard_data, spec)
     names = shard_asymmetry.names if shard_asymmetry else []
     if asymmetry.paired_organs:
-        first_shape_of = first_shapes(shard_data.whole, spec)
+        first_shape_of = first_shape_names(shard_data.whole_data, spec)
         names = [first_shape_of[name] for name in names]
 
     position_of = {name: position for position, name in enumerate(all_names)}
@@ -98,7 +98,7 @@ def _fingerprint(data: Landmarks, coordinate_keys: Integers | None = None) -> st
 
     The digests of the input files are not enough, since the data may have come from no file.
     """
-    covariates = {title: list(cells) for title, cells in data.covariates.items() if title not in SIZES}
+    covariates = {title: list(cells) for title, cells in data.covariates.items() if title not in SIZE_TITLES}
     key_list = [] if coordinate_keys is None else coordinate_keys.tolist()
     content = json.dumps([data.names, covariates, key_list])
     return hashlib.sha256(content.encode()).hexdigest()

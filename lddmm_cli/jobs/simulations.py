@@ -7,22 +7,22 @@ from functools import cached_property
 
 import numpy as np
 
-from ..config.schema import Simulate
+from ..config.schema import SimulateSection
 from ..core.arrays import Array
 from ..core.model import Model
 from ..core.parallel import Pool
 from ..core.shard import WHOLE_RUN, Shard
-from ..core.simulation import Samples, drifting, step_error, uniform_steps
-from ..inference.endpoints import as_seen, sample_chunks
+from ..core.simulation import Samples, add_steady_shift, step_error, uniform_steps
+from ..inference.endpoints import align_like_data, sample_chunks
 from ..inference.families import CrossSectional, Longitudinal, ModelFamily, family_of
-from ..inference.longitudinal.bridging import SeriesTrials
+from ..inference.longitudinal.bridging import SeriesStepTrials
 from ..inference.longitudinal.cohort import path_times, times_of
-from ..inference.longitudinal.display import describe_course, in_frame, shown_paths
+from ..inference.longitudinal.display import describe_course, paths_for_display, project_and_align
 from ..inference.longitudinal.simulation import simulate_series
-from ..io.landmarks import rows_of
+from ..io.landmarks import take_table_rows
 from ..io.results.file import ResultFile
 from ..io.results.records import TrendRecord
-from ..prepare.covariates.scenario import planned_visits, scenario
+from ..prepare.covariates.scenario import plan_covariates, plan_visits
 from ..stats.clock import Clock
 from ..stats.design import Effects, Table
 from ..stats.sample import Sample
@@ -35,7 +35,7 @@ class Simulation(ABC):
     model: Model
     effects: Effects | None  # Of the covariates, if the model has any
     clock: Clock | None  # Turns the times of a series' visits into the model's
-    section: Simulate
+    section: SimulateSection
     seed: int
     shard: Shard = WHOLE_RUN
     may_list_visits: bool = True  # Whether a table of covariates may give each visit a row, and so its own time
@@ -65,7 +65,7 @@ class ShapeSimulation(Simulation):
     def _covariates(self) -> Table:
         """Return the covariates of the whole run's samples."""
         design = self.effects.design if self.effects else None
-        return scenario(self.section.covariates, design, self.section.samples, self.seed)
+        return plan_covariates(self.section.covariates, design, self.section.samples, self.seed)
 
     @property
     def _dt(self) -> Array:
@@ -85,9 +85,9 @@ class ShapeSimulation(Simulation):
         """Draw the shapes and the kept paths, and write each chunk as it comes, so that few are in memory."""
         rows = self.rows
         rows_with_paths = range(rows.start, min(rows.stop, self.section.paths))
-        result.sample_covariates = rows_of(self._covariates, rows)
+        result.sample_covariates = take_table_rows(self._covariates, rows)
         for chunk in self._chunks(pool):
-            first_row = chunk.first - rows.start
+            first_row = chunk.first_index - rows.start
             result.samples.write(chunk.shapes, first_row, len(rows))
             result.paths.write(chunk.paths, first_row, len(rows_with_paths))
         result.path_times = np.cumsum([0, *self._dt])
@@ -109,13 +109,13 @@ class ShapeSimulation(Simulation):
             model, section.samples, section.steps, section.paths, seed=self.seed, pool=pool, shard=self.shard
         )
         for chunk in samples:
-            shapes = as_seen(model, chunk.shapes)
-            paths = as_seen(model, chunk.paths)
+            shapes = align_like_data(model, chunk.shapes)
+            paths = align_like_data(model, chunk.paths)
             if self.effects:
-                design_rows = design_matrix[chunk.first : chunk.first + len(shapes)]
-                shifts = np.tensordot(design_rows, self.effects.moves, 1)
-                shapes = as_seen(model, shapes + shifts)
-                paths = as_seen(model, drifting(paths, shifts[: len(paths)], self._dt))
+                design_rows = design_matrix[chunk.first_index : chunk.first_index + len(shapes)]
+                shifts = np.tensordot(design_rows, self.effects.coefficients, 1)
+                shapes = align_like_data(model, shapes + shifts)
+                paths = align_like_data(model, add_steady_shift(paths, shifts[: len(paths)], self._dt))
             yield replace(chunk, shapes=shapes, paths=paths)
 
 
@@ -126,7 +126,7 @@ class SeriesSimulation(Simulation):
     def _plan(self) -> tuple[Table, Sample]:
         """Return the covariates of the whole run's visits, and their subjects and times."""
         assert self.clock
-        return planned_visits(self.model, self.clock, self.effects, self.section, self.seed, self.may_list_visits)
+        return plan_visits(self.model, self.clock, self.effects, self.section, self.seed, self.may_list_visits)
 
     @property
     def rows(self) -> list[int]:
@@ -144,7 +144,7 @@ class SeriesSimulation(Simulation):
         covariates, all_visits = self._plan
         visits = all_visits.take(self.rows)
         shapes, paths = self._visits_and_paths(pool)
-        result.sample_covariates = rows_of(covariates, self.rows)
+        result.sample_covariates = take_table_rows(covariates, self.rows)
         result.samples.write(shapes)
         result.paths.write(paths)
         result.path_times = path_times(visits, self.section.steps)[: len(paths)]
@@ -154,7 +154,7 @@ class SeriesSimulation(Simulation):
 
     def step_error(self) -> float:
         """Return the error of the time steps through a series, as a share of the shapes' spread."""
-        return SeriesTrials(self.model).error(self.section.steps)
+        return SeriesStepTrials(self.model).error(self.section.steps)
 
     def _visits_and_paths(self, pool: Pool) -> tuple[Array, Array]:
         """Draw this shard's visits `(visits, N, d)` as they would be observed, and the paths of the first subjects."""
@@ -165,8 +165,8 @@ class SeriesSimulation(Simulation):
             model, all_visits, section.steps, section.paths, self.seed, pool, shard=self.shard
         )
         visits = all_visits.take(self.rows)
-        observed = as_seen(model, in_frame(model, shapes) + visits.shift)
-        displayed_paths = shown_paths(model, visits, paths[:, None])[:, 0]
+        observed = align_like_data(model, project_and_align(model, shapes) + visits.covariate_shift)
+        displayed_paths = paths_for_display(model, visits, paths[:, None])[:, 0]
         return observed, displayed_paths
 
 

@@ -7,15 +7,15 @@ individual has a shape for each side. See "Symmetry" in docs/methods/inference.m
 import numpy as np
 
 from ..core.arrays import Array, Indices, Mask
-from ..io.landmarks import listing
+from ..io.landmarks import format_list
 from ..notices import warn
 from ..prepare.data import PreparedData
-from ..prepare.sides import right_sides
-from ..prepare.symmetry import individuals_of, with_both_sides
+from ..prepare.sides import right_side_mask
+from ..prepare.symmetry import both_sides_mask, number_individuals
 from ..shapes.alignment.methods import METHODS
 from ..shapes.alignment.procrustes import Alignment, tangent_coordinates
 from ..stats.anova import Row
-from ..stats.design import codes
+from ..stats.design import encode_groups
 from ..stats.symmetry import SymmetryAnova
 from .job import Job
 
@@ -28,24 +28,24 @@ def symmetry_table(job: Job) -> list[Row]:
     There are no rows if the shapes have no sides, or if fewer than two individuals have both. Shapes with gaps take no
     part, since filling them in would shrink the asymmetry.
     """
-    data = job.data.whole
+    data = job.data.whole_data
     if not data:
         return []
     spec = job.plan.data
     has_object_symmetry = bool(data.aligner.mirror)
     shapes = data.sample.shapes
 
-    individuals = individuals_of(data, spec)
+    individuals = number_individuals(data, spec)
     is_usable = ~np.isnan(shapes.sum((1, 2)))
     if has_object_symmetry:
         _warn_of_left_out(data, is_usable, lacking="landmarks")
     else:
-        is_right = right_sides(data.raw, spec)
-        is_usable = with_both_sides(individuals, is_right, is_usable)
+        is_right = right_side_mask(data.raw, spec)
+        is_usable = both_sides_mask(individuals, is_right, is_usable)
         _warn_of_left_out(data, is_usable, lacking="landmarks or their other side")
 
     rows = np.flatnonzero(is_usable)
-    individuals = codes(individuals[is_usable].tolist())
+    individuals = encode_groups(individuals[is_usable].tolist())
     individual_count = len(set(individuals))
     if individual_count < 2:
         warn("there is no symmetry table, since it takes two individuals with both sides")
@@ -60,7 +60,7 @@ def symmetry_table(job: Job) -> list[Row]:
         anova = _object_symmetry_anova(shapes[rows], individuals, data.aligner)
         return anova.table(permutations, job.seed, data.aligner.dimension_ratio)
 
-    coordinates = data.take(rows.tolist()).coordinates(shapes[rows])
+    coordinates = data.take(rows.tolist()).anova_coordinates(shapes[rows])
     anova = SymmetryAnova(coordinates, individuals, is_right[rows], blocks=individuals)
     return anova.table(permutations, job.seed)
 
@@ -69,7 +69,7 @@ def _warn_of_left_out(data: PreparedData, is_usable: Mask, *, lacking: str) -> N
     """Name any shapes that are not usable, and say what they are `lacking`."""
     if is_usable.all():
         return
-    names = listing(np.array(data.raw.names)[~is_usable])
+    names = format_list(np.array(data.raw.names)[~is_usable])
     warn(f"the symmetry table leaves out {np.sum(~is_usable)} shapes that lack {lacking}: {names}")
 
 

@@ -14,7 +14,7 @@ from ..inference.covariance.subspace import ObservedSubspace
 from ..inference.cross_validation.calibration import Calibration
 from ..inference.cross_validation.tuning import MOST_MODES, TuningOptions
 from ..inference.longitudinal.prediction import VisitCalibration
-from ..inference.parameters.lengths import FLOOR, OBSERVATION_SD
+from ..inference.parameters.lengths import NOISE_FLOOR_SHARE, OBSERVATION_SD
 from ..inference.setup import ModelSetup
 from ..inference.starting import shoot
 from ..io.landmarks import Landmarks
@@ -24,8 +24,8 @@ from ..stats.clock import Clock
 from ..stats.descriptive import spread
 from ..stats.replicates import Replicates
 from ..stats.sample import Sample
-from ..values import BadKey
-from .layers import build_layer, per_landmark
+from ..values import ConfigKeyError
+from .layers import build_layer, read_landmark_vectors
 from .longitudinal import with_course
 from .plan import Plan
 
@@ -60,19 +60,19 @@ def set_up_model(
         What repeated digitisings show. If observation_sd is `auto`, their error sets it, and adds a measured layer.
     """
     spec = plan.model
-    auto_keys = plan.auto
-    is_estimating = plan.estimates and len(training.shapes) > 0
+    auto_keys = plan.auto_keys
+    is_estimating = plan.estimates_from_data and len(training.shapes) > 0
     tuning = _tuning_options(plan) if is_estimating else TuningOptions()
 
     model = _build_model(plan, template, _build_layers(plan, template))
 
     if replicates and OBSERVATION_SD in auto_keys:
-        least_sd = FLOOR * spread(training.adjusted)
+        least_sd = NOISE_FLOOR_SHARE * spread(training.adjusted_shapes)
         model = _with_measured_error(model, replicates.error, least_sd)
         auto_keys = auto_keys - {OBSERVATION_SD}
         tuning = replace(tuning, shared_error=True)
 
-    if clock and plan.longitudinal:
+    if clock and plan.is_longitudinal:
         visit_times = np.zeros(0) if training.times is None else training.times
         model = with_course(model, spec, plan.source, clock, visit_times=visit_times)
 
@@ -80,10 +80,10 @@ def set_up_model(
         model,
         pose=_integrated_pose(spec, alignment),
         tails=_given_tails(spec),
-        linearised=plan.linearised,
+        linearised=plan.is_linearised,
     )
-    if ObservedSubspace.complete(model).dimensions < 1:
-        raise BadKey("model.pose", "is integrated, which leaves nothing of so few landmarks. Set it to kept")
+    if ObservedSubspace.of_complete_shape(model).dimensions < 1:
+        raise ConfigKeyError("model.pose", "is integrated, which leaves nothing of so few landmarks. Set it to kept")
 
     # The source fit's modes and calibration serve only if cross-validation is to learn nothing.
     calibration = None
@@ -102,14 +102,14 @@ def set_up_model(
         free_template=has_free_template,
         free_knots=spec.knots == "auto" or (spec.knots is None and not plan.source.clock),
         free_kernel=isinstance(spec.kernel.scale, str),
-        free_trend=plan.longitudinal and has_free_momentum,
-        estimating=is_estimating,
+        free_trend=plan.is_longitudinal and has_free_momentum,
+        learns_from_data=is_estimating,
         tuning=tuning,
         calibration=calibration,
     )
 
 
-def alignment_for(plan: Plan, template: Landmarks | None, shapes: Array) -> Alignment:
+def choose_reference_alignment(plan: Plan, template: Landmarks | None, shapes: Array) -> Alignment:
     """Return an alignment by the method of `data.align`, which has no semilandmarks or pairs yet.
 
     Its reference is the source fit's, if that has one. Otherwise it is where the model's momentum carries the given
@@ -124,7 +124,7 @@ def alignment_for(plan: Plan, template: Landmarks | None, shapes: Array) -> Alig
 
     zero_layer = Layer(amplitudes=0 * template.shapes[0], scale=1.0)
     noiseless_model = _build_model(plan, template, (zero_layer,))
-    if noiseless_model.moving and method != "none":
+    if noiseless_model.has_momentum and method != "none":
         return Alignment(method, shoot(noiseless_model))
     return Alignment(method, noiseless_model.template)
 
@@ -132,7 +132,7 @@ def alignment_for(plan: Plan, template: Landmarks | None, shapes: Array) -> Alig
 def _build_layers(plan: Plan, template: Landmarks) -> tuple[Layer, ...]:
     layers = []
     for index, layer_spec in enumerate(plan.model.noise or ()):
-        layers.append(build_layer(layer_spec, template, f"model.noise.{index}", by_label=plan.by_label))
+        layers.append(build_layer(layer_spec, template, f"model.noise.{index}", by_label=plan.matches_by_label))
     return tuple(layers)
 
 
@@ -157,7 +157,7 @@ def _build_model(plan: Plan, template: Landmarks, layers: tuple[Layer, ...]) -> 
     if isinstance(spec.momentum, str | None):
         momentum = np.zeros(shape.shape)
     else:
-        momentum = per_landmark(spec.momentum, template, "model.momentum", by_label=plan.by_label)
+        momentum = read_landmark_vectors(spec.momentum, template, "model.momentum", by_label=plan.matches_by_label)
 
     if isinstance(spec.observation_sd, str | None):
         observation_sd = 0.0
@@ -192,7 +192,7 @@ def _integrated_pose(spec: ModelSpec, alignment: Alignment | None) -> Alignment 
 
     method = alignment.method if spec.pose == "integrated" else "none"
     pose = replace(alignment, method=method, precision=None)
-    if pose.removes or pose.reshapes:
+    if pose.removed_pose or pose.changes_shape:
         return pose
     return None
 
@@ -228,10 +228,10 @@ def _inherited_calibration(plan: Plan) -> Calibration | VisitCalibration | None:
     config changes that model.
     """
     only_scores_data = plan.needs.data and not plan.needs.fitting
-    if not plan.source.calibrated or not only_scores_data or plan.written.calibrate is False:
+    if not plan.source.is_calibrated or not only_scores_data or plan.written_model.calibrate is False:
         return None
 
-    if not plan.keeps_source:
+    if not plan.keeps_source_model:
         warn(
             "keys beside model.from change its model, so its calibration is dropped: percentiles and regions now "
             "take that model to be right. To keep it, give the fit in the place of the config: "
@@ -240,7 +240,7 @@ def _inherited_calibration(plan: Plan) -> Calibration | VisitCalibration | None:
         return None
 
     if not plan.source.calibration:
-        raise BadKey(
+        raise ConfigKeyError(
             "model.from",
             "is a result of `bridge`, which leaves the fitted shapes that calibrate it in its fit. That fit is gone or "
             "has changed, or was never made. Give the fit itself, or for rough percentiles set model.calibrate: false",

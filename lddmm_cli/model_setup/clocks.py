@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..config.schema import Data, Time
+from ..config.schema import DataSpec, TimeSpec
 from ..core.arrays import Array
-from ..io.landmarks import listing
-from ..stats.clock import Clock, values_of
-from ..values import BadKey
+from ..io.landmarks import format_list
+from ..stats.clock import Clock, parse_times
+from ..values import ConfigKeyError
 
 TIME_KEY = "data.time"
 
@@ -22,17 +22,17 @@ def are_dates(cells: Sequence[str]) -> bool:
     They are if more than half of them can be read as dates, or if more can be read as dates than as numbers. So eight
     digits such as 20240131, which could be either, are a date only if most of the cells are.
     """
-    is_date = ~np.isnan(values_of(cells, dates=True))
-    is_number = ~np.isnan(values_of(cells, dates=False))
+    is_date = ~np.isnan(parse_times(cells, dates=True))
+    is_number = ~np.isnan(parse_times(cells, dates=False))
     return bool(is_date.mean() > 1 / 2 or is_date.sum() > is_number.sum())
 
 
-def read_values(cells: Sequence[str], dates: bool, key: str, names: Sequence[str] = ()) -> Array:
+def read_times(cells: Sequence[str], dates: bool, key: str, names: Sequence[str] = ()) -> Array:
     """Return the cells as numbers, or if `dates` as days since 1970, and refuse any cell that is not of that kind.
 
     The error blames the config's `key`. It names the shapes at fault, if `names` has a name for each cell.
     """
-    values = values_of(cells, dates)
+    values = parse_times(cells, dates)
     unreadable_rows = np.flatnonzero(np.isnan(values)).tolist()
     if not unreadable_rows:
         return values
@@ -50,21 +50,21 @@ def read_values(cells: Sequence[str], dates: bool, key: str, names: Sequence[str
     advice = ""
     if key == TIME_KEY:
         advice = ". For other dates, write data.time as {column: ..., format: '%d/%m/%Y'}"
-    raise BadKey(key, f"has {listing(faults)}. These times must be {requirement}{advice}")
+    raise ConfigKeyError(key, f"has {format_list(faults)}. These times must be {requirement}{advice}")
 
 
-def bare_clock(spec: Data, span: Sequence[str] | None) -> Clock:
+def clock_without_data(spec: DataSpec, span: Sequence[str] | None) -> Clock:
     """Return the clock of a model of series that a config writes out, with no data to take the times from.
 
     `span` is `model.span`, the first and the last time, and is required. Unless `spec` names them, the clock's
     columns are "time" and "subject".
     """
     if not span:
-        raise BadKey("model.span", "is needed for a model of series without data: the first and the last time")
+        raise ConfigKeyError("model.span", "is needed for a model of series without data: the first and the last time")
 
-    time = spec.time or Time("time")
+    time = spec.time or TimeSpec("time")
     has_dates = are_dates(span)
-    start, end = read_values(span, has_dates, "model.span").tolist()
+    start, end = read_times(span, has_dates, "model.span").tolist()
     clock = Clock(
         column=time.column,
         subject=spec.subject or "subject",
@@ -74,13 +74,13 @@ def bare_clock(spec: Data, span: Sequence[str] | None) -> Clock:
         dates=has_dates,
         personal=time.since == "first" and not has_dates,
     )
-    return checked_clock(clock)
+    return validate_clock(clock)
 
 
-def checked_clock(clock: Clock) -> Clock:
+def validate_clock(clock: Clock) -> Clock:
     """Return the clock unchanged, but refuse it if it cannot take logarithms as asked, or ends by its own start."""
     if clock.log and (clock.dates or clock.personal or clock.start <= 0):
-        raise BadKey(f"{TIME_KEY}.log", "needs times above 0 that count from a common start, such as ages")
+        raise ConfigKeyError(f"{TIME_KEY}.log", "needs times above 0 that count from a common start, such as ages")
     if not clock.start < clock.end:
-        raise BadKey("model.span", "must be an earlier time and then a later one")
+        raise ConfigKeyError("model.span", "must be an earlier time and then a later one")
     return clock

@@ -9,28 +9,30 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..config.schema import DEFAULT_NOISE, ModelSpec, Settings, Time
+from ..config.schema import DEFAULT_NOISE, ModelSpec, Settings, TimeSpec
 from ..core.arrays import Array
 from ..core.model import Course, Model
 from ..inference.longitudinal.start import spaced_knots, with_knots
 from ..notices import warn
 from ..stats.clock import Clock
-from ..values import BadKey
-from .clocks import read_values
+from ..values import ConfigKeyError
+from .clocks import read_times
 from .source import SourceFit
 
 # The most knots that `model.knots` may ask for. A bound, not tuned.
 _MAX_GIVEN_KNOTS = 20
 
 
-def without_series(settings: Settings, source: SourceFit) -> tuple[Settings, SourceFit]:
+def adapt_to_single_shapes(settings: Settings, source: SourceFit) -> tuple[Settings, SourceFit]:
     """Return the settings adapted to a model of single shapes, and the source fit unchanged.
 
     With `data.time`, which is then just a covariate, the layers that act during time are dropped. Without it, every
     key that is only for series is refused. A source fit of series is always refused.
     """
     if source.clock:
-        raise BadKey("model.from", "is a model of series, which only fit-linear, fit-em, bridge and simulate take")
+        raise ConfigKeyError(
+            "model.from", "is a model of series, which only fit-linear, fit-em, bridge and simulate take"
+        )
 
     if not settings.data.time:
         _refuse_keys_for_series(settings)
@@ -53,10 +55,10 @@ def _refuse_keys_for_series(settings: Settings) -> None:
 
     for key, value in values.items():
         if value is not None:
-            raise BadKey(key, "is for series. Fit with --time, or set data.time and data.subject")
+            raise ConfigKeyError(key, "is for series. Fit with --time, or set data.time and data.subject")
 
 
-def as_series(settings: Settings, source: SourceFit, fitting: bool) -> tuple[Settings, SourceFit]:
+def adapt_to_series(settings: Settings, source: SourceFit, fitting: bool) -> tuple[Settings, SourceFit]:
     """Return the settings and the source fit, both adapted to a model of series.
 
     The columns of times and subjects default to those of the source fit. Every layer gets a role, no replicates are
@@ -65,7 +67,7 @@ def as_series(settings: Settings, source: SourceFit, fitting: bool) -> tuple[Set
     """
     clock = source.clock
     if source.model and not clock and not fitting:
-        raise BadKey(
+        raise ConfigKeyError(
             "model.from", "is a model of single shapes, not of series. Fit one with --time, or remove data.time"
         )
     if clock:
@@ -75,10 +77,10 @@ def as_series(settings: Settings, source: SourceFit, fitting: bool) -> tuple[Set
     model = settings.model
     if data.path and not (data.time and data.subject):
         missing_key = "data.subject" if data.time else "data.time"
-        raise BadKey(missing_key, "is needed for series: name its column")
+        raise ConfigKeyError(missing_key, "is needed for series: name its column")
     duration = model.time or source.defaults.time
     if duration != 1:
-        raise BadKey("model.time", "must be 1 for series, whose time runs from 0 to 1 over model.span")
+        raise ConfigKeyError("model.time", "must be 1 for series, whose time runs from 0 to 1 over model.span")
 
     if not clock:
         source = replace(source, defaults=_assign_roles(source.defaults))
@@ -102,14 +104,16 @@ def _share_clock(settings: Settings, source: SourceFit, clock: Clock) -> tuple[S
 
     The config's names come first. Keys that would change the source fit's `clock` in any other way are refused.
     """
-    time = settings.data.time or Time(clock.column)
+    time = settings.data.time or TimeSpec(clock.column)
     subject = settings.data.subject or clock.subject
 
     clock_since = "first" if clock.personal else "common"
     changes_log = time.log not in (None, clock.log)
     changes_since = time.since not in (None, clock_since)
     if settings.model.span or changes_log or changes_since:
-        raise BadKey("model.from", "has a clock of its own. Remove model.span, and log and since from data.time")
+        raise ConfigKeyError(
+            "model.from", "has a clock of its own. Remove model.span, and log and since from data.time"
+        )
 
     data = replace(settings.data, time=time, subject=subject)
     clock = replace(clock, column=time.column, subject=subject)
@@ -142,7 +146,9 @@ def with_course(model: Model, spec: ModelSpec, source: SourceFit, clock: Clock, 
     """
     roles = {layer.in_time for layer in model.layers}
     if len(roles) < 2:
-        raise BadKey("model.noise", "needs a layer during the baseline and one during time. Amplitudes may be 0")
+        raise ConfigKeyError(
+            "model.noise", "needs a layer during the baseline and one during time. Amplitudes may be 0"
+        )
 
     if source.model and source.clock:
         base_model = source.model
@@ -165,7 +171,7 @@ def with_course(model: Model, spec: ModelSpec, source: SourceFit, clock: Clock, 
         return model
     assert model.bends is not None
     if spec.bends.shape != model.bends.shape:
-        raise BadKey("model.bends", f"has shape {spec.bends.shape}, but model.knots needs {model.bends.shape}")
+        raise ConfigKeyError("model.bends", f"has shape {spec.bends.shape}, but model.knots needs {model.bends.shape}")
     return replace(model, bends=spec.bends)
 
 
@@ -177,15 +183,15 @@ def _spread_knots(count: int, visit_times: Array) -> Array:
         knots = np.linspace(0, 1, count + 2)[1:-1]
 
     if len(knots) != count or count > _MAX_GIVEN_KNOTS:
-        raise BadKey("model.knots", f"is {count}, but there is room for {min(len(knots), _MAX_GIVEN_KNOTS)}")
+        raise ConfigKeyError("model.knots", f"is {count}, but there is room for {min(len(knots), _MAX_GIVEN_KNOTS)}")
     return knots
 
 
 def _read_knots(cells: tuple[str, ...], clock: Clock) -> Array:
     """Return the knots that `model.knots` lists in the data's units, as times of the model between 0 and 1."""
-    values = read_values(cells, clock.shows_dates, "model.knots")
+    values = read_times(cells, clock.shows_dates, "model.knots")
     intervals = np.diff([clock.start, *values, clock.end])
     if (intervals <= 0).any() or len(values) > _MAX_GIVEN_KNOTS:
-        ends = f"{clock.words(0)} and {clock.words(1)}"
-        raise BadKey("model.knots", f"must be at most {_MAX_GIVEN_KNOTS} times in order, between {ends}")
-    return clock.times(values)
+        ends = f"{clock.format_time(0)} and {clock.format_time(1)}"
+        raise ConfigKeyError("model.knots", f"must be at most {_MAX_GIVEN_KNOTS} times in order, between {ends}")
+    return clock.to_model_time(values)

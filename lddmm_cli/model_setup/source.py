@@ -9,8 +9,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..config.loader import stored_keys
-from ..config.schema import DEFAULT_MODEL, Kernel, ModelSpec, Noise
+from ..config.loader import parse_stored_keys
+from ..config.schema import DEFAULT_MODEL, KernelSpec, LayerSpec, ModelSpec
 from ..core.model import Layer, Model
 from ..inference.cross_validation.calibration import Calibration
 from ..inference.longitudinal.prediction import VisitCalibration
@@ -22,7 +22,7 @@ from ..outputs.lineage import earlier_results
 from ..shapes.alignment.procrustes import Alignment
 from ..stats.clock import Clock
 from ..stats.design import Effects
-from ..values import BadKey
+from ..values import ConfigKeyError
 
 
 @dataclass(frozen=True)
@@ -37,10 +37,11 @@ class SourceFit:
     effects: Effects | None = None  # Of covariates
     clock: Clock | None = None  # If its model is one of series
     checks: Sequence[Check] = ()  # As the result stores them
-    firsts: Mapping[str, float] = field(default_factory=dict)  # Its subjects' first visits, if time counts from those
+    # Its subjects' first visits, if time counts from those
+    first_visits: Mapping[str, float] = field(default_factory=dict)
     matching: MatchingRecord | None = None  # How its shapes were made from scans, if they were
-    calibrated: bool = False  # Whether it was calibrated, even if its calibration lies in a fit that is gone
-    calibration_off: bool = False  # Whether its user set `model.calibrate: false`
+    is_calibrated: bool = False  # Whether it was calibrated, even if its calibration lies in a fit that is gone
+    is_calibration_off: bool = False  # Whether its user set `model.calibrate: false`
 
     def with_stored_modes(self, model: Model) -> Model:
         """Return the `model` with the source fit's modes, or unchanged if the source fit has no modes.
@@ -54,7 +55,7 @@ class SourceFit:
         layer_pairs = zip(self.model.layers, model.layers, strict=False)
         for index, (stored_layer, layer) in enumerate(layer_pairs):
             if not _have_same_fields(stored_layer, layer):
-                raise BadKey(
+                raise ConfigKeyError(
                     f"model.noise.{index}", "has other fields than the modes of model.from drive. Set model.modes: off"
                 )
 
@@ -70,10 +71,10 @@ def _have_same_fields(first: Layer, second: Layer) -> bool:
     """Tell whether two layers have equally many fields, of the same kind and on the same landmarks."""
     if first.loadings.shape != second.loadings.shape:
         return False
-    return not (first.riders() != second.riders()).any()
+    return not (first.host_landmarks() != second.host_landmarks()).any()
 
 
-def inherit(spec: ModelSpec, result: ResultFile | None = None) -> SourceFit:
+def load_source_fit(spec: ModelSpec, result: ResultFile | None = None) -> SourceFit:
     """Return what the result in `model.from` offers, or an empty `SourceFit` if there is no such result.
 
     `spec` is the section `model` as the config has it. `result` is the one that `spec` names, if that is open already.
@@ -96,8 +97,8 @@ def _read_source_fit(result: ResultFile, spec: ModelSpec) -> SourceFit:
     clock = result.clock
     covariates = result.data_covariates
     first_visits: Mapping[str, float] = {}
-    if clock and clock.personal and clock.title in covariates:
-        first_visits = clock.firsts(covariates)
+    if clock and clock.personal and clock.covariate_title in covariates:
+        first_visits = clock.recover_first_visits(covariates)
 
     return SourceFit(
         defaults=defaults,
@@ -108,10 +109,10 @@ def _read_source_fit(result: ResultFile, spec: ModelSpec) -> SourceFit:
         effects=effects,
         clock=clock,
         checks=result.checks,
-        firsts=first_visits,
-        matching=matching_behind(result),
-        calibrated=bool(result.calibrated),
-        calibration_off=_is_calibration_turned_off(result),
+        first_visits=first_visits,
+        matching=inherited_matching_record(result),
+        is_calibrated=bool(result.calibrated_shape_count),
+        is_calibration_off=_is_calibration_turned_off(result),
     )
 
 
@@ -124,17 +125,19 @@ def _require_all_layers(spec: ModelSpec, model: Model) -> None:
         return
     if model.course and 2 * len(spec.noise) == len(model.layers):
         return
-    raise BadKey("model.noise", f"must list all {len(model.layers)} layers of model.from; {{}} leaves one as it is")
+    raise ConfigKeyError(
+        "model.noise", f"must list all {len(model.layers)} layers of model.from; {{}} leaves one as it is"
+    )
 
 
 def _model_as_spec(model: Model, effects: Effects | None) -> ModelSpec:
     """Return a stored model, with the terms of its `effects`, as the keys of a config's section `model`."""
-    integrates_pose = model.pose and model.pose.removes
+    integrates_pose = model.pose and model.pose.removed_pose
     return ModelSpec(
         template=model.template,
         momentum=model.momentum,
         time=model.time,
-        kernel=Kernel(model.kernel, model.kernel_scale),
+        kernel=KernelSpec(model.kernel, model.kernel_scale),
         noise=tuple(_layer_as_spec(layer, model) for layer in model.layers),
         observation_sd=model.observation_sd,
         pose="integrated" if integrates_pose else None,
@@ -143,19 +146,19 @@ def _model_as_spec(model: Model, effects: Effects | None) -> ModelSpec:
     )
 
 
-def _layer_as_spec(layer: Layer, model: Model) -> Noise:
+def _layer_as_spec(layer: Layer, model: Model) -> LayerSpec:
     """Return a layer of a stored `model` as an entry of `model.noise`."""
     role = None
     if model.course:
         role = "time" if layer.in_time else "baseline"
 
-    return Noise(
+    return LayerSpec(
         type=layer.type,
         kernel=layer.kernel,
         scale=layer.scale,
         centres=layer.centres,
         amplitudes=layer.amplitudes,
-        oriented=True if layer.oriented else None,
+        oriented=True if layer.is_oriented else None,
         hosts=layer.hosts,
         measured=layer.measured,
         during=role,
@@ -165,7 +168,7 @@ def _layer_as_spec(layer: Layer, model: Model) -> Noise:
 def _is_calibration_turned_off(result: ResultFile) -> bool:
     """Tell whether `model.calibrate` was false for a result, or else for the nearest earlier one that had the key."""
     model_keys = _stored_model_keys(result)
-    if result.calibrated:
+    if result.calibrated_shape_count:
         return False
     if "calibrate" in model_keys or "from" not in model_keys:
         return model_keys.get("calibrate") is False
@@ -179,7 +182,7 @@ def _is_calibration_turned_off(result: ResultFile) -> bool:
 
 def _stored_model_keys(result: ResultFile) -> dict[str, object]:
     """Return the section `model` of the config that a result holds, which is empty if it has no such section."""
-    return stored_keys(result.config).get("model") or {}
+    return parse_stored_keys(result.config).get("model") or {}
 
 
 def _find_calibration(result: ResultFile) -> Calibration | VisitCalibration | None:
@@ -187,7 +190,7 @@ def _find_calibration(result: ResultFile) -> Calibration | VisitCalibration | No
 
     A calibration has the fitted shapes in it, so a result of `bridge` leaves it in the fit that it descends from.
     """
-    if result.calibration or not result.calibrated:
+    if result.calibration or not result.calibrated_shape_count:
         return result.calibration
 
     for earlier_result in earlier_results(result):
@@ -196,7 +199,7 @@ def _find_calibration(result: ResultFile) -> Calibration | VisitCalibration | No
     return None
 
 
-def matching_behind(result: ResultFile) -> MatchingRecord | None:
+def inherited_matching_record(result: ResultFile) -> MatchingRecord | None:
     """Return the record of how a result's shapes were matched to scans, or None if they were not.
 
     If the result's own record lacks the cohort's deformations, and an earlier result of the same matcher has them,

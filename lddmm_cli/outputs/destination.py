@@ -22,10 +22,10 @@ from pathlib import Path
 from ..core.shard import Shard
 from ..errors import InputError
 from ..io.atomic import require_writable
-from ..io.receipts import Invocation, Receipt, leave_receipt, receipt_of
+from ..io.receipts import Invocation, Receipt, leave_receipt, read_receipt
 from ..io.results.file import ResultFile, is_result, open_result
 from ..io.results.records import Inputs
-from .lineage import ancestry, files_behind, is_same_run
+from .lineage import all_input_locations, is_same_run, trace_lineage
 from .mentions import mentioned_files
 
 # The device and the inode of a file that exists, or the real path of one that does not.
@@ -43,7 +43,7 @@ class Destination:
     path: Path  # The output, or the main one if there are several
     invocation: Invocation  # The command, and the files that it was given as arguments
     force: bool = False  # Whether to replace whatever is there
-    chosen: bool = True  # Whether the user gave the name
+    is_named_by_user: bool = True  # Whether the user gave the name
     is_default: bool = False  # Whether it is the name that the command would choose, even if the user gave it
     inputs: tuple[Path, ...] = ()  # What this run reads, beside the invocation's arguments
     earlier_inputs: tuple[Path, ...] = ()  # The inputs of a result that this run reads or saves, and may hold in memory
@@ -54,16 +54,16 @@ class Destination:
         """Return the destination at the path that the user gave, or at the command's default path if that is None."""
         path = default_path if user_path is None else user_path
         is_default = os.path.abspath(path) == os.path.abspath(default_path)
-        return cls(path, invocation, force, chosen=user_path is not None, is_default=is_default)
+        return cls(path, invocation, force, is_named_by_user=user_path is not None, is_default=is_default)
 
-    def reading(self, inputs: Iterable[Path | str | None]) -> "Destination":
+    def with_inputs(self, inputs: Iterable[Path | str | None]) -> "Destination":
         """Return a copy that also protects these inputs of the run. An entry that is None, or no file, does no harm."""
         paths = [Path(path) for path in inputs if path]
         return replace(self, inputs=(*self.inputs, *paths))
 
-    def after(self, result: ResultFile) -> "Destination":
+    def with_inputs_of(self, result: ResultFile) -> "Destination":
         """Return a copy that also protects the inputs of a `result` that the run reads or saves, even from memory."""
-        return replace(self, earlier_inputs=(*self.earlier_inputs, *files_behind(result)))
+        return replace(self, earlier_inputs=(*self.earlier_inputs, *all_input_locations(result)))
 
     @contextmanager
     def writing(self, files: Sequence[Path] | None = None) -> Iterator[None]:
@@ -83,7 +83,7 @@ class Destination:
             if not self._needs_protection(file):
                 continue
             self._refuse_input(file, claims)
-            if not self.chosen and not self._is_own_earlier_output(file, is_claimed=file in claims):
+            if not self.is_named_by_user and not self._is_own_earlier_output(file, is_claimed=file in claims):
                 raise self._default_name_refusal(file)
 
         with self._leaving_receipts(files, claims, lineage):
@@ -104,7 +104,7 @@ class Destination:
             self._refuse_input(self.path, claims)
             if not is_result(self.path):
                 raise _refusal(self.path, "exists, and is not a result")
-            if not self.chosen and not self._holds_same_run(inputs):
+            if not self.is_named_by_user and not self._holds_same_run(inputs):
                 raise self._default_name_refusal(self.path)
             sibling = self._sibling_shard()
             if sibling:
@@ -120,7 +120,7 @@ class Destination:
 
     def _lineage(self) -> list[Path]:
         """List the inputs of this run, and of all the runs that it descends from."""
-        return ancestry([*self._direct_inputs, *self.earlier_inputs])
+        return trace_lineage([*self._direct_inputs, *self.earlier_inputs])
 
     def _needs_protection(self, file: Path) -> bool:
         """Tell whether the run is not forced, and the file holds anything. One that `mktemp` has made does not."""
@@ -141,10 +141,10 @@ class Destination:
 
         `is_claimed` says whether there is a claim on the file now. Its receipt must say the same of that earlier time.
         """
-        receipt = receipt_of(file)
+        receipt = read_receipt(file)
         if receipt is None:
             return False
-        return receipt.invocation == self.invocation.digest(file.parent) and receipt.claimed == is_claimed
+        return receipt.invocation_digest == self.invocation.digest(file.parent) and receipt.is_claimed == is_claimed
 
     def _holds_same_run(self, inputs: Inputs | None) -> bool:
         """Tell whether the result at the path is known to be of the same command, on the same `inputs`."""

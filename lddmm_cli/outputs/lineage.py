@@ -12,22 +12,22 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
-from ..config.loader import stored_settings
-from ..config.schema import Data, Settings, Source
+from ..config.loader import parse_stored_settings
+from ..config.schema import DataSpec, FileSpec, Settings
 from ..errors import InputError
-from ..io.objects.files import ending_of
-from ..io.objects.images import IMAGES
-from ..io.objects.meshes import MESHES
+from ..io.objects.files import file_ending
+from ..io.objects.images import IMAGE_CLASSES
+from ..io.objects.meshes import MESH_CLASSES
 from ..io.readers.files import find_files, find_surfaces
-from ..io.receipts import digest_of
+from ..io.receipts import digest_file
 from ..io.results.file import ResultFile, is_result, open_result
 from ..io.results.records import Inputs
-from ..notices import muted
+from ..notices import mute_notices
 
 Item = TypeVar("Item")
 
 
-def named_inputs(settings: Settings, source: Path | None = None) -> Inputs:
+def inputs_named_in_config(settings: Settings, source: Path | None = None) -> Inputs:
     """Return the absolute paths of all the files that a config names, whichever command reads them.
 
     `source` is the file or folder that the command was given, if any. Tables and the source fit are shared inputs, and
@@ -36,7 +36,7 @@ def named_inputs(settings: Settings, source: Path | None = None) -> Inputs:
     data = settings.data
     source_fit = [settings.model.from_] if settings.model.from_ else []
 
-    shared = [*_covariate_tables(settings), *data.tables, *source_fit]
+    shared = [*_covariate_tables(settings), *data.landmark_list_files, *source_fit]
     private = _files_of_points(settings)
     shape_files = _files_of(data)
     if len(shape_files) == 1:
@@ -57,7 +57,7 @@ def _covariate_tables(settings: Settings) -> list[str]:
     """List the paths of the tables of covariates: for the data, for `simulate` and for `classify`."""
     paths: list[str] = []
     for table in (settings.data.covariates, settings.simulate.covariates, settings.classify.covariates):
-        if isinstance(table, Source):
+        if isinstance(table, FileSpec):
             paths += table.path
     return paths
 
@@ -71,12 +71,12 @@ def _files_of_points(settings: Settings) -> list[str]:
 
     files = []
     for value in values:
-        if isinstance(value, Source):
+        if isinstance(value, FileSpec):
             files += _files_of(value)
     return files
 
 
-def row_order_digest(data: Data) -> str:
+def row_order_digest(data: DataSpec) -> str:
     """Return the SHA-256 of the table of covariates if it is joined in row order, and otherwise "".
 
     Nothing else would show that its rows were sorted later. A table that is no readable plain file gives "" too.
@@ -87,20 +87,20 @@ def row_order_digest(data: Data) -> str:
     table = Path(data.covariates.path[0])
     with suppress(OSError):
         if table.is_file():
-            return digest_of(table)
+            return digest_file(table)
     return ""
 
 
-def _files_of(source: Source) -> list[str]:
+def _files_of(source: FileSpec) -> list[str]:
     """List the landmark files and the scans at a source's paths, with folders and globs expanded.
 
     Errors and warnings are dropped here, since the readers will say what is wrong.
     """
     files: list[Path] = []
     for path in source.path:
-        with muted(), suppress(InputError, OSError):
+        with mute_notices(), suppress(InputError, OSError):
             files += find_files([path], source)
-        with muted(), suppress(InputError, OSError):
+        with mute_notices(), suppress(InputError, OSError):
             files += find_surfaces([path])
     return _distinct(str(file) for file in files)
 
@@ -126,11 +126,11 @@ def with_digests(inputs: Inputs) -> Inputs:
     for file in _distinct(inputs.files):
         if os.path.isfile(file):
             with suppress(OSError):  # A config may name a file that this command neither needs nor may read.
-                digests[str(file)] = digest_of(file)
+                digests[str(file)] = digest_file(file)
     return replace(inputs, digests=digests)
 
 
-def with_ancestors(inputs: Inputs, in_memory: ResultFile | None = None) -> Inputs:
+def with_inherited_inputs(inputs: Inputs, in_memory: ResultFile | None = None) -> Inputs:
     """Return the inputs with more shared ones: the source and the shared inputs of each result among them.
 
     So those are known even once that result is gone. `in_memory` is a further result that the run starts from, and that
@@ -148,7 +148,7 @@ def _inheritable_inputs(result: ResultFile) -> list[Path]:
     """List where a result's source and shared inputs now are. Later results take these over."""
     inputs = inputs_of(result)
     source = [inputs.source] if inputs.source else []
-    return [whereabouts(result, path) for path in (*source, *inputs.shared)]
+    return [locate_input(result, path) for path in (*source, *inputs.shared)]
 
 
 def inputs_of(result: ResultFile) -> Inputs:
@@ -160,13 +160,13 @@ def inputs_of(result: ResultFile) -> Inputs:
     if result.inputs and not result.samples:
         return result.inputs
 
-    from_config = named_inputs(stored_settings(result.config))
+    from_config = inputs_named_in_config(parse_stored_settings(result.config))
     if result.inputs:
         return replace(result.inputs, private=from_config.private)
     return from_config
 
 
-def places_of(result: ResultFile, path: str | Path) -> list[Path]:
+def candidate_locations(result: ResultFile, path: str | Path) -> list[Path]:
     """List the one or two places where an input of a result may be, whether or not anything is there.
 
     The first is the `path` that was recorded. The second is where the input is if it has moved along with the result.
@@ -180,26 +180,26 @@ def places_of(result: ResultFile, path: str | Path) -> list[Path]:
     return _distinct(places)
 
 
-def whereabouts(result: ResultFile, path: str | Path) -> Path:
+def locate_input(result: ResultFile, path: str | Path) -> Path:
     """Return where an input of a result now is: at its recorded `path`, unless it is only found moved with the result.
 
     If it is in neither place, return the recorded path.
     """
-    for place in places_of(result, path):
+    for place in candidate_locations(result, path):
         if os.path.exists(place):
             return place
     return Path(path)
 
 
-def files_behind(result: ResultFile) -> list[Path]:
+def all_input_locations(result: ResultFile) -> list[Path]:
     """List every place where an input of a result may be: as recorded, and as moved along with the result."""
     places = []
     for path in inputs_of(result).files:
-        places += places_of(result, path)
+        places += candidate_locations(result, path)
     return places
 
 
-def ancestry(files: Sequence[Path]) -> list[Path]:
+def trace_lineage(files: Sequence[Path]) -> list[Path]:
     """Return these files, the inputs of each result among them, those of each result among those, and so on."""
     lineage = dict.fromkeys(files)  # A set that keeps its order
     unvisited = list(lineage)
@@ -208,7 +208,7 @@ def ancestry(files: Sequence[Path]) -> list[Path]:
         if not _may_be_result(path):
             continue
         with suppress(InputError), open_result(path) as result:
-            new_files = [file for file in files_behind(result) if file not in lineage]
+            new_files = [file for file in all_input_locations(result) if file not in lineage]
             lineage |= dict.fromkeys(new_files)
             unvisited += new_files
     return list(lineage)
@@ -223,7 +223,7 @@ def earlier_results(result: ResultFile) -> Iterator[ResultFile]:
         yield result.fit_in_memory
         yield from earlier_results(result.fit_in_memory)
 
-    for path in ancestry(files_behind(result)):
+    for path in trace_lineage(all_input_locations(result)):
         if not _may_be_result(path):
             continue
         with ExitStack() as stack:
@@ -236,7 +236,7 @@ def earlier_results(result: ResultFile) -> Iterator[ResultFile]:
 
 def _may_be_result(path: Path) -> bool:
     """Tell whether a file is a result, without opening each of a cohort's scans."""
-    is_scan = ending_of(path) in IMAGES | MESHES
+    is_scan = file_ending(path) in IMAGE_CLASSES | MESH_CLASSES
     return not is_scan and is_result(path)
 
 
@@ -251,6 +251,6 @@ def is_same_run(result: ResultFile, command: str, inputs: Inputs) -> bool:
         return False
 
     path_pairs = list(zip(earlier_inputs.main, inputs.main, strict=True))
-    if earlier_inputs.config and inputs.config:
-        path_pairs.append((earlier_inputs.config, inputs.config))
-    return all(Path(path) in places_of(result, earlier_path) for earlier_path, path in path_pairs)
+    if earlier_inputs.config_path and inputs.config_path:
+        path_pairs.append((earlier_inputs.config_path, inputs.config_path))
+    return all(Path(path) in candidate_locations(result, earlier_path) for earlier_path, path in path_pairs)

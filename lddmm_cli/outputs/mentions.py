@@ -9,13 +9,13 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..config.loader import is_config
+from ..config.loader import has_config_ending
 from ..errors import InputError
-from ..io.memory import read_whole
+from ..io.memory import read_whole_file
 from ..io.readers.files import surface_kind
-from ..io.readers.formats import BY_ENDING
-from ..io.text import text_of
-from ..notices import muted
+from ..io.readers.formats import FORMAT_BY_ENDING
+from ..io.text import decode_text
+from ..notices import mute_notices
 
 # The scans and meshes that begin with a header of text, which may name other files.
 _ENDINGS_WITH_HEADERS = ".nhdr", ".mhd", ".ply", ".obj"
@@ -49,22 +49,22 @@ def _searchable_text(file: Path) -> str:
     A config's keys are known, so it needs no search.
     """
     ending = file.suffix.lower()
-    landmark_format = BY_ENDING.get(ending)
+    landmark_format = FORMAT_BY_ENDING.get(ending)
     try:
-        if not file.is_file() or is_config(file):
+        if not file.is_file() or has_config_ending(file):
             return ""
 
         if ending in _ENDINGS_WITH_HEADERS:
             with file.open("rb") as stream:
                 return os.fsdecode(stream.read(_HEADER_BYTES))
 
-        is_binary = landmark_format and landmark_format.binary
+        is_binary = landmark_format and landmark_format.is_binary
         if is_binary or surface_kind(file):
             return ""
 
-        with muted():
-            content = read_whole(file, what="reading it", remedy="")
-            return text_of(content, file)
+        with mute_notices():
+            content = read_whole_file(file, what="reading it", remedy="")
+            return decode_text(content, file)
     except (InputError, OSError, UnicodeError):
         return ""
 

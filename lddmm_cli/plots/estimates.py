@@ -12,7 +12,7 @@ from ..core.arrays import Array
 from ..inference.parameters.kind import Key
 from ..inference.parameters.lengths import OBSERVATION_SD
 from ..report.summary import POORLY_DETERMINED
-from .charts import counting
+from .charts import label_integer_axis
 from .scene import Scene
 from .view import AXIS_MARKS, BLUE, GREY
 
@@ -28,7 +28,7 @@ class LengthEstimate(NamedTuple):
     standard_error: float
 
 
-def length_rows(scene: Scene) -> list[LengthEstimate]:
+def length_estimates(scene: Scene) -> list[LengthEstimate]:
     """List the lengths that have standard errors, among the layers' scales and the observation sd."""
     scale_keys = [Key("scale", index) for index in range(len(scene.model.layers))]
     estimates = []
@@ -42,15 +42,15 @@ def length_rows(scene: Scene) -> list[LengthEstimate]:
     return estimates
 
 
-def lengths(ax: Axes, scene: Scene) -> str:
+def draw_lengths(ax: Axes, scene: Scene) -> str:
     """Chart the estimated lengths with their 95% intervals, one to a row. Return the title."""
-    estimates = length_rows(scene)
+    estimates = length_estimates(scene)
     for position, estimate in enumerate(estimates):
         _draw_length(ax, position, estimate)
 
     ax.set_yticks(range(len(estimates)), [estimate.name for estimate in estimates])
     ax.set(ylim=(len(estimates) - 0.5, -0.7))
-    ax.set_xlabel(f"length ({scene.axes.units})", parse_math=False)
+    ax.set_xlabel(f"length ({scene.coordinates.units})", parse_math=False)
     right_limit = 1.15 * ax.dataLim.x1
     ax.set_xlim(0, right_limit if right_limit else 1)
     return _title("Lengths", np.array([estimate.standard_error for estimate in estimates]))
@@ -73,7 +73,7 @@ def _draw_length(ax: Axes, position: int, estimate: LengthEstimate) -> None:
     ax.text(0.01, position - 0.15, text, transform=ax.get_yaxis_transform(), fontsize=7)
 
 
-def amplitudes(index: int, ax: Axes, scene: Scene) -> str:
+def draw_amplitude_intervals(index: int, ax: Axes, scene: Scene) -> str:
     """Chart the amplitudes of the noise layer at `index` along each axis, with 95% intervals. Return the title.
 
     Of an amplitude that is a whole matrix, the diagonal is shown.
@@ -81,7 +81,7 @@ def amplitudes(index: int, ax: Axes, scene: Scene) -> str:
     layer = scene.model.layers[index]
     values = layer.amplitudes
     errors = scene.standard_errors[Key("amplitudes", index)]
-    if layer.oriented:
+    if layer.is_oriented:
         values = np.diagonal(values, axis1=1, axis2=2)
         errors = np.diagonal(errors, axis1=1, axis2=2)
 
@@ -99,7 +99,7 @@ def amplitudes(index: int, ax: Axes, scene: Scene) -> str:
         ax.plot([], [], "o", color=GREY, markersize=3, markerfacecolor="none", label=f"open: {POORLY_DETERMINED}")
 
     has_field_per_landmark = layer.centres is None and layer.hosts is None
-    counting(ax, "landmark" if has_field_per_landmark else "field")
+    label_integer_axis(ax, "landmark" if has_field_per_landmark else "field")
     ax.set(ylabel="amplitude", xlim=(0.5, field_count + 0.5))
     bottom, top = ax.get_ylim()
     ax.set_ylim(bottom=min(bottom, 0), top=max(top, 1.1 * values.max()))

@@ -14,7 +14,7 @@ _MAX_LABEL_CHARACTERS = 40  # A judgement of what a legend can hold
 _MAX_LISTED_CHARACTERS = 8  # In the warning about those that no font has
 
 
-def plain(text: str) -> str:
+def escape_label(text: str) -> str:
     """Return a user's text, cut short and escaped, so that a legend shows it literally.
 
     Dollar signs would start mathematics, and a leading underscore would hide the entry.
@@ -25,7 +25,7 @@ def plain(text: str) -> str:
     return label
 
 
-def make_legible(figure: Figure) -> None:
+def supply_missing_glyphs(figure: Figure) -> None:
     """Give a figure's texts fallback fonts for any characters that the usual font lacks.
 
     A character that no installed font has is replaced by its code, with a warning.

@@ -4,22 +4,22 @@ from collections.abc import Callable
 from functools import partial
 
 from ..errors import InputError
-from ..export.meshes import NO_FACES
+from ..export.meshes import NO_FACES_MESSAGE
 from ..inference.parameters.kind import Key
 from ..inference.parameters.start import MOMENTUM, TEMPLATE
 from ..io.results.file import ResultFile
 from . import asymmetry, charts, effects, estimates, morphospace, replicates, series, spatial, surfaces, trajectories
-from .layout import Chart, Panel, Spatial
-from .scene import MORPHOSPACES, Scene
+from .layout import ChartPanel, Panel, SpatialPanel
+from .scene import MORPHOSPACE_KINDS, Scene
 
-_STUDY_KINDS = ["effects", *MORPHOSPACES]  # These relate the shapes to their covariates.
+_STUDY_KINDS = ["effects", *MORPHOSPACE_KINDS]  # These relate the shapes to their covariates.
 _SURFACE_KINDS = "surface", "mean", "modes", "departure"  # These need a surface.
 
 
-def kinds_of(scene: Scene) -> list[str]:
+def available_kinds(scene: Scene) -> list[str]:
     """List the kinds of figure that the scene has the parts for, with the default first."""
     kinds = _landmark_kinds(scene)
-    if scene.stored and scene.stored.asymmetry:
+    if scene.stored_result and scene.stored_result.asymmetry:
         kinds.append("asymmetry")
     if not scene.surface:
         return kinds
@@ -41,13 +41,13 @@ def kinds_of(scene: Scene) -> list[str]:
 
 def _landmark_kinds(scene: Scene) -> list[str]:
     """List the kinds that suit the scene's source and need neither a surface nor sides, with the default first."""
-    result = scene.stored
+    result = scene.stored_result
     if not result:
         if scene.source == "config":
-            return ["setup", "data", "model", *MORPHOSPACES]
-        return ["data", *MORPHOSPACES]
+            return ["setup", "data", "model", *MORPHOSPACE_KINDS]
+        return ["data", *MORPHOSPACE_KINDS]
     if result.is_registration:
-        return ["matches", "data", *MORPHOSPACES]
+        return ["matches", "data", *MORPHOSPACE_KINDS]
     if result.clock:
         return _series_kinds(result)
     if result.fit:
@@ -77,14 +77,14 @@ def _fit_kinds(result: ResultFile) -> list[str]:
     return kinds
 
 
-def checked_kind(scene: Scene, kind: str | None) -> str:
+def resolve_kind(scene: Scene, kind: str | None) -> str:
     """Return the `kind` of figure to draw, or the scene's default if it is None.
 
     Refuse a kind that the scene does not offer, and options in the scene that the kind does not take.
     """
-    offered_kinds = kinds_of(scene)
-    if kind in _SURFACE_KINDS and scene.stored and not scene.surface:
-        raise InputError(NO_FACES)
+    offered_kinds = available_kinds(scene)
+    if kind in _SURFACE_KINDS and scene.stored_result and not scene.surface:
+        raise InputError(NO_FACES_MESSAGE)
     if kind and kind not in offered_kinds:
         source_names = {"config": "a config", "landmarks": "a landmark file"}
         source_name = source_names.get(scene.source, f"a {scene.source} result")
@@ -116,7 +116,7 @@ def _require_suitable_options(scene: Scene, kind: str | None) -> None:
         require_kind("--principal-axes", *displacement_kinds, "asymmetry")
     if scene.lent_surface and kind:
         require_kind("--surface", *_SURFACE_KINDS, "effects")
-    if scene.shape_chosen and not _has_single_shape_figures(scene):
+    if scene.is_shape_chosen and not _has_single_shape_figures(scene):
         require_kind("--shape", "departure")
 
 
@@ -128,7 +128,7 @@ def _has_single_shape_figures(scene: Scene) -> bool:
 def panels_of(scene: Scene, kind: str) -> list[Panel]:
     """List the panels of a kind of figure, in order. The kinds "matches" and "animation" are not made of panels."""
     if kind in _SURFACE_KINDS or (kind == "effects" and _shows_effects_on_surface(scene)):
-        return surfaces.panels(scene, kind)
+        return surfaces.surface_panels(scene, kind)
     if kind in _FIXED_PANELS:
         return list(_FIXED_PANELS[kind])
     return _PANEL_CHOOSERS[kind](scene)
@@ -138,36 +138,45 @@ def _shows_effects_on_surface(scene: Scene) -> bool:
     """Tell whether effects are painted on a surface. Names and principal axes ask for arrows, unless a mesh is lent."""
     if not scene.surface:
         return False
-    return scene.surface.lent or not (scene.labels or scene.upright)
+    return scene.surface.is_lent or not (scene.labels or scene.upright)
 
 
 def _setup_panels(scene: Scene) -> list[Panel]:
     if not scene.data:
-        return [Spatial(spatial.model)]
-    return [Spatial(spatial.data), Spatial(spatial.model)]
+        return [SpatialPanel(spatial.draw_model)]
+    return [SpatialPanel(spatial.draw_data), SpatialPanel(spatial.draw_model)]
 
 
 def _series_panels(scene: Scene) -> list[Panel]:
-    panels: list[Panel] = [Spatial(series.trend), Spatial(series.subject), Chart(series.timeline)]
+    panels: list[Panel] = [
+        SpatialPanel(series.draw_trend),
+        SpatialPanel(series.draw_subject),
+        ChartPanel(series.draw_timeline),
+    ]
     if scene.result.courses:
-        panels.append(Chart(series.courses))
+        panels.append(ChartPanel(series.draw_course_gains))
     elif scene.result.atypicality:
-        panels.append(Chart(charts.ranking))
+        panels.append(ChartPanel(charts.draw_ranking))
     return panels
 
 
 def _trace_panels(scene: Scene) -> list[Panel]:
-    panels: list[Panel] = [Chart(charts.objective)]
+    panels: list[Panel] = [ChartPanel(charts.draw_objective)]
     if Key("amplitudes", 0) in scene.result.iterates:
-        panels.append(Chart(charts.amplitude_trace))
+        panels.append(ChartPanel(charts.draw_amplitude_trace))
     return panels
 
 
 def _check_panels(scene: Scene) -> list[Panel]:
     max_modes = 2 if scene.model.template.shape[1] == 3 else 3  # In 3-D, each mode takes a whole row.
     mode_count = min(len(scene.check.data.modes), max_modes)
-    modes = [Spatial(partial(spatial.mode, index)) for index in range(mode_count)]
-    return [Spatial(spatial.covariances), *modes, Chart(charts.landmark_sds), Chart(charts.spectrum)]
+    modes = [SpatialPanel(partial(spatial.draw_mode, index)) for index in range(mode_count)]
+    return [
+        SpatialPanel(spatial.draw_covariances),
+        *modes,
+        ChartPanel(charts.draw_landmark_sds),
+        ChartPanel(charts.draw_spectrum),
+    ]
 
 
 def _error_panels(scene: Scene) -> list[Panel]:
@@ -175,12 +184,12 @@ def _error_panels(scene: Scene) -> list[Panel]:
     panels: list[Panel] = []
     for key in (TEMPLATE, MOMENTUM):
         if key in scene.standard_errors:
-            panels.append(Spatial(partial(spatial.errors, key)))
-    if estimates.length_rows(scene):
-        panels.append(Chart(estimates.lengths))
+            panels.append(SpatialPanel(partial(spatial.draw_standard_errors, key)))
+    if estimates.length_estimates(scene):
+        panels.append(ChartPanel(estimates.draw_lengths))
     for index in range(len(scene.model.layers)):
         if Key("amplitudes", index) in scene.standard_errors:
-            panels.append(Chart(partial(estimates.amplitudes, index)))
+            panels.append(ChartPanel(partial(estimates.draw_amplitude_intervals, index)))
     if not panels:
         raise InputError("this fit estimated nothing that has a standard error")
     return panels
@@ -188,60 +197,69 @@ def _error_panels(scene: Scene) -> list[Panel]:
 
 def _score_panels(scene: Scene) -> list[Panel]:
     if not scene.result.atypicality:
-        return [Chart(charts.likelihoods)]
-    return [Chart(charts.likelihoods), Chart(charts.ranking), Spatial(trajectories.departures)]
+        return [ChartPanel(charts.draw_likelihoods)]
+    return [
+        ChartPanel(charts.draw_likelihoods),
+        ChartPanel(charts.draw_ranking),
+        SpatialPanel(trajectories.draw_departures),
+    ]
 
 
 def _effect_panels(scene: Scene) -> list[Panel]:
-    return [Spatial(partial(effects.effect, contrast)) for contrast in effects.chosen_contrasts(scene)]
+    return [SpatialPanel(partial(effects.draw_effect, contrast)) for contrast in effects.choose_contrasts(scene)]
 
 
 def _component_panels(scene: Scene) -> list[Panel]:
     """List a scatter of two principal components and the shapes at their ends; by default, a scatter of 1 and 3 too."""
     axes = scene.chosen_axes or (0, 1)
-    component_count = len(scene.components.shares)
+    component_count = len(scene.components.variance_shares)
     morphospace.require_axes(axes, component_count, "principal components")
 
-    scatter = Chart(partial(morphospace.components, axes))
-    extremes = [Spatial(partial(morphospace.component_ends, index)) for index in axes]
+    scatter = ChartPanel(partial(morphospace.draw_components, axes))
+    extremes = [SpatialPanel(partial(morphospace.draw_component_extremes, index)) for index in axes]
     if scene.chosen_axes or component_count < 3:
         return [*extremes, scatter]  # The odd panel, which is wide, comes last.
-    second_scatter = Chart(partial(morphospace.components, (0, 2)))
+    second_scatter = ChartPanel(partial(morphospace.draw_components, (0, 2)))
     return [scatter, second_scatter, *extremes]
 
 
 def _replicate_panels(scene: Scene) -> list[Panel]:
     if not scene.result.replicates:
         raise InputError("--kind replicates needs a fit in which data.subject showed repeated digitisings")
-    panels: list[Panel] = [Spatial(replicates.digitising_error)]
+    panels: list[Panel] = [SpatialPanel(replicates.draw_digitising_error)]
     if scene.result.replicates.raters:
-        panels.append(Spatial(replicates.rater_bias))
-    return [*panels, Chart(replicates.error_sizes), Chart(replicates.repeatability)]
+        panels.append(SpatialPanel(replicates.draw_rater_bias))
+    return [*panels, ChartPanel(replicates.draw_error_sizes), ChartPanel(replicates.draw_repeatability)]
 
 
 def _overview_panels(scene: Scene) -> list[Panel]:
-    panels: list[Panel] = [Spatial(trajectories.bridges), Spatial(trajectories.departures)]
+    panels: list[Panel] = [SpatialPanel(trajectories.draw_bridge_paths), SpatialPanel(trajectories.draw_departures)]
     if len(scene.shapes) > 1:
-        panels += [Chart(charts.likelihoods), Chart(charts.ranking)]
+        panels += [ChartPanel(charts.draw_likelihoods), ChartPanel(charts.draw_ranking)]
     return panels
 
 
 # The kinds whose panels are the same for every scene
 _FIXED_PANELS: dict[str, list[Panel]] = {
-    "data": [Spatial(spatial.data)],
-    "model": [Spatial(spatial.model)],
-    "density": [Spatial(spatial.density)],
-    "covariances": [Spatial(spatial.covariances)],
-    "moments": [Spatial(spatial.moments)],
-    "paths": [Spatial(trajectories.paths)],
-    "bridges": [Spatial(trajectories.bridges)],
-    "guide": [Spatial(trajectories.guide)],
-    "fit": [Spatial(spatial.data), Spatial(spatial.model), Spatial(spatial.covariances), Chart(charts.objective)],
-    "samples": [Spatial(spatial.samples), Spatial(spatial.model)],
-    "measures": [Chart(partial(charts.measure, name)) for name in charts.MEASURES],
-    "allometry": [Chart(morphospace.allometry), Spatial(morphospace.size_ends)],
-    "canonical": [Chart(morphospace.canonical)],
-    "asymmetry": [Spatial(asymmetry.directional), Spatial(asymmetry.fluctuating)],
+    "data": [SpatialPanel(spatial.draw_data)],
+    "model": [SpatialPanel(spatial.draw_model)],
+    "density": [SpatialPanel(spatial.draw_density)],
+    "covariances": [SpatialPanel(spatial.draw_covariances)],
+    "moments": [SpatialPanel(spatial.draw_moments)],
+    "paths": [SpatialPanel(trajectories.draw_sample_paths)],
+    "bridges": [SpatialPanel(trajectories.draw_bridge_paths)],
+    "guide": [SpatialPanel(trajectories.draw_guidance)],
+    "fit": [
+        SpatialPanel(spatial.draw_data),
+        SpatialPanel(spatial.draw_model),
+        SpatialPanel(spatial.draw_covariances),
+        ChartPanel(charts.draw_objective),
+    ],
+    "samples": [SpatialPanel(spatial.draw_samples), SpatialPanel(spatial.draw_model)],
+    "measures": [ChartPanel(partial(charts.draw_measure, name)) for name in charts.MEASURE_LABELS],
+    "allometry": [ChartPanel(morphospace.draw_allometry), SpatialPanel(morphospace.draw_size_extremes)],
+    "canonical": [ChartPanel(morphospace.draw_canonical_variates)],
+    "asymmetry": [SpatialPanel(asymmetry.draw_directional), SpatialPanel(asymmetry.draw_fluctuating)],
 }
 
 # The kinds whose panels depend on what the scene holds

@@ -16,13 +16,13 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure, SubFigure
 
 from ..core.arrays import Array
-from .fonts import make_legible
+from .fonts import supply_missing_glyphs
 from .names import NameLabels
 from .scene import Scene
 from .view import View
 
 # Matplotlib's settings, for every figure
-STYLE: Any = {
+MATPLOTLIB_STYLE: Any = {
     "font.size": 8.5,
     "axes.linewidth": 0.6,
     "axes.spines.top": False,
@@ -46,20 +46,20 @@ _MAX_SHAPES_FOR_EXTENT = 200  # So many shapes are enough to choose a panel's pr
 
 
 @dataclass(frozen=True)
-class Spatial:
+class SpatialPanel:
     """Describe a panel that shows shapes in space: in one view in 2-D, and in three in 3-D."""
 
     draw: Callable[[View, Scene], str]  # Is called for each view, and returns the title
 
 
 @dataclass(frozen=True)
-class Chart:
+class ChartPanel:
     """Describe a panel that has one plain pair of axes, whatever the dimension of the shapes."""
 
     draw: Callable[[Axes, Scene], str]  # Returns the title
 
 
-Panel = Spatial | Chart
+Panel = SpatialPanel | ChartPanel
 
 
 class _NotebookFigure(Figure):
@@ -78,10 +78,10 @@ def new_figure(width: float, height: float) -> Figure:
     return figure
 
 
-def compose(scene: Scene, panels: Sequence[Panel]) -> Figure:
+def compose_figure(scene: Scene, panels: Sequence[Panel]) -> Figure:
     """Draw the panels of a scene, two to a row, and return the figure. A panel with three views has a row to itself."""
-    spatial_width, spatial_height = spatial_size(scene)
-    is_wide = [isinstance(panel, Spatial) and spatial_width > _PANEL_WIDTH for panel in panels]
+    spatial_width, spatial_height = spatial_panel_size(scene)
+    is_wide = [isinstance(panel, SpatialPanel) and spatial_width > _PANEL_WIDTH for panel in panels]
     rows = _arrange_in_rows(is_wide)
     heights = _row_heights(panels, rows, spatial_height)
 
@@ -99,9 +99,9 @@ def compose(scene: Scene, panels: Sequence[Panel]) -> Figure:
             if len(panels) > 1:
                 letter = ascii_lowercase[index % len(ascii_lowercase)]
                 title = f"({letter}) {title}"
-            finish(subfigure, panel_views, scene, title=title, width=figure.get_figwidth() / len(row))
+            finish_panel(subfigure, panel_views, scene, title=title, width=figure.get_figwidth() / len(row))
 
-    make_legible(figure)
+    supply_missing_glyphs(figure)
     return figure
 
 
@@ -120,7 +120,7 @@ def _row_heights(panels: Sequence[Panel], rows: list[list[int]], spatial_height:
     """Return each row's height. Rows that show shapes shrink to fit a page, but not below the height of a chart."""
     has_shapes = []
     for row in rows:
-        has_shapes.append(any(isinstance(panels[index], Spatial) for index in row))
+        has_shapes.append(any(isinstance(panels[index], SpatialPanel) for index in row))
 
     height_left = _PAGE_HEIGHT - _CHART_HEIGHT * has_shapes.count(False)
     fitting_height = height_left / max(sum(has_shapes), 1)
@@ -130,20 +130,20 @@ def _row_heights(panels: Sequence[Panel], rows: list[list[int]], spatial_height:
 
 def _draw_panel(subfigure: SubFigure, panel: Panel, scene: Scene) -> tuple[list[View], str]:
     """Draw a panel, and return its views, of which a chart has none, and its title."""
-    if isinstance(panel, Chart):
+    if isinstance(panel, ChartPanel):
         return [], panel.draw(subfigure.subplots(), scene)
-    panel_views = views(subfigure, scene)
+    panel_views = add_views(subfigure, scene)
     titles = [panel.draw(view, scene) for view in panel_views]
     return panel_views, titles[-1]
 
 
-def views(figure: Figure | SubFigure, scene: Scene) -> list[View]:
+def add_views(figure: Figure | SubFigure, scene: Scene) -> list[View]:
     """Add labelled axes to a figure, and return their views: one in 2-D, and the planes xy, xz and yz in 3-D."""
     if scene.template.shape[1] == 3:
         planes = [[0, 1], [0, 2], [1, 2]]
     else:
         planes = [[0, 1]]
-    axis_labels = scene.axes.names
+    axis_labels = scene.coordinates.titles
     links = np.array(scene.links, int).reshape(-1, 2)
     row_of_axes = figure.subplots(1, len(planes), squeeze=False)[0]
 
@@ -151,26 +151,28 @@ def views(figure: Figure | SubFigure, scene: Scene) -> list[View]:
     for ax, plane in zip(row_of_axes, planes, strict=True):
         ax.set_xlabel(axis_labels[plane[0]], parse_math=False)
         ax.set_ylabel(axis_labels[plane[1]], parse_math=False)
-        name_labels = NameLabels(ax, scene.turned(scene.template)[:, plane])
-        panel_views.append(View(ax, plane, curves=scene.curves, links=links, names=name_labels))
+        name_labels = NameLabels(ax, scene.orient(scene.template)[:, plane])
+        panel_views.append(View(ax, plane, curves=scene.curves, links=links, name_labels=name_labels))
     return panel_views
 
 
-def finish(figure: Figure | SubFigure, panel_views: Sequence[View], scene: Scene, *, title: str, width: float) -> None:
+def finish_panel(
+    figure: Figure | SubFigure, panel_views: Sequence[View], scene: Scene, *, title: str, width: float
+) -> None:
     """Give a drawn panel its limits, any names of landmarks, its title and its legend.
 
     `figure` holds just this panel, and is `width` inches wide. A chart has no `panel_views`, and keeps its own limits.
     """
     for view in panel_views:
         if scene.labels:
-            view.name(scene.turned(scene.template), scene.landmark_names)
+            view.add_names(scene.orient(scene.template), scene.landmark_names)
         view.ax.margins(0.09 if scene.labels else 0.05)
         view.ax.autoscale_view()
         view.ax.set_aspect("equal", "box" if len(panel_views) > 1 else "datalim")
     if len(panel_views) > 1:
         _share_one_scale(panel_views)
     for view in panel_views:
-        has_y_upwards = view.axes[1] == 1
+        has_y_upwards = view.plane[1] == 1
         view.ax.yaxis.set_inverted(scene.flip_y and has_y_upwards)
 
     wrapped_title = textwrap.fill(title, int(_TITLE_CHARACTERS_PER_INCH * width))
@@ -207,7 +209,7 @@ def _share_one_scale(panel_views: Sequence[View]) -> None:
         grid.set_width_ratios(spans[:, 0])
 
 
-def spatial_size(scene: Scene) -> tuple[float, float]:
+def spatial_panel_size(scene: Scene) -> tuple[float, float]:
     """Return the width and height, in inches, of a panel that suits the proportions of the scene's shapes."""
     spans = _drawn_spans(scene)
 
@@ -233,5 +235,5 @@ def _drawn_spans(scene: Scene) -> Array:
         point_sets += [layer.centres for layer in scene.drawn_model.layers if layer.centres is not None]
     if scene.data:
         point_sets += list(scene.data.shapes[:_MAX_SHAPES_FOR_EXTENT])
-    points = scene.turned(np.concatenate(point_sets))
+    points = scene.orient(np.concatenate(point_sets))
     return np.nanmax(points, axis=0) - np.nanmin(points, axis=0)

@@ -14,12 +14,12 @@ from matplotlib.figure import Figure
 
 from ..core.arrays import Array
 from ..io.results.records import Registration
-from ..report.registration import overlap_words
+from ..report.registration import overlap_suffix
 from ..shapes.surfaces.surface import Surface
-from .fonts import make_legible
+from .fonts import supply_missing_glyphs
 from .layout import new_figure
-from .scene import Scene, present
-from .shading import draw_surface, principal_view
+from .scene import Scene, require_part
+from .shading import draw_surface, principal_rotation
 
 # Judgements of what looks clear
 _MAX_TILES = 30
@@ -33,25 +33,25 @@ _MISSED_COLOUR = "#0b3c78"
 _FAILURE_COLOUR = "#b00020"
 
 
-def contact_sheet(scene: Scene) -> Figure:
+def draw_contact_sheet(scene: Scene) -> Figure:
     """Return a figure of the worst matches of a registration, or of the one that the user chose."""
-    registration = present(scene.result.registration)
+    registration = require_part(scene.result.registration)
     matched_shapes = scene.result.unaligned.read()
-    if scene.shape_chosen:
+    if scene.is_shape_chosen:
         rows = np.array([scene.row])
     else:
-        rows = registration.ranking[:_MAX_TILES]
+        rows = registration.rows_worst_first[:_MAX_TILES]
 
-    matching = present(scene.result.matching)
-    template = matching.matcher.template.moved(matching.placing)
-    rotation = principal_view(template)
+    matching = require_part(scene.result.matching)
+    template = matching.matcher.template.transform(matching.placing_motion)
+    rotation = principal_rotation(template)
     figure, tiles = _new_sheet(len(rows), template.points @ rotation)
     colour_scale = ScalarMappable(Normalize(0, 100 * _FULL_COLOUR_DISTANCE), "OrRd")
 
     for ax, row in zip(tiles, rows, strict=False):
         # Undoing each specimen's pose lets all the tiles look from the same side.
         to_template_frame = registration.pose(row).inverse()
-        match = template.at(to_template_frame(matched_shapes[row]) @ rotation)
+        match = template.with_points(to_template_frame(matched_shapes[row]) @ rotation)
         specimen_points = to_template_frame(registration.sample[row]) @ rotation
         _draw_match(ax, match, registration.point_distances[row] / registration.radius[row], colour_scale)
 
@@ -72,14 +72,14 @@ def contact_sheet(scene: Scene) -> Figure:
         extend="max",
         label="distance from the specimen, in per cent of its radius",
     )
-    if scene.shape_chosen:
+    if scene.is_shape_chosen:
         title = "One match"
     elif len(rows) < len(matched_shapes):
         title = f"The {len(rows)} worst matches of {len(matched_shapes)}"
     else:
         title = "The matches, worst first"
     figure.suptitle(f"{title}. Blue dots are parts of a specimen that its match misses", x=0.02, ha="left", size=9.5)
-    make_legible(figure)
+    supply_missing_glyphs(figure)
     return figure
 
 
@@ -120,5 +120,5 @@ def _set_tile_title(ax: Axes, name: str, registration: Registration, row: int) -
     if failure:
         ax.set_title(f"{name}\n{failure}", fontsize=7.5, parse_math=False, color=_FAILURE_COLOUR, fontweight="bold")
     else:
-        measures = f"distance {registration.relative_distance[row]:.1%}{overlap_words(registration, row)}"
+        measures = f"distance {registration.relative_distance[row]:.1%}{overlap_suffix(registration, row)}"
         ax.set_title(f"{name}\n{measures}", fontsize=7.5, parse_math=False)

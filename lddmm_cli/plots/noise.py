@@ -8,7 +8,7 @@ from ..core.arrays import Array
 from ..core.model import Layer, Model
 from ..inference.parameters.kind import Key
 from ..report.summary import POORLY_DETERMINED
-from .scaling import room, rounded, times
+from .scaling import magnification_suffix, room_at_landmark, round_down
 from .scene import Scene
 from .view import GREY, View, layer_colour
 
@@ -23,7 +23,7 @@ def draw_amplitudes(view: View, scene: Scene) -> None:
     factor = _amplitude_magnification(scene)
     if scene.truth:
         for layer in scene.truth.layers:
-            centres = layer.places(scene.model.template)
+            centres = layer.centres_at(scene.model.template)
             _draw_fields(view, layer, centres, factor * layer.loadings, colour=GREY, label="true amplitudes", width=2)
     for index in range(len(scene.model.layers)):
         _draw_layer(view, scene, index, factor)
@@ -35,9 +35,9 @@ def _amplitude_magnification(scene: Scene) -> float:
     large_amplitude = max(np.percentile(np.linalg.norm(layer.loadings, axis=2), 90) for layer in model.layers)
     if large_amplitude == 0:
         return 1.0
-    has_ellipses = any(layer.oriented for layer in model.layers)
+    has_ellipses = any(layer.is_oriented for layer in model.layers)
     relative_size = _ELLIPSE_RADIUS if has_ellipses else _ARROW_LENGTH
-    return rounded(room(scene) * relative_size / large_amplitude)
+    return round_down(room_at_landmark(scene) * relative_size / large_amplitude)
 
 
 def _draw_layer(view: View, scene: Scene, index: int, factor: float) -> None:
@@ -46,21 +46,21 @@ def _draw_layer(view: View, scene: Scene, index: int, factor: float) -> None:
     colour = layer_colour(index)
     errors = scene.standard_errors.get(Key("amplitudes", index), 0 * layer.amplitudes)
     is_known = np.isfinite(errors).reshape(len(errors), -1).all(1)
-    centres = layer.places(scene.model.template)
+    centres = layer.centres_at(scene.model.template)
     loadings = factor * _match_signs(layer, scene.truth, index).loadings
 
     role = "in time" if layer.in_time else "amplitudes"
-    label = f"{role}{times(factor)}, scale {np.mean(layer.scale):.3g}"
+    label = f"{role}{magnification_suffix(factor)}, scale {np.mean(layer.scale):.3g}"
     _draw_fields(view, layer, centres[is_known], loadings[is_known], colour=colour, label=label)
     if not is_known.all():
         _draw_fields(view, layer, centres[~is_known], loadings[~is_known], colour=colour, alpha=_FAINT_ALPHA)
         if not is_known.any():
-            view.key(label, color=colour)
-        view.key(f"faint: {POORLY_DETERMINED}", color=GREY, alpha=_FAINT_ALPHA)
+            view.add_legend_entry(label, color=colour)
+        view.add_legend_entry(f"faint: {POORLY_DETERMINED}", color=GREY, alpha=_FAINT_ALPHA)
 
     if layer.centres is not None:
-        view.points(centres[is_known], colour)
-        view.points(centres[~is_known], colour, size=5, markerfacecolor="none", markeredgewidth=0.8)
+        view.draw_points(centres[is_known], colour)
+        view.draw_points(centres[~is_known], colour, size=5, markerfacecolor="none", markeredgewidth=0.8)
 
 
 def _draw_fields(
@@ -70,11 +70,11 @@ def _draw_fields(
 
     An oriented field is an ellipse. Any other has an arrow for each of its Brownian motions.
     """
-    if not layer.oriented:
+    if not layer.is_oriented:
         tails = np.repeat(centres, loadings.shape[1], axis=0)
-        view.arrows(tails, loadings.reshape(tails.shape), colour, label, **style)
+        view.draw_arrows(tails, loadings.reshape(tails.shape), colour, label, **style)
     elif len(centres):
-        view.ellipses(centres, loadings @ loadings, colour, label, **style)
+        view.draw_ellipses(centres, loadings @ loadings, colour, label, **style)
 
 
 def _match_signs(layer: Layer, truth: Model | None, index: int) -> Layer:

@@ -6,11 +6,11 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from ..errors import InputError
-from ..io.atomic import replacing
-from .animation import animate
-from .kinds import checked_kind, panels_of
-from .layout import STYLE, compose
-from .matches import contact_sheet
+from ..io.atomic import open_atomically
+from .animation import write_animation
+from .kinds import panels_of, resolve_kind
+from .layout import MATPLOTLIB_STYLE, compose_figure
+from .matches import draw_contact_sheet
 from .scene import Scene
 
 # The formats of a still figure, each with the metadata that leave out the date, so that a result always gives one file
@@ -21,10 +21,10 @@ _METADATA_BY_ENDING: dict[str, dict[str, None] | None] = {
 }
 
 
-def figure_of(scene: Scene, kind: str | None) -> Figure:
+def draw_figure(scene: Scene, kind: str | None) -> Figure:
     """Return a still figure of a scene: of this `kind`, or of the scene's default kind if that is None."""
-    with matplotlib.rc_context(STYLE):
-        figure = _build_figure(scene, checked_kind(scene, kind))
+    with matplotlib.rc_context(MATPLOTLIB_STYLE):
+        figure = _build_figure(scene, resolve_kind(scene, kind))
         figure.draw_without_rendering()  # Ticks are made when first drawn, and take the style that holds then.
     return figure
 
@@ -47,11 +47,11 @@ def write_figure(scene: Scene, kind: str | None, output: Path) -> None:
     suffix = output.suffix.lower()
     if suffix == ".gif":
         kind = "animation"
-    kind = checked_kind(scene, kind)
+    kind = resolve_kind(scene, kind)
 
-    with matplotlib.rc_context(STYLE), replacing(output) as file:
+    with matplotlib.rc_context(MATPLOTLIB_STYLE), open_atomically(output) as file:
         if kind == "animation":
-            animate(scene, file)
+            write_animation(scene, file)
         else:
             figure = _build_figure(scene, kind)
             figure.savefig(file, format=suffix[1:], metadata=_METADATA_BY_ENDING[suffix])
@@ -59,5 +59,5 @@ def write_figure(scene: Scene, kind: str | None, output: Path) -> None:
 
 def _build_figure(scene: Scene, kind: str) -> Figure:
     if kind == "matches":
-        return contact_sheet(scene)
-    return compose(scene, panels_of(scene, kind))
+        return draw_contact_sheet(scene)
+    return compose_figure(scene, panels_of(scene, kind))

@@ -13,11 +13,11 @@ from matplotlib.colors import Normalize, to_rgba
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from ..core.arrays import Array, Mask
-from ..report.summary import TOWARDS
+from ..report.summary import ANATOMICAL_SIDES
 from ..shapes.surfaces.surface import Surface
-from .scaling import rounded
-from .scene import Scene, present
-from .shading import draw_surface, principal_view
+from .scaling import round_down
+from .scene import Scene, require_part
+from .shading import draw_surface, principal_rotation
 from .view import BLACK, GREY, RED
 
 _SIGNED_COLOUR_MAP = "RdBu_r"  # Inward is blue, and outward red.
@@ -93,7 +93,7 @@ def _colour_scale(painting: Painting) -> ScalarMappable:
 def _draw_view(ax: Axes, painting: Painting, colours: Array, viewpoint: _Viewpoint) -> None:
     """Draw the surface from one side, with that side's name beneath, and the marks that can be seen from there."""
     rotation, offset, name = viewpoint
-    surface = painting.surface.at(painting.surface.points @ rotation + offset)
+    surface = painting.surface.with_points(painting.surface.points @ rotation + offset)
     draw_surface(ax, surface, colours)
 
     if name:
@@ -120,7 +120,7 @@ def _viewpoints(scene: Scene, surface: Surface) -> list[_Viewpoint]:
     if surface.dimension == 2:
         return [_Viewpoint(np.eye(2), np.zeros(2), "")]
 
-    axes = principal_view(present(scene.surface).mean)
+    axes = principal_rotation(require_part(scene.surface).mean)
     shorter_axes_swapped = axes[:, [0, 2, 1]]
     rotations = [
         axes * (1, 1, 1),
@@ -154,7 +154,7 @@ def _side_name(towards_viewer: Array, coordinate_system: str | None) -> str:
     axis = int(np.abs(towards_viewer).argmax())
     is_negative = towards_viewer[axis] < 0
     if coordinate_system:
-        positive_side, negative_side = TOWARDS[coordinate_system[axis]]
+        positive_side, negative_side = ANATOMICAL_SIDES[coordinate_system[axis]]
         return f"{negative_side if is_negative else positive_side} view"
     sign = "-" if is_negative else "+"
     return f"from {sign}{'xyz'[axis]}"
@@ -170,8 +170,8 @@ def _is_in_sight(marks: Array, surface: Surface) -> Mask:
 
 
 def _add_scale_bar(ax: Axes, scene: Scene) -> None:
-    length = rounded(ax.dataLim.width / 6)
-    label = f"{length:g} {scene.axes.units}"
+    length = round_down(ax.dataLim.width / 6)
+    label = f"{length:g} {scene.coordinates.units}"
     bar = AnchoredSizeBar(ax.transData, length, label, "lower left", frameon=False, pad=0, borderpad=0, sep=2)
     label_text = bar.txt_label.get_children()[0]
     label_text.set(fontsize=6.5, parse_math=False)

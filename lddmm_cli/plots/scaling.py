@@ -13,7 +13,7 @@ _LONGEST_MOVE = 0.25  # Of the shape's radius: the length up to which a small di
 _WIDEST_ELLIPSE = 0.6  # Of the room at a landmark: the half axis up to which a small ellipse is magnified
 
 
-def rounded(factor: float) -> float:
+def round_down(factor: float) -> float:
     """Round a factor down to 1, 2 or 5 times a power of ten, and to no less than 1e-9."""
     power = 10 ** np.floor(np.log10(np.clip(factor, 1e-9, 1e9)))
     for step in (5, 2):
@@ -31,7 +31,7 @@ def ratio_or_zero(target: float, size: float) -> float:
 
 def round_magnification(target: float, size: float) -> float:
     """Return the largest round factor that keeps a mark of some `size` within `target`, or 1 if that is greater."""
-    return max(rounded(ratio_or_zero(target, size)), 1)
+    return max(round_down(ratio_or_zero(target, size)), 1)
 
 
 def displacement_magnification(scene: Scene, mean: Array, longest_move: float) -> float:
@@ -47,17 +47,17 @@ def displacement_magnification(scene: Scene, mean: Array, longest_move: float) -
 def error_ellipse_sds(scene: Scene, covariances: Array) -> float:
     """Return a round number of standard deviations, at least 1, at which small covariances `(N, d, d)` can be seen."""
     largest_sd = np.sqrt(np.linalg.eigvalsh(covariances).max())
-    return round_magnification(_WIDEST_ELLIPSE * room(scene), largest_sd)
+    return round_magnification(_WIDEST_ELLIPSE * room_at_landmark(scene), largest_sd)
 
 
-def times(factor: float) -> str:
+def magnification_suffix(factor: float) -> str:
     """Return the end of a label that states a magnification, with a multiplication sign. A factor of 1 gives ""."""
     if factor == 1:
         return ""
     return f" \N{MULTIPLICATION SIGN}{factor:g}"
 
 
-def room(scene: Scene) -> float:
+def room_at_landmark(scene: Scene) -> float:
     """Return how large a mark at a landmark can be without burying its neighbours.
 
     That is 1.1 r / sqrt(N) for a template of N landmarks and radius r, or 1 if the template has no extent.

@@ -7,22 +7,22 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..config.choice import LinksLike, wireframe
+from ..config.choice import LinksLike, parse_links_option
 from ..core.arrays import Array, Indices
 from ..core.model import Model
 from ..errors import InputError
 from ..inference.diagnostics.atypicality import Atypicality
 from ..inference.diagnostics.model_check import ModelCheck
 from ..inference.parameters.kind import Key
-from ..io.landmarks import Landmarks, Links, numbered
-from ..io.lookup import chosen_row, column_named
+from ..io.landmarks import Landmarks, Links, number_labels
+from ..io.lookup import resolve_column_title, resolve_shape_option
 from ..io.results.file import ResultFile
-from ..report.summary import Coordinates
-from ..shapes.outlines import curves_of
+from ..report.summary import AxisLabels
+from ..shapes.outlines import find_curves
 from ..shapes.surfaces.surface import Surface
 from ..stats.descriptive import Allometry, PrincipalComponents
 from ..stats.design import Table
-from ..views.surfaces import ShownSurface
+from ..views.surfaces import DisplaySurface
 from ..views.timeline import Timeline
 from ..views.variance import VarianceParts, strongest_modes
 
@@ -31,12 +31,12 @@ _MAX_MAGNIFICATION = 1000  # That --magnify takes
 _DRAWN_MODES = 2  # Drawn as arrows over the model's variance
 _MAX_SAMPLE_PATHS = 30  # Of a simulation, in one figure
 
-MORPHOSPACES = ["components", "allometry", "canonical"]  # The kinds that need aligned shapes, and no model
+MORPHOSPACE_KINDS = ["components", "allometry", "canonical"]  # The kinds that need aligned shapes, and no model
 
 T = TypeVar("T")
 
 
-def present(part: T | None) -> T:
+def require_part(part: T | None) -> T:
     """Return a part of a result, or refuse the result as damaged if the part is None.
 
     A kind of figure is offered only if its parts should be there.
@@ -74,7 +74,7 @@ class Scene:
     links: Links  # Pairs of landmarks that are joined by a line
     drawn_model: Model | None  # None where only the data are drawn
     data: Landmarks | None  # None for a config that names no data
-    stored: ResultFile | None = None  # The result, if it is one that is drawn
+    stored_result: ResultFile | None = None  # The result, if it is one that is drawn
     row: int | None = None  # The shape whose bridges, or whose subject's visits, are drawn
     truth: Model | None = None  # A model whose amplitudes are drawn for comparison
     flip_y: bool = False  # Whether y runs down the page
@@ -86,14 +86,14 @@ class Scene:
     upright: bool = False  # Whether shapes are turned to the template's principal axes
     lent_surface: Surface | None = None  # A specimen's mesh, carried to the template
     atypicality: Atypicality | None = None  # The stored one, or one that was computed for a fit
-    shape_chosen: bool = False  # Whether the user asked for the shape in `row`
+    is_shape_chosen: bool = False  # Whether the user asked for the shape in `row`
 
     def __post_init__(self) -> None:
         if self.truth and self.truth.template.shape != self.template.shape:
             raise InputError("--truth must be a result with the same landmarks")
 
     @classmethod
-    def of(cls, result: ResultFile, data: Landmarks, shape: str | None = None) -> "Scene":
+    def from_result(cls, result: ResultFile, data: Landmarks, shape: str | None = None) -> "Scene":
         """Return the scene of a result, whose shapes and covariates are `data`.
 
         `shape` is the name or position of the shape to single out, or the name of a subject. Without it, the most
@@ -112,13 +112,13 @@ class Scene:
             links=data.links,
             drawn_model=model,
             data=data,
-            stored=result,
+            stored_result=result,
             row=row,
             atypicality=result.atypicality,
-            shape_chosen=bool(shape),
+            is_shape_chosen=bool(shape),
         )
 
-    def styled(self, style: Style) -> "Scene":
+    def with_style(self, style: Style) -> "Scene":
         """Return the scene with a figure's options applied, once they are checked."""
         chosen_axes = None
         if style.axes is not None:
@@ -131,7 +131,7 @@ class Scene:
 
         links = self.links
         if style.links is not None:
-            links = wireframe(style.links, self.landmark_names)
+            links = parse_links_option(style.links, self.landmark_names)
 
         return replace(
             self,
@@ -146,7 +146,7 @@ class Scene:
             upright=style.upright,
         )
 
-    def turned(self, points: Array) -> Array:
+    def orient(self, points: Array) -> Array:
         """Return points `(..., d)` in the frame in which they are drawn.
 
         An `upright` scene is centred on the template and turned to its principal axes, but never reflected. Any other
@@ -164,16 +164,16 @@ class Scene:
         return (points - centre) @ directions.T
 
     @cached_property
-    def surface(self) -> ShownSurface | None:
+    def surface(self) -> DisplaySurface | None:
         """Return the surface on the result's template, or None if there is no result or no surface."""
-        if not self.stored:
+        if not self.stored_result:
             return None
-        return ShownSurface.of(self.stored, self.lent_surface)
+        return DisplaySurface.of(self.stored_result, self.lent_surface)
 
     @property
-    def unusual(self) -> Atypicality:
+    def known_atypicality(self) -> Atypicality:
         """Return how atypical each shape is, or refuse a scene that does not know."""
-        return present(self.atypicality)
+        return require_part(self.atypicality)
 
     @cached_property
     def variance_parts(self) -> VarianceParts:
@@ -185,7 +185,7 @@ class Scene:
     @cached_property
     def strongest_modes(self) -> Array:
         """Return `(modes, N, d)`: up to two principal components of what the model's modes add, each one sd long."""
-        return strongest_modes(self.model.baseline(), _DRAWN_MODES)
+        return strongest_modes(self.model.baseline_part(), _DRAWN_MODES)
 
     @cached_property
     def components(self) -> PrincipalComponents:
@@ -200,29 +200,29 @@ class Scene:
     @property
     def subjects(self) -> Indices:
         """Return `(n,)`: the number of each shape's subject. Without a result, each shape is a subject of its own."""
-        if not self.stored:
+        if not self.stored_result:
             return np.arange(len(self.shapes))
-        return self.stored.subjects[: len(self.shapes)]
+        return self.stored_result.subjects[: len(self.shapes)]
 
     @property
     def model(self) -> Model:
         """Return the model, or refuse a scene that has none."""
-        return present(self.drawn_model)
+        return require_part(self.drawn_model)
 
     @property
     def result(self) -> ResultFile:
         """Return the result, or refuse a scene that has none."""
-        return present(self.stored)
+        return require_part(self.stored_result)
 
     @property
     def check(self) -> ModelCheck:
         """Return the fit's comparison of the model's moments with the data's, or refuse a result that has none."""
-        return present(self.result.check)
+        return require_part(self.result.check)
 
     @property
     def standard_errors(self) -> dict[Key, Array]:
         """Return the standard errors of each estimated parameter. There are none without a result."""
-        return self.stored.standard_errors if self.stored else {}
+        return self.stored_result.standard_errors if self.stored_result else {}
 
     @property
     def shapes(self) -> Array:
@@ -237,7 +237,7 @@ class Scene:
         return Timeline.of(self.result)
 
     @property
-    def subject(self) -> int:
+    def chosen_subject(self) -> int:
         """Return the number of the subject that is singled out: that of the shape in `row`, or of the first shape."""
         row = 0 if self.row is None else self.row
         return int(self.timeline.subjects[row])
@@ -251,7 +251,7 @@ class Scene:
     def landmark_names(self) -> list[str]:
         """Return the name of each landmark. Without data, the landmarks are numbered."""
         if not self.data:
-            return numbered(len(self.template))
+            return number_labels(len(self.template))
         return self.data.landmark_names
 
     def names_of_landmarks(self, landmarks: Iterable[int]) -> list[str]:
@@ -260,26 +260,26 @@ class Scene:
         return [names[landmark] for landmark in landmarks]
 
     @property
-    def axes(self) -> Coordinates:
+    def coordinates(self) -> AxisLabels:
         """Return the unit of length, and the label of each spatial axis as it is drawn."""
         system = self.data.coordinate_system if self.data else None
         data_unit = self.data.unit if self.data else None
-        coordinates = Coordinates.of(system, self.units or data_unit)
+        coordinates = AxisLabels.of(system, self.units or data_unit)
         if not self.upright:
             return coordinates
         names = [f"principal axis {number} ({coordinates.units})" for number in (1, 2, 3)]
-        return coordinates._replace(names=names)
+        return coordinates._replace(titles=names)
 
     @property
-    def colouring(self) -> str | None:
+    def colouring_covariate(self) -> str | None:
         """Return the title of the covariate that colours the shapes: `by`, else the first with an effect, else None."""
         if self.by:
-            return column_named(self.by, self.covariates, "--by")
-        if self.stored and self.stored.effects:
-            return self.stored.effects.design.needs[0]
+            return resolve_column_title(self.by, self.covariates, "--by")
+        if self.stored_result and self.stored_result.effects:
+            return self.stored_result.effects.design.covariate_titles[0]
         return None
 
-    def paths(self) -> Array:
+    def read_paths(self) -> Array:
         """Read stored paths `(paths, steps + 1, N, d)`, or refuse a result that kept none.
 
         They are the bridges to the shape in `row`, or without a row the first paths of a simulation.
@@ -296,15 +296,15 @@ class Scene:
         if self.links:
             return []
         declared_curves = self.data.topology.curves if self.data else ()
-        return curves_of(self.template, declared_curves)
+        return find_curves(self.template, declared_curves)
 
 
 def _find_row(result: ResultFile, data: Landmarks, shape: str) -> int:
     """Return the row that --shape names. A subject's name stands for the first of that subject's rows."""
     section_by_shape = result.clock or result.completed or result.registration or result.fit
-    result.need(section_by_shape, "--shape", "bridge, register or the fits")
+    result.require_section(section_by_shape, "--shape", "bridge, register or the fits")
     if result.clock:
         subjects = list(data.covariates[result.clock.subject])
         if shape in subjects:
             return subjects.index(shape)
-    return chosen_row(data.names, shape)
+    return resolve_shape_option(data.names, shape)

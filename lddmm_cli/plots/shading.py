@@ -11,10 +11,10 @@ from matplotlib.path import Path
 from matplotlib.tri import Triangulation
 
 from ..core.arrays import Array
-from ..shapes.surfaces.surface import Surface, unit
+from ..shapes.surfaces.surface import Surface, unit_vectors
 
 # The lighting was chosen by eye.
-_LIGHT_DIRECTION = unit(np.array([-0.3, 0.4, 0.87]))  # Towards a lamp above and to the left of the viewer
+_LIGHT_DIRECTION = unit_vectors(np.array([-0.3, 0.4, 0.87]))  # Towards a lamp above and to the left of the viewer
 _AMBIENT_LIGHT = 0.42  # The brightness of a face that the lamp only grazes
 _DIRECT_LIGHT = 0.58  # What the lamp adds to a face that is square to it
 _FILL_COLOUR = "#e6e8eb"
@@ -23,7 +23,7 @@ _EDGE_COLOUR = "#555555"
 _FACING_TOLERANCE = 1e-6  # Of the area. A closed surface's area vectors cancel but for rounding, so it faces no side.
 
 
-def principal_view(surface: Surface) -> Array:
+def principal_rotation(surface: Surface) -> Array:
     """Return the rotation R `(d, d)` that gives points @ R their longest principal axis in x, and shortest in z.
 
     An open surface then faces the viewer, who looks from +z. In 2-D, R is the identity.
@@ -59,7 +59,7 @@ def draw_surface(ax: Axes, surface: Surface, colours: Array, *, filled: bool = T
 
 def _draw_triangles(ax: Axes, surface: Surface, colours: Array) -> None:
     """Draw a 3-D surface, with the brightness ambient + direct * |n . light| at a point whose normal is n."""
-    normals = unit(surface.summed_area_vectors())
+    normals = unit_vectors(surface.summed_area_vectors())
     brightness = _AMBIENT_LIGHT + _DIRECT_LIGHT * np.abs(normals @ _LIGHT_DIRECTION)
     shaded_colours = colours[:, :3] * brightness[:, None]
 

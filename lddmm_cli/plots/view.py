@@ -58,21 +58,23 @@ class View:
     """
 
     ax: Axes
-    axes: list[int]  # The two coordinates that run across and up
+    plane: list[int]  # The two coordinates that run across and up
     curves: list[Indices]  # Runs of landmarks that are joined by a line
     links: Indices  # (links, 2): pairs of landmarks that are joined by a line
-    names: NameLabels  # The artist that places the names of landmarks
+    name_labels: NameLabels  # The artist that places the names of landmarks
 
-    def key(self, label: str | None, **style: Any) -> None:
+    def add_legend_entry(self, label: str | None, **style: Any) -> None:
         """Add an entry to the legend, with a line or marker in this `style`. An empty label adds nothing."""
         if label:
             self.ax.plot([], [], label=label, **style)
 
-    def lines(self, lines: Array, colour: str, label: str | None = None, *, width: float = 0.8, **style: Any) -> None:
+    def draw_lines(
+        self, lines: Array, colour: str, label: str | None = None, *, width: float = 0.8, **style: Any
+    ) -> None:
         """Draw polylines `(lines, points, d)`."""
-        collection = LineCollection(list(lines[..., self.axes]), colors=colour, linewidths=width, **style)
+        collection = LineCollection(list(lines[..., self.plane]), colors=colour, linewidths=width, **style)
         self.ax.add_collection(collection)
-        self.key(
+        self.add_legend_entry(
             label,
             color=colour,
             linewidth=max(width, 1),
@@ -80,29 +82,31 @@ class View:
             alpha=style.get("alpha"),
         )
 
-    def points(self, points: Array, colour: str, label: str | None = None, *, size: float = 3, **style: Any) -> None:
+    def draw_points(
+        self, points: Array, colour: str, label: str | None = None, *, size: float = 3, **style: Any
+    ) -> None:
         """Draw a marker at each of the `points` `(..., d)`."""
-        across, up = points[..., self.axes].reshape(-1, 2).T
+        across, up = points[..., self.plane].reshape(-1, 2).T
         style = {"marker": "o", "linestyle": "", "color": colour, "markeredgewidth": 0, **style}
         self.ax.plot(across, up, markersize=size, **style)
 
         legend_style = style | {"alpha": 1, "markersize": min(max(size, 3), 7)}
-        self.key(label, **legend_style)
+        self.add_legend_entry(label, **legend_style)
 
-    def wires(self, shape: Array, colour: str, **style: Any) -> None:
+    def draw_wireframe(self, shape: Array, colour: str, **style: Any) -> None:
         """Draw the curves and links that join the landmarks of a shape `(N, d)`, without the landmarks."""
         for curve in self.curves:
-            self.lines(shape[None, curve], colour, **style)
+            self.draw_lines(shape[None, curve], colour, **style)
         if len(self.links):
-            self.lines(shape[self.links], colour, **style)
+            self.draw_lines(shape[self.links], colour, **style)
 
-    def shape(self, shape: Array, colour: str, label: str | None = None) -> None:
+    def draw_shape(self, shape: Array, colour: str, label: str | None = None) -> None:
         """Draw the landmarks of a shape `(N, d)`, with the curves and links that join them."""
-        self.wires(shape, colour, width=1, zorder=3)
+        self.draw_wireframe(shape, colour, width=1, zorder=3)
         full_size = 2.5 if len(shape) > 20 else 4.5
-        self.points(shape, colour, label, size=_marker_size(full_size, len(shape)), zorder=3)
+        self.draw_points(shape, colour, label, size=_marker_size(full_size, len(shape)), zorder=3)
 
-    def cloud(self, shapes: Array, colour: str, label: str) -> None:
+    def draw_cloud(self, shapes: Array, colour: str, label: str) -> None:
         """Draw many `shapes` `(n, N, d)` faintly. Of very many only the first are drawn, and the legend says so."""
         landmark_count = shapes.shape[1]
         max_shapes = _MAX_CLOUD_OUTLINES if self.curves else _MAX_CLOUD_SHAPES
@@ -111,36 +115,36 @@ class View:
         alpha = float(np.clip(3 / np.sqrt(len(drawn_shapes)), 0.1, 0.7))
 
         for curve in self.curves:
-            self.lines(drawn_shapes[:, curve], colour, width=0.5, alpha=alpha)
+            self.draw_lines(drawn_shapes[:, curve], colour, width=0.5, alpha=alpha)
         loose_landmarks = np.setdiff1d(np.arange(landmark_count), np.concatenate([[], *self.curves]))
         size = _marker_size(2.2, len(loose_landmarks))
-        self.points(drawn_shapes[:, loose_landmarks], colour, size=size, alpha=min(1.6 * alpha, 1))
+        self.draw_points(drawn_shapes[:, loose_landmarks], colour, size=size, alpha=min(1.6 * alpha, 1))
 
         if len(drawn_shapes) == len(shapes):
             label = f"{label} ({len(shapes)})"
         else:
             label = f"{label} (first {len(drawn_shapes)})"
         if self.curves:
-            self.key(label, color=colour, linestyle="-", marker="")
+            self.add_legend_entry(label, color=colour, linestyle="-", marker="")
         else:
-            self.key(label, color=colour, linestyle="", marker=".")
+            self.add_legend_entry(label, color=colour, linestyle="", marker=".")
 
-    def ellipses(self, centres: Array, covariances: Array, colour: str, label: str | None, **style: Any) -> None:
+    def draw_ellipses(self, centres: Array, covariances: Array, colour: str, label: str | None, **style: Any) -> None:
         """Draw the contours of one standard deviation about `centres` `(N, d)`, for `covariances` `(N, d, d)`.
 
         With V diag(w) V^T the 2 by 2 block of a covariance in this view's plane, the contour is
         centre + V diag(sqrt(w)) (cos t, sin t).
         """
-        variances, directions = np.linalg.eigh(covariances[:, self.axes][:, :, self.axes])
+        variances, directions = np.linalg.eigh(covariances[:, self.plane][:, :, self.plane])
         half_axes = directions * np.sqrt(np.abs(variances))[:, None]
         angles = np.linspace(0, 2 * np.pi, _ELLIPSE_POINTS)
         rings = np.zeros((len(centres), len(angles), centres.shape[1]))
-        rings[..., self.axes] = (half_axes @ [np.cos(angles), np.sin(angles)]).mT
+        rings[..., self.plane] = (half_axes @ [np.cos(angles), np.sin(angles)]).mT
 
         style = {"width": 0.9, "zorder": 2.5, **style}
-        self.lines(centres[:, None] + rings, colour, label, **style)
+        self.draw_lines(centres[:, None] + rings, colour, label, **style)
 
-    def arrows(
+    def draw_arrows(
         self,
         tails: Array,
         vectors: Array,
@@ -154,8 +158,8 @@ class View:
         if not len(tails):
             return
         self.ax.quiver(
-            *tails[:, self.axes].T,
-            *vectors[:, self.axes].T,
+            *tails[:, self.plane].T,
+            *vectors[:, self.plane].T,
             color=colour,
             angles="xy",
             scale_units="xy",
@@ -169,8 +173,8 @@ class View:
             minlength=0,
             zorder=4,
         )
-        self.ax.update_datalim((tails + vectors)[:, self.axes])
-        self.key(
+        self.ax.update_datalim((tails + vectors)[:, self.plane])
+        self.add_legend_entry(
             label,
             color=colour,
             linestyle="",
@@ -180,13 +184,13 @@ class View:
             alpha=alpha,
         )
 
-    def density(self, shapes: Array, label: str) -> None:
+    def draw_density(self, shapes: Array, label: str) -> None:
         """Draw a smoothed histogram of all the landmarks of `shapes` `(n, N, d)`.
 
         The smoothing is Gaussian, with a bandwidth of 1.3 s n^(-1/6) that is kept between 1 and 20 cells. Here s is
         the root mean square of the coordinates' standard deviations.
         """
-        points = shapes[..., self.axes].reshape(-1, 2)
+        points = shapes[..., self.plane].reshape(-1, 2)
         points = points[~np.isnan(points[:, 0])]
         lows, highs = np.percentile(points, [0.05, 99.95], axis=0)
         cell_size = (highs - lows).max() / _DENSITY_CELLS
@@ -210,8 +214,8 @@ class View:
         image.sticky_edges.x[:] = []
         image.sticky_edges.y[:] = []
         self.ax.set_autoscale_on(True)
-        self.key(label, color=SKY, linestyle="", marker="s", markersize=8, alpha=0.6)
+        self.add_legend_entry(label, color=SKY, linestyle="", marker="s", markersize=8, alpha=0.6)
 
-    def name(self, points: Array, names: list[str]) -> None:
+    def add_names(self, points: Array, names: list[str]) -> None:
         """Write a name beside each of the `points` `(n, d)`, where there is room for it."""
-        self.names.add(points[:, self.axes], names)
+        self.name_labels.add(points[:, self.plane], names)

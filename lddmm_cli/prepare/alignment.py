@@ -13,20 +13,20 @@ from ..core.arrays import Array, Integers
 from ..core.model import radius
 from ..core.parallel import stream_keys
 from ..inference.cross_sectional import starting_model
-from ..inference.effects import precision_of
+from ..inference.effects import linearised_precision
 from ..inference.linear.fit import LinearOptions, fit_linear
-from ..io.landmarks import Landmarks, listing
+from ..io.landmarks import Landmarks, format_list
 from ..io.memory import require_memory
-from ..model_setup.build import alignment_for, set_up_model
+from ..model_setup.build import choose_reference_alignment, set_up_model
 from ..model_setup.plan import Plan
 from ..notices import note
 from ..shapes.alignment.mirror import WHOLE
 from ..shapes.alignment.procrustes import Alignment
-from ..shapes.alignment.sliding import CRITERIA
-from ..shapes.topology import Groups
+from ..shapes.alignment.sliding import SLIDING_CRITERIA
+from ..shapes.topology import LandmarkGroups
 from ..stats.descriptive import mean_shape
 from ..stats.sample import Sample
-from ..values import BadKey
+from ..values import ConfigKeyError
 
 # The fewest shapes from which a covariance to slide by is fitted. A bare minimum, not tuned.
 _MIN_SHAPES_TO_SLIDE_BY_MODEL = 3
@@ -43,13 +43,13 @@ _KEY_STEPS_PER_RADIUS = 2**24
 class _ReshapingRules(NamedTuple):
     """Hold what an alignment does to a shape beside moving it. The fields are named as the keys under `data` are."""
 
-    sliders: Groups  # The semilandmarks that slide along curves, each between its neighbours
+    sliders: LandmarkGroups  # The semilandmarks that slide along curves, each between its neighbours
     surface: tuple[int, ...]  # The semilandmarks that slide over a surface
     slide: str | None  # The criterion of sliding, or None if nothing slides
     part: str  # The part of a symmetric object that is kept
 
 
-def fitted_alignment(plan: Plan, training: Landmarks, template: Landmarks | None) -> Alignment:
+def fit_alignment(plan: Plan, training: Landmarks, template: Landmarks | None) -> Alignment:
     """Return the alignment that the plan asks for, with its reference, its criterion of sliding and its kept part.
 
     What the config leaves open is as the source fit had it. The reference comes from the source fit, or else from the
@@ -66,12 +66,12 @@ def fitted_alignment(plan: Plan, training: Landmarks, template: Landmarks | None
         matrix_bytes = _SLIDING_BYTES_PER_ENTRY * alignment.reference.size**2
         require_memory(matrix_bytes, "sliding so many landmarks", "Choose fewer in data.landmarks")
         slider_count = len(alignment.topology.sliders) + len(alignment.topology.surface)
-        note(f"{slider_count} landmarks slide, by {CRITERIA[alignment.criterion]}")
+        note(f"{slider_count} landmarks slide, by {SLIDING_CRITERIA[alignment.criterion]}")
 
     if source_alignment and not plan.needs.fitting:
         _require_rules_of_source(alignment, source_alignment)
     if not source_alignment and not template:
-        alignment = alignment.refitted(training.shapes)
+        alignment = alignment.refit_reference(training.shapes)
 
     if alignment.criterion != "model":
         return alignment
@@ -84,7 +84,7 @@ def fitted_alignment(plan: Plan, training: Landmarks, template: Landmarks | None
     return replace(alignment, precision=precision)
 
 
-def keys_as_read(data: Landmarks, reference: Array) -> Integers:
+def stream_keys_as_read(data: Landmarks, reference: Array) -> Integers:
     """Return the key `(n,)` of each shape's random stream, from its coordinates before any reflection or alignment.
 
     The coordinates are measured from the centroid of the `reference` `(N, d)` and in units of its radius, so that
@@ -95,7 +95,7 @@ def keys_as_read(data: Landmarks, reference: Array) -> Integers:
     if unit_length == 0:  # A single point has no size.
         unit_length = 1.0
 
-    relative_shapes = (data.as_read().shapes - reference_points.mean(0)) / unit_length
+    relative_shapes = (data.undo_reflections().shapes - reference_points.mean(0)) / unit_length
     return stream_keys(np.round(relative_shapes * _KEY_STEPS_PER_RADIUS))
 
 
@@ -105,33 +105,35 @@ def _configured_alignment(plan: Plan, training: Landmarks, template: Landmarks |
     topology = training.topology
 
     criterion = None
-    if topology.slides:
-        default_criterion = next(iter(CRITERIA))
+    if topology.has_semilandmarks:
+        default_criterion = next(iter(SLIDING_CRITERIA))
         criterion = plan.data.slide or source_alignment.criterion or default_criterion
 
     part = WHOLE
     if topology.pairs:
         part = plan.data.part or source_alignment.part
 
-    alignment = alignment_for(plan, template, training.shapes)
+    alignment = choose_reference_alignment(plan, template, training.shapes)
     return replace(alignment, topology=topology, criterion=criterion, part=part)
 
 
 def _require_keys_for_slide_and_part(plan: Plan, data: Landmarks) -> None:
     """Refuse `data.slide` if no landmark slides, and `data.part` if the shapes have no sides."""
-    if plan.data.slide and not data.topology.slides:
-        raise BadKey("data.slide", "needs data.sliders or data.surface, which say which landmarks slide")
+    if plan.data.slide and not data.topology.has_semilandmarks:
+        raise ConfigKeyError("data.slide", "needs data.sliders or data.surface, which say which landmarks slide")
 
     has_sides = data.topology.pairs or plan.data.side
     if plan.data.part not in (None, WHOLE) and not has_sides:
-        raise BadKey("data.part", "needs data.pairs for a symmetric object, or data.side for paired organs")
+        raise ConfigKeyError("data.part", "needs data.pairs for a symmetric object, or data.side for paired organs")
 
 
 def _require_complete_reference(alignment: Alignment, data: Landmarks) -> None:
     is_missing = np.isnan(alignment.reference[:, 0])
     if is_missing.any():
-        labels = listing(np.array(data.landmark_names)[is_missing])
-        raise BadKey("data.path", f"has landmarks that no shape shows: {labels}. Choose others in data.landmarks")
+        labels = format_list(np.array(data.landmark_names)[is_missing])
+        raise ConfigKeyError(
+            "data.path", f"has landmarks that no shape shows: {labels}. Choose others in data.landmarks"
+        )
 
 
 def _reshaping_rules(alignment: Alignment) -> _ReshapingRules:
@@ -151,7 +153,9 @@ def _require_rules_of_source(alignment: Alignment, source_alignment: Alignment) 
     source_rules = _reshaping_rules(source_alignment)._asdict()
     for key, source_value in source_rules.items():
         if rules[key] != source_value:
-            raise BadKey(f"data.{key}", "is not as model.from was fitted. Remove it to use the fit's own, or fit again")
+            raise ConfigKeyError(
+                f"data.{key}", "is not as model.from was fitted. Remove it to use the fit's own, or fit again"
+            )
 
 
 def _fit_sliding_precision(plan: Plan, training: Landmarks, alignment: Alignment) -> Array:
@@ -162,14 +166,14 @@ def _fit_sliding_precision(plan: Plan, training: Landmarks, alignment: Alignment
     The precision ignores only the pose, since it has to choose that place.
     """
     if len(training.names) < _MIN_SHAPES_TO_SLIDE_BY_MODEL:
-        raise BadKey(
+        raise ConfigKeyError(
             "data.slide",
             f"is model, which takes {_MIN_SHAPES_TO_SLIDE_BY_MODEL} or more shapes. Choose procrustes or bending",
         )
 
     pilot_alignment = replace(alignment, method="similarity", part=WHOLE)
-    slid_shapes = pilot_alignment.slide(training.shapes[~training.empty])
-    sample = Sample.plain(pilot_alignment.transform(slid_shapes))
+    slid_shapes = pilot_alignment.slide(training.shapes[~training.empty_shape_mask])
+    sample = Sample.from_shapes(pilot_alignment.transform(slid_shapes))
 
     baseline_layers = tuple(layer for layer in plan.model.noise or () if layer.during != "time")
     pilot_spec = replace(
@@ -185,7 +189,7 @@ def _fit_sliding_precision(plan: Plan, training: Landmarks, alignment: Alignment
         replicates=None,
     )
 
-    estimated_keys = setup.estimated(None, ["amplitudes"])
+    estimated_keys = setup.parameters_to_estimate(None, ["amplitudes"])
     start = starting_model(setup, sample, estimated_keys)
     pilot_model = fit_linear(start, sample.shapes, estimated_keys, LinearOptions()).model
-    return precision_of(replace(pilot_model, pose=pilot_alignment.motion_only)).to_array()
+    return linearised_precision(replace(pilot_model, pose=pilot_alignment.motion_only)).to_array()

@@ -29,28 +29,30 @@ class PreparedData:
     design: Design | None = None  # Of the covariates' effects, if the model has any
     replicates: Replicates | None = None  # What repeated digitisings show, if there are any
     nested_design: Design | None = None  # With the nested terms too, which only tests allow for
-    whole: "PreparedData | None" = None  # If the shapes have sides: as they were aligned, before a part was taken
+    whole_data: "PreparedData | None" = None  # If the shapes have sides: as they were aligned, before a part was taken
 
     @classmethod
-    def of(cls, raw: Landmarks, template: Landmarks | None = None) -> "PreparedData":
+    def from_landmarks(cls, raw: Landmarks, template: Landmarks | None = None) -> "PreparedData":
         """Return the data before any step of preparation: not aligned, each shape its own subject, none held out."""
         return cls(
             raw=raw,
-            sample=Sample.plain(raw.shapes),
+            sample=Sample.from_shapes(raw.shapes),
             held_out=np.zeros(len(raw.names), bool),
             given_template=template,
         )
 
     def take(self, rows: list[int]) -> "PreparedData":
         """Return the data of only the shapes at `rows`. The alignment, the design and all else stay as they are."""
-        return replace(self, raw=self.raw.take(rows), sample=self.sample.take(rows), held_out=self.held_out[rows])
+        return replace(
+            self, raw=self.raw.take_shapes(rows), sample=self.sample.take(rows), held_out=self.held_out[rows]
+        )
 
     def with_sample(self, **changes: Any) -> "PreparedData":
         """Return a copy in which the fields of the `sample` that are named by keyword have new values."""
         return replace(self, sample=replace(self.sample, **changes))
 
     @property
-    def aligned(self) -> Landmarks:
+    def aligned_landmarks(self) -> Landmarks:
         """Return the aligned shapes, with the names, labels and covariates of the raw ones."""
         return replace(self.raw, shapes=self.sample.shapes)
 
@@ -60,7 +62,7 @@ class PreparedData:
         assert self.alignment
         return self.alignment
 
-    def coordinates(self, shapes: Array) -> Array:
+    def anova_coordinates(self, shapes: Array) -> Array:
         """Return the coordinates `(n, N d)` on which a Procrustes ANOVA works.
 
         `shapes` `(n, N, d)` are these data's aligned shapes, with any gaps filled. If the alignment removes size, they
@@ -73,16 +75,16 @@ class PreparedData:
         return tangent_coordinates(shapes, sizes)
 
     @property
-    def fitted(self) -> Mask:
+    def training_mask(self) -> Mask:
         """Return a mask `(n,)` of the shapes that a fit uses: neither held out, nor in a series to be forecast."""
         if self.sample.times is None:
             return ~self.held_out
-        return ~self.held_out & ~self.raw.empty
+        return ~self.held_out & ~self.raw.empty_shape_mask
 
     @property
     def training(self) -> Sample:
         """Return the sample of the aligned shapes that a fit uses."""
-        return self.sample.take(self.fitted)
+        return self.sample.take(self.training_mask)
 
     @property
     def template(self) -> Landmarks:
@@ -93,7 +95,7 @@ class PreparedData:
         if self.given_template:
             shapes = self.given_template.shapes
         else:
-            shapes = np.nanmean(self.sample.adjusted[~self.held_out], axis=0)[None]
+            shapes = np.nanmean(self.sample.adjusted_shapes[~self.held_out], axis=0)[None]
         return replace(self.raw, shapes=shapes, names=["template"], covariates={})
 
     @property

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..config.choice import positions
+from ..config.choice import resolve_choice
 from ..config.schema import Choice
 from ..core.arrays import Array, Indices
 from ..errors import InputError
@@ -16,9 +16,9 @@ from ..io.readers.files import surface_kind
 from ..io.readers.links import read_links
 from ..notices import note
 from ..stats.design import is_numeral
-from ..values import BadKey
+from ..values import ConfigKeyError
 
-KEY = "data.faces"
+FACES_KEY = "data.faces"
 
 
 def with_faces(data: Landmarks, faces: str | tuple[Choice, ...] | None) -> Landmarks:
@@ -30,7 +30,7 @@ def with_faces(data: Landmarks, faces: str | tuple[Choice, ...] | None) -> Landm
     if faces is None:
         return data
     if data.shapes.shape[2] != 3:
-        raise BadKey(KEY, "is for shapes in 3-D. For an outline in 2-D, set data.closed: true")
+        raise ConfigKeyError(FACES_KEY, "is for shapes in 3-D. For an outline in 2-D, set data.closed: true")
 
     labels = data.landmark_names
     rows: Indices | tuple[Choice, ...]
@@ -38,7 +38,7 @@ def with_faces(data: Landmarks, faces: str | tuple[Choice, ...] | None) -> Landm
         try:
             rows = _read_faces(Path(faces), labels)
         except InputError as error:
-            raise BadKey(KEY, f"names a file that cannot be used. {error}") from None
+            raise ConfigKeyError(FACES_KEY, f"names a file that cannot be used. {error}") from None
     else:
         rows = faces
 
@@ -69,7 +69,9 @@ def _find_corners(rows: tuple[Choice, ...], labels: list[str]) -> Indices:
 
     wrong_lengths = {len(row) for row in rows} - {3}
     if wrong_lengths or not rows:
-        raise BadKey(KEY, f"must have three landmarks in each row, and not {min(wrong_lengths, default=0)}")
+        raise ConfigKeyError(
+            FACES_KEY, f"must have three landmarks in each row, and not {min(wrong_lengths, default=0)}"
+        )
 
     corners = []
     for row in rows:
@@ -89,7 +91,7 @@ def _positions_of_cells(cells: list[str | int], labels: list[str]) -> dict[str |
         if isinstance(cell, str) and cell in position_of_label:
             position_of[cell] = position_of_label[cell]
         else:
-            position_of[cell] = positions((cell,), labels, KEY)[0]
+            position_of[cell] = resolve_choice((cell,), labels, FACES_KEY)[0]
     return position_of
 
 
@@ -100,7 +102,7 @@ def _count_from_zero(numbers: Array, landmark_count: int) -> Indices:
 
     is_invalid = (numbers % 1 != 0) | (numbers < first) | (numbers > last)
     if is_invalid.any():
-        raise BadKey(KEY, f"has {numbers[is_invalid][0]:g}, which is no position from {first} to {last}")
+        raise ConfigKeyError(FACES_KEY, f"has {numbers[is_invalid][0]:g}, which is no position from {first} to {last}")
     if first == 0:
-        note(f"{KEY} has a 0, so its positions are counted from 0")
+        note(f"{FACES_KEY} has a 0, so its positions are counted from 0")
     return numbers.astype(int) - first

@@ -12,26 +12,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..config.loader import stored_data
-from ..config.schema import Data, Settings
+from ..config.loader import parse_stored_data_section
+from ..config.schema import DataSpec, Settings
 from ..core.arrays import Array
 from ..core.model import radius
 from ..errors import InputError
-from ..io.landmarks import Landmarks, listing
-from ..io.lookup import row_of
-from ..io.origins import UP, Origin
+from ..io.landmarks import Landmarks, format_list
+from ..io.lookup import find_shape_row
+from ..io.origins import Y_UP, Origin
 from ..io.results.file import ResultFile, is_result
-from ..model_setup.layers import conformed
-from ..model_setup.plan import Given, Plan
-from ..notices import muted, warn
+from ..model_setup.layers import conform_landmarks
+from ..model_setup.plan import InMemoryInputs, Plan
+from ..notices import mute_notices, warn
 from ..shapes.alignment.motion import Motion, x_reflection
 from ..shapes.alignment.procrustes import Alignment
 from ..shapes.topology import Topology
-from ..values import suggestion
+from ..values import did_you_mean
 from .data import PreparedData
 from .reading import load_data
 from .requirements import require_alignable
-from .steps import Screen
+from .steps import ScreenShapes
 
 # The most names that are searched for one like a misspelt name. A round number, not tuned: it bounds the time taken.
 _MAX_NAMES_FOR_HINT = 2000
@@ -49,8 +49,8 @@ class Specimen:
     """Hold one specimen's landmarks in its own coordinates, with what relates them to a result's model."""
 
     name: str
-    own: Array  # (N, d): its landmarks, after any sliding, with NaN where one is missing
-    aligning: Motion  # From its own coordinates into the result's frame
+    own_landmarks: Array  # (N, d): its landmarks, after any sliding, with NaN where one is missing
+    motion_to_frame: Motion  # From its own coordinates into the result's frame
     shift: Array  # (N, d): how far its covariates and its time move it, if they are known, and otherwise 0
     origin: Origin | None = None  # Its photograph, if it was read from a file which speaks of one
 
@@ -67,44 +67,44 @@ def alignment_of(result: ResultFile) -> Alignment:
     return result.frame or Alignment("none", result.model.template)
 
 
-def specimen(result: ResultFile, choice: str, option: str) -> Specimen:
+def find_specimen(result: ResultFile, choice: str, option: str) -> Specimen:
     """Return a specimen in its own coordinates, with the motion that takes it into the result's frame.
 
     `choice` is the name of one of the result's shapes, or its position from 1, or else the path of a landmark file
     with one shape. `option` is the command-line option that gave the choice, which errors name.
     """
     names = result.names
-    row = row_of(names, choice)
+    row = find_shape_row(names, choice)
     if row is not None:
         return _stored_specimen(result, row, names[row], option)
     if Path(choice).is_file():
         return _specimen_from_file(result, Path(choice), option)
 
-    hint = suggestion(choice, names[:_MAX_NAMES_FOR_HINT])
-    raise InputError(f"{option} {choice} is no file, no position, and none of {listing(names)}.{hint}")
+    hint = did_you_mean(choice, names[:_MAX_NAMES_FOR_HINT])
+    raise InputError(f"{option} {choice} is no file, no position, and none of {format_list(names)}.{hint}")
 
 
-def origins_of(result: ResultFile) -> Mapping[str, Origin]:
+def find_photograph_origins(result: ResultFile) -> Mapping[str, Origin]:
     """Return how each of a result's shapes lay on its photograph, by the shape's name. It is empty if that is unknown.
 
     Earlier releases did not store that, so for their results the data are read again. If a TPS file can no longer be
     read, there is a warning, and one entry under the name "" which says only that y points up.
     """
-    spec = stored_data(result.config)
+    spec = parse_stored_data_section(result.config)
     if result.origins or not spec.path or is_result(spec.path[0]):
         return result.origins
 
-    with suppress(InputError), muted():
+    with suppress(InputError), mute_notices():
         origins = _read_conforming_shapes(result, spec).origins
         return {name: origin for name, origin in origins.items() if origin.y_axis}
 
     if not spec.path[0].lower().endswith(".tps"):
         return {}
     warn(f"{spec.path[0]} cannot be read again. If it has a SCALE, give the specimen's as --pixel-size")
-    return {"": Origin(y_axis=UP)}
+    return {"": Origin(y_axis=Y_UP)}
 
 
-def mirrored_names(result: ResultFile) -> list[str]:
+def find_reflected_names(result: ResultFile) -> list[str]:
     """Return the names of the result's shapes that were reflected after they were read.
 
     They are found by comparing the aligned shapes with the unaligned ones. A result that stores no unaligned shapes
@@ -133,11 +133,11 @@ def _stored_specimen(result: ResultFile, row: int, name: str, option: str) -> Sp
 
     shift = np.zeros(aligned.shape) if result.shift is None else result.shift[row]
     if result.trend:
-        shift = shift + result.trend.at(result.times[row]) - result.model.template
+        shift = shift + result.trend.shapes_at(result.times[row]) - result.model.template
 
     if result.samples:  # Simulated shapes have no frame but the model's.
         identity = Motion.of(np.eye(aligned.shape[1]))
-        return Specimen(name=name, own=aligned, aligning=identity, shift=shift)
+        return Specimen(name=name, own_landmarks=aligned, motion_to_frame=identity, shift=shift)
 
     if result.unaligned:
         unaligned = result.unaligned.read(row)
@@ -147,12 +147,12 @@ def _stored_specimen(result: ResultFile, row: int, name: str, option: str) -> Sp
     placement = _trace_alignment(alignment, result.topology, unaligned, aligned)
     if placement is None:
         raise InputError(f"{name} has changed in its file since {result.name} was made. Run that again")
-    return Specimen(name=name, own=placement.landmarks, aligning=placement.motion, shift=shift)
+    return Specimen(name=name, own_landmarks=placement.landmarks, motion_to_frame=placement.motion, shift=shift)
 
 
 def _specimen_from_file(result: ResultFile, path: Path, option: str) -> Specimen:
     """Return the one specimen of a landmark file, which is read, screened and aligned as the result's data were."""
-    spec = stored_data(result.config)
+    spec = parse_stored_data_section(result.config)
     alignment = alignment_of(result)
     spec = replace(spec, path=(str(path),), shapes=None, exclude=None, time=None, align=alignment.method)
     if spec.side:  # No column gives this specimen's side, so its handedness has to tell.
@@ -164,20 +164,20 @@ def _specimen_from_file(result: ResultFile, path: Path, option: str) -> Specimen
             raise InputError(f"it has {len(data.names)} shapes. For one of many, give warp the result of `bridge`")
         require_alignable(data, spec)
 
-        plan = Plan.of(Settings(), given=Given(result=result))
-        screening = Screen(replace(plan, data=spec))
-        screened_data = screening.apply(PreparedData.of(data, result.template))
+        plan = Plan.of(Settings(), given=InMemoryInputs(result=result))
+        screening = ScreenShapes(replace(plan, data=spec))
+        screened_data = screening.apply(PreparedData.from_landmarks(data, result.template))
     except InputError as error:
         raise InputError(f"{option} {path}: {error}") from None
 
     (name,) = data.names
     (shape,) = data.shapes
     origin = data.origin(name)
-    placement = _slide_and_place(alignment, shape, is_mirrored=bool(screened_data.raw.mirrored))
+    placement = _slide_and_place(alignment, shape, is_mirrored=bool(screened_data.raw.mirrored_names))
     return Specimen(
         name=name,
-        own=placement.landmarks,
-        aligning=placement.motion,
+        own_landmarks=placement.landmarks,
+        motion_to_frame=placement.motion,
         shift=np.zeros(shape.shape),
         origin=origin if origin.y_axis else None,
     )
@@ -209,9 +209,9 @@ def _candidate_placements(
         variants.append((swapped, True))
 
     for shape, is_mirrored in variants:
-        yield _Placement(shape, alignment.onto(aligned).motion(shape, is_mirrored))
+        yield _Placement(shape, alignment.with_reference(aligned).find_motion(shape, is_mirrored))
 
-    if alignment.reshapes:
+    if alignment.changes_shape:
         for shape, is_mirrored in variants:
             yield _slide_and_place(alignment, shape, is_mirrored=is_mirrored)
 
@@ -224,10 +224,10 @@ def _slide_and_place(alignment: Alignment, shape: Array, *, is_mirrored: bool) -
     reflection = x_reflection(shape.shape[1], is_mirrored)
     slid_shape = alignment.slide(reflection(shape)[None])[0]
     slid_shape = reflection(slid_shape)
-    return _Placement(slid_shape, alignment.motion(slid_shape, is_mirrored))
+    return _Placement(slid_shape, alignment.find_motion(slid_shape, is_mirrored))
 
 
-def _read_conforming_shapes(result: ResultFile, spec: Data) -> Landmarks:
+def _read_conforming_shapes(result: ResultFile, spec: DataSpec) -> Landmarks:
     """Read the shapes that `spec` names, with the result's landmarks, and without any reflection or covariates."""
     bare_spec = replace(
         spec,
@@ -243,7 +243,7 @@ def _read_conforming_shapes(result: ResultFile, spec: Data) -> Landmarks:
         select=None,
     )
     data = load_data(bare_spec)
-    return conformed(data, result.template, key="it", target_name=result.name, by_label=spec.match == "label")
+    return conform_landmarks(data, result.template, key="it", target_name=result.name, by_label=spec.match == "label")
 
 
 def _recover_unaligned_shape(result: ResultFile, row: int, option: str) -> Array:
@@ -251,7 +251,7 @@ def _recover_unaligned_shape(result: ResultFile, row: int, option: str) -> Array
 
     The data are read again, unless they were neither aligned nor reflected.
     """
-    spec = stored_data(result.config)
+    spec = parse_stored_data_section(result.config)
     name = result.names[row]
     if alignment_of(result).method == "none" and not spec.reflect:
         return result.shapes.read(row)

@@ -14,19 +14,19 @@ from ..inference.setup import ModelSetup
 from ..io.landmarks import Landmarks
 from ..io.results.file import ResultFile
 from ..model_setup.build import set_up_model
-from ..model_setup.clocks import bare_clock
-from ..model_setup.layers import conformed, read_points
+from ..model_setup.clocks import clock_without_data
+from ..model_setup.layers import conform_landmarks, read_points
 from ..model_setup.plan import Plan
 from ..shapes.topology import Topology
-from ..stats.design_summary import without_subjects
-from .alignment import fitted_alignment
-from .covariates.visits import with_forecasts
+from ..stats.design_summary import anonymise_effects
+from .alignment import fit_alignment
+from .covariates.visits import add_forecast_visits
 from .data import PreparedData
 from .reading import load_data, with_relations
 from .steps import STEPS
 
 
-def prepare(plan: Plan, for_model: bool = True) -> PreparedData:
+def prepare_data(plan: Plan, for_model: bool = True) -> PreparedData:
     """Read the plan's shapes, and return them after each of the `STEPS` has been fitted and applied in turn.
 
     Unless they are `for_model`, the shapes are only screened, aligned and reduced to the part that is kept, and need
@@ -37,7 +37,7 @@ def prepare(plan: Plan, for_model: bool = True) -> PreparedData:
 
     data = _conform_shapes_and_template(plan, _load_shapes(plan))
     for step_class in STEPS:
-        if step_class.for_model and not for_model:
+        if step_class.is_only_for_model and not for_model:
             continue
         step = step_class(plan)
         data = step.fit(data)
@@ -45,9 +45,9 @@ def prepare(plan: Plan, for_model: bool = True) -> PreparedData:
     return data
 
 
-def set_up(plan: Plan) -> tuple[PreparedData, ModelSetup]:
+def set_up_data_and_model(plan: Plan) -> tuple[PreparedData, ModelSetup]:
     """Return the plan's prepared data, and its model as set up for those data, with nothing fitted yet."""
-    data = prepare(plan)
+    data = prepare_data(plan)
     setup = set_up_model(
         plan,
         data.template,
@@ -61,12 +61,12 @@ def set_up(plan: Plan) -> tuple[PreparedData, ModelSetup]:
 
 def configured_model(settings: Settings) -> Model:
     """Return the model that a config gives, with its `auto` values chosen. Data are read only if it needs them."""
-    data, setup = set_up(Plan.of(settings))
+    data, setup = set_up_data_and_model(Plan.of(settings))
     family = family_of(setup.model)
     return family.resolve(setup, data.training).model
 
 
-def store(plan: Plan, data: PreparedData, result: ResultFile) -> None:
+def store_prepared_data(plan: Plan, data: PreparedData, result: ResultFile) -> None:
     """Write the prepared data into a result: their labels, alignment, clock and effects, and what each step stores.
 
     Only a fit keeps the covariates of its design. A task that needs no data, as a simulation, keeps no real shape.
@@ -77,11 +77,11 @@ def store(plan: Plan, data: PreparedData, result: ResultFile) -> None:
     result.coordinate_system = data.raw.coordinate_system
     result.unit = data.raw.unit
     result.alignment = data.alignment
-    result.clock = data.clock if plan.longitudinal else None
+    result.clock = data.clock if plan.is_longitudinal else None
 
     effects = data.effects
     if effects and not plan.needs.fitting:
-        effects = without_subjects(effects)
+        effects = anonymise_effects(effects)
     result.effects = effects
 
     if plan.needs.data:
@@ -99,12 +99,12 @@ def _load_shapes(plan: Plan) -> Landmarks:
             plan.data,
             shapes=inputs.shapes,
             covariates=inputs.covariates,
-            needed_covariates=plan.asked,
+            needed_covariates=plan.needed_covariates,
             cached_shapes=inputs.read,
         )
 
     if plan.needs.forecast:
-        raw = with_forecasts(raw, plan.data, plan.needs.forecast, plan.source)
+        raw = add_forecast_visits(raw, plan.data, plan.needs.forecast, plan.source)
     return raw
 
 
@@ -121,7 +121,9 @@ def _read_given_template(plan: Plan) -> Landmarks | None:
     if not source_template:
         return template
 
-    template = conformed(template, source_template, "model.template", "model.from", by_label=plan.by_label)
+    template = conform_landmarks(
+        template, source_template, "model.template", "model.from", by_label=plan.matches_by_label
+    )
     return replace(source_template, shapes=template.shapes)
 
 
@@ -134,9 +136,9 @@ def _conform_shapes_and_template(plan: Plan, raw: Landmarks) -> PreparedData:
     template = _read_given_template(plan)
     source_template = plan.source.template
     if source_template:
-        raw = conformed(raw, source_template, "data.path", "model.from", by_label=plan.by_label)
+        raw = conform_landmarks(raw, source_template, "data.path", "model.from", by_label=plan.matches_by_label)
     elif template:
-        template = conformed(template, raw, "model.template", "data.path", by_label=plan.by_label)
+        template = conform_landmarks(template, raw, "model.template", "data.path", by_label=plan.matches_by_label)
 
     standard = source_template or template or raw
     raw = replace(
@@ -146,7 +148,7 @@ def _conform_shapes_and_template(plan: Plan, raw: Landmarks) -> PreparedData:
         links=raw.links or standard.links,
         topology=_complete_topology(raw.topology, standard.topology, plan),
     )
-    return PreparedData.of(raw, template)
+    return PreparedData.from_landmarks(raw, template)
 
 
 def _complete_topology(topology: Topology, template_topology: Topology, plan: Plan) -> Topology:
@@ -175,19 +177,19 @@ def _prepare_without_shapes(plan: Plan) -> PreparedData:
 
     # With a `data.path`, the config's relations speak of the landmarks of those files, which are not read.
     related_template = template if plan.data.path else with_relations(template, plan.data)
-    data = PreparedData.of(related_template.take([]), template)
+    data = PreparedData.from_landmarks(related_template.take_shapes([]), template)
 
-    configured_alignment = fitted_alignment(plan, data.raw, template)
+    configured_alignment = fit_alignment(plan, data.raw, template)
     alignment = source.alignment
-    if plan.model.pose == "integrated" or configured_alignment.reshapes:
+    if plan.model.pose == "integrated" or configured_alignment.changes_shape:
         alignment = configured_alignment
 
     clock = None
-    if plan.longitudinal:
-        clock = source.clock or bare_clock(plan.data, plan.model.span)
+    if plan.is_longitudinal:
+        clock = source.clock or clock_without_data(plan.data, plan.model.span)
 
     if source.effects and plan.model.effects:
-        coefficients = source.effects.moves
+        coefficients = source.effects.coefficients
         data = replace(data, design=source.effects.design)
         data = data.with_sample(x=np.zeros((0, len(coefficients))), effects=coefficients)
     return replace(data, alignment=alignment, clock=clock)

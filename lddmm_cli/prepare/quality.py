@@ -5,14 +5,21 @@ There are n shapes of N landmarks in d dimensions. The tests themselves are in `
 
 import numpy as np
 
-from ..config.schema import Data
+from ..config.schema import DataSpec
 from ..core.arrays import Array, Indices, Mask
-from ..io.landmarks import Landmarks, listing
+from ..io.landmarks import Landmarks, format_list
 from ..io.results.file import is_result, open_result
 from ..notices import note, warn
 from ..shapes.alignment.methods import METHODS
-from ..stats.screening import coincident, flat_axis, is_planar, mirrored, outlying, pose_share
-from .sides import with_sides_alike
+from ..stats.screening import (
+    find_coincident_landmarks,
+    find_flat_axis,
+    find_gross_outliers,
+    find_mirror_images,
+    is_planar,
+    pose_variance_share,
+)
+from .sides import reflect_mirrored_side
 
 # The fewest landmarks, and the fewest shapes, that are screened.
 # A judgement: with fewer, none can be told from the rest.
@@ -29,7 +36,7 @@ _MAX_LISTED_SHAPES = 10
 _MAX_LISTED_PAIRS = 3
 
 
-def with_one_handedness(data: Landmarks, spec: Data, template: Landmarks | None = None) -> Landmarks:
+def unify_handedness(data: Landmarks, spec: DataSpec, template: Landmarks | None = None) -> Landmarks:
     """Return the shapes with mirror images undone, as far as `data.reflect` and `data.side` ask for that.
 
     - Shapes that `reflect` names were reflected when they were read, and now swap their left and right landmarks.
@@ -38,8 +45,8 @@ def with_one_handedness(data: Landmarks, spec: Data, template: Landmarks | None 
       Those shapes were mirror images by mistake, and keep their labels.
     """
     if isinstance(spec.reflect, tuple) and data.topology.pairs:
-        data = data.relabelled(data.mirrored - data.swapped)
-    data = with_sides_alike(data, spec, template)
+        data = data.swap_pairs(data.mirrored_names - data.swapped_names)
+    data = reflect_mirrored_side(data, spec, template)
     if spec.reflect != "auto":
         return data
 
@@ -48,7 +55,7 @@ def with_one_handedness(data: Landmarks, spec: Data, template: Landmarks | None 
     if len(rows):
         message += f": {_list_shapes(data, rows)}"
     note(message)
-    return data.reflected(rows)
+    return data.reflect_shapes(rows)
 
 
 def check_quality(data: Landmarks, align: str, template: Landmarks | None = None) -> None:
@@ -57,7 +64,7 @@ def check_quality(data: Landmarks, align: str, template: Landmarks | None = None
     `align` is the method by which the shapes will be aligned. Mirror images are judged against the `template` if there
     is one, and else against most shapes. Nothing is changed or refused, and shapes without landmarks are passed over.
     """
-    data = data.take(np.flatnonzero(~data.empty))
+    data = data.take_shapes(np.flatnonzero(~data.empty_shape_mask))
     _warn_of_flatness(data.shapes)
     _warn_of_coincidence(data)
     if _observed_landmarks(data.shapes).sum() < _MIN_COUNT_TO_SCREEN:
@@ -80,13 +87,13 @@ def check_quality(data: Landmarks, align: str, template: Landmarks | None = None
         _warn_if_mostly_pose(shapes)
 
     method = align if METHODS[align].rotates else "rigid"
-    is_outlier = outlying(shapes, method)
+    is_outlier = find_gross_outliers(shapes, method)
     if is_outlier.any():
         names = _list_shapes(data, rows[is_outlier])
         warn(f"these shapes lie grossly far from the rest: {names}. Correct them, or name them in data.exclude")
 
 
-def is_simulated(spec: Data) -> bool:
+def is_simulated(spec: DataSpec) -> bool:
     """Tell whether `data.path` starts with a result of `simulate`.
 
     Such shapes are in the model's frame already, and need no screening.
@@ -110,18 +117,18 @@ def _mirror_image_mask(data: Landmarks, template: Landmarks | None) -> Mask:
     if is_observed.sum() <= d:  # So few points have no handedness.
         return is_mirror_image
 
-    has_landmarks = ~data.empty
+    has_landmarks = ~data.empty_shape_mask
     reference = template.shapes[0, is_observed] if template else None
-    is_mirror_image[has_landmarks] = mirrored(data.shapes[has_landmarks][:, is_observed], reference)
+    is_mirror_image[has_landmarks] = find_mirror_images(data.shapes[has_landmarks][:, is_observed], reference)
     return is_mirror_image
 
 
 def _list_shapes(data: Landmarks, rows: Indices) -> str:
-    return listing((data.names[row] for row in rows), _MAX_LISTED_SHAPES)
+    return format_list((data.names[row] for row in rows), _MAX_LISTED_SHAPES)
 
 
 def _warn_if_mostly_pose(shapes: Array) -> None:
-    share = pose_share(shapes)
+    share = pose_variance_share(shapes)
     if share > _MAX_POSE_SHARE:
         warn(
             f"{share:.0%} of the variance between the shapes is position and rotation. Unless that is what "
@@ -135,7 +142,7 @@ def _warn_of_flatness(shapes: Array) -> None:
     if d == 2 or N < 3:
         return
 
-    axis = flat_axis(shapes)
+    axis = find_flat_axis(shapes)
     if axis is not None:
         warn(f"the shapes are 3-D, but {'xyz'[axis]} is constant within each. If they are 2-D, set data.dim: 2")
     elif is_planar(shapes):
@@ -144,7 +151,7 @@ def _warn_of_flatness(shapes: Array) -> None:
 
 def _warn_of_coincidence(data: Landmarks) -> None:
     """Warn of two landmarks at one place in a shape, unless one of them slides along a curve, which parts them."""
-    rows, pairs = coincident(data.shapes)
+    rows, pairs = find_coincident_landmarks(data.shapes)
     sliders = [slider for _, slider, _ in data.topology.sliders]
     is_fixed_pair = ~np.isin(pairs, sliders).any(1)
     rows = rows[is_fixed_pair]
@@ -158,6 +165,6 @@ def _warn_of_coincidence(data: Landmarks) -> None:
     pair_names = (f"{labels[first]} and {labels[second]}" for first, second in commonest_first)
     shape_names = (data.names[row] for row in np.unique(rows))
     warn(
-        f"some landmarks coincide ({listing(pair_names, _MAX_LISTED_PAIRS)}), in {listing(shape_names)}. A smooth "
-        "deformation neither joins nor parts them. Correct them, or keep one of each in data.landmarks"
+        f"some landmarks coincide ({format_list(pair_names, _MAX_LISTED_PAIRS)}), in {format_list(shape_names)}. A "
+        "smooth deformation neither joins nor parts them. Correct them, or keep one of each in data.landmarks"
     )

@@ -12,28 +12,28 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..config.choice import positions, with_links
-from ..config.loader import Config, Overrides, data_config
-from ..config.schema import Data
+from ..config.choice import resolve_choice, with_links
+from ..config.loader import Config, Overrides, config_for_landmark_file
+from ..config.schema import DataSpec
 from ..errors import InputError
-from ..io.landmarks import Landmarks, listing
-from ..io.lookup import MATCHED
+from ..io.landmarks import Landmarks, format_list
+from ..io.lookup import REGISTRATION_TITLE
 from ..io.memory import require_memory
-from ..io.readers import as_landmarks, read_all
-from ..io.readers.tidy import without_empty
-from ..model_setup.plan import ReadShapes
-from ..notices import deferred, note, warn
+from ..io.readers import as_landmarks, read_including_empty
+from ..io.readers.tidy import drop_empty_shapes
+from ..model_setup.plan import CachedShapes
+from ..notices import defer_notices, note, warn
 from ..shapes.alignment.methods import METHODS
-from ..shapes.outlines import repeats_first_point, resample
+from ..shapes.outlines import repeats_first_point, resample_polygon
 from ..shapes.topology import Topology
-from ..values import BadKey
-from .covariates.columns import named_by
-from .covariates.join import joined, with_columns
-from .covariates.recovery import with_recovered
-from .covariates.table import chosen, selected, with_name_parts
-from .covariates.visits import with_plain_dates
+from ..values import ConfigKeyError
+from .covariates.columns import list_role_columns
+from .covariates.join import join_columns_in_memory, join_covariate_file
+from .covariates.recovery import add_recovered_columns
+from .covariates.table import add_columns_from_names, choose_shapes, select_by_covariates
+from .covariates.visits import normalise_dates
 from .faces import with_faces
-from .quality import check_quality, with_one_handedness
+from .quality import check_quality, unify_handedness
 from .sides import with_pairs
 from .sliders import with_semilandmarks
 
@@ -45,11 +45,11 @@ _BYTES_PER_RESAMPLED_POINT = 96.0
 
 
 def load_data(
-    spec: Data,
+    spec: DataSpec,
     shapes: ArrayLike | Landmarks | None = None,
     covariates: object = None,
     needed_covariates: Sequence[str] = (),
-    cached_shapes: ReadShapes | None = None,
+    cached_shapes: CachedShapes | None = None,
 ) -> Landmarks:
     """Return the shapes and landmarks that the config's section `data` chooses, ready to be aligned.
 
@@ -71,54 +71,54 @@ def load_data(
     if isinstance(spec.curves, tuple) and not all_shapes.topology.curves:
         note("data.curves has counts, but these shapes declare no curves, and are read as they are")
     if covariates is not None:
-        all_shapes = with_columns(all_shapes, covariates)
+        all_shapes = join_columns_in_memory(all_shapes, covariates)
 
-    data = chosen(all_shapes, spec)
+    data = choose_shapes(all_shapes, spec)
     if not spec.resample:  # Otherwise the relations are between the new points, and are added last.
         data = with_relations(data, spec)
     elif spec.faces:
-        raise BadKey("data.faces", "joins landmarks that data.resample replaces. Remove one of them")
+        raise ConfigKeyError("data.faces", "joins landmarks that data.resample replaces. Remove one of them")
 
     # Rows that a caller gave must all come back, so empty ones are refused below. In a series, they are forecast.
     if shapes is None and not spec.time:
-        data = without_empty(data)
+        data = drop_empty_shapes(data)
 
     data = with_covariates(data, spec, all_shapes, needed_covariates)
     _warn_of_failed_registrations(data)
 
     if spec.landmarks:
-        data = data.take_landmarks(positions(spec.landmarks, data.landmark_names, "data.landmarks"))
+        data = data.take_landmarks(resolve_choice(spec.landmarks, data.landmark_names, "data.landmarks"))
     return _tidy_outlines(data, spec)
 
 
-def read_quietly(spec: Data) -> ReadShapes:
+def read_with_deferred_notices(spec: DataSpec) -> CachedShapes:
     """Read the files of `data.path`, and return their shapes with the readers' notes and warnings held back.
 
     `load_data` gives those notices when it is handed the shapes.
     """
-    with deferred() as notices:
-        landmarks = read_all(spec.path, _reader_options(spec))
-    return ReadShapes(landmarks, notices, spec.align)
+    with defer_notices() as notices:
+        landmarks = read_including_empty(spec.path, _reader_options(spec))
+    return CachedShapes(landmarks, notices, spec.align)
 
 
-def read_alone(path: Path, overrides: Overrides) -> tuple[Config, Landmarks]:
+def read_without_config(path: Path, overrides: Overrides) -> tuple[Config, Landmarks]:
     """Read and screen the landmarks at a `path` from the command line, where the `overrides` stand in for a config.
 
     Return the config that the path and the overrides amount to, and the shapes, which are not aligned.
     """
-    config = data_config(path, overrides)
-    return config, read_checked(config)
+    config = config_for_landmark_file(path, overrides)
+    return config, read_and_screen(config)
 
 
-def read_checked(config: Config) -> Landmarks:
+def read_and_screen(config: Config) -> Landmarks:
     """Return a config's shapes, not aligned but with mirror images undone as it asks. Warn of what would spoil a fit.
 
     This is for a config that no file holds, so an error that names a key says how to give that key with `--set`.
     """
     spec = config.settings.data
-    with advising_set(), config.blame():
+    with add_set_hint_to_errors(), config.locate_key_errors():
         data = load_data(spec)
-        data = with_one_handedness(data, spec)
+        data = unify_handedness(data, spec)
 
     method = "rigid" if spec.align == "none" else spec.align
     check_quality(data, method)
@@ -126,7 +126,7 @@ def read_checked(config: Config) -> Landmarks:
 
 
 @contextmanager
-def advising_set() -> Iterator[None]:
+def add_set_hint_to_errors() -> Iterator[None]:
     """Within the block, extend any `InputError` that names a key under `data` with how to give that key by `--set`."""
     try:
         yield
@@ -135,7 +135,7 @@ def advising_set() -> Iterator[None]:
         raise InputError(f"{error}{hint}") from None
 
 
-def with_relations(data: Landmarks, spec: Data) -> Landmarks:
+def with_relations(data: Landmarks, spec: DataSpec) -> Landmarks:
     """Return the data with the links, faces, semilandmarks and pairs that the config gives."""
     data = with_links(data, spec.links)
     data = with_faces(data, spec.faces)
@@ -144,45 +144,49 @@ def with_relations(data: Landmarks, spec: Data) -> Landmarks:
 
 
 def with_covariates(
-    data: Landmarks, spec: Data, all_shapes: Landmarks, needed_covariates: Sequence[str] = ()
+    data: Landmarks, spec: DataSpec, all_shapes: Landmarks, needed_covariates: Sequence[str] = ()
 ) -> Landmarks:
     """Return the shapes that `data.select` keeps, with covariates from their names and from the config's table.
 
     `all_shapes` includes those that were left out of the `data`, which may have rows in the table too. Shapes from
     results also recover the columns that the config names, and those of the terms and titles in `needed_covariates`.
     """
-    data = with_name_parts(data, spec.from_names)
-    data = joined(data, spec, all_shapes)
+    data = add_columns_from_names(data, spec.from_names)
+    data = join_covariate_file(data, spec, all_shapes)
 
     selection_titles = [title for title, _ in spec.conditions]
-    data = with_recovered(data, spec, [*needed_covariates, *named_by(spec), *selection_titles])
+    data = add_recovered_columns(data, spec, [*needed_covariates, *list_role_columns(spec), *selection_titles])
 
-    data = selected(data, spec.conditions)
-    return with_plain_dates(data, spec.time)
+    data = select_by_covariates(data, spec.conditions)
+    return normalise_dates(data, spec.time)
 
 
-def require_landmarks(data: Landmarks, min_count: int, spec: Data) -> None:
+def require_landmarks(data: Landmarks, min_count: int, spec: DataSpec) -> None:
     """Refuse shapes with fewer than `min_count` landmarks. With `data.time`, a visit may have none, to be forecast."""
     landmark_counts = np.sum(~np.isnan(data.shapes[..., 0]), axis=1)
     has_too_few = landmark_counts < min_count
     if spec.time:
-        has_too_few = has_too_few & ~data.empty
+        has_too_few = has_too_few & ~data.empty_shape_mask
 
     if has_too_few.any():
-        names = listing(np.array(data.names)[has_too_few])
-        raise BadKey("data.path", f"has shapes with under {min_count} landmarks: {names}. Name them in data.exclude")
+        names = format_list(np.array(data.names)[has_too_few])
+        raise ConfigKeyError(
+            "data.path", f"has shapes with under {min_count} landmarks: {names}. Name them in data.exclude"
+        )
 
 
-def _reader_options(spec: Data) -> Data:
+def _reader_options(spec: DataSpec) -> DataSpec:
     """Return the `spec` with the readers' options that follow from its other keys."""
     options = replace(spec, mixed_scales=METHODS[spec.align].scales, ragged=bool(spec.resample))
     if spec.landmarks:
-        find_needed_landmarks = partial(positions, spec.landmarks, key="data.landmarks")
+        find_needed_landmarks = partial(resolve_choice, spec.landmarks, key="data.landmarks")
         options = replace(options, needed=find_needed_landmarks)
     return options
 
 
-def _obtain_shapes(spec: Data, shapes: ArrayLike | Landmarks | None, cached_shapes: ReadShapes | None) -> Landmarks:
+def _obtain_shapes(
+    spec: DataSpec, shapes: ArrayLike | Landmarks | None, cached_shapes: CachedShapes | None
+) -> Landmarks:
     """Return the `shapes` that were given, or those that were read before for the same alignment, or else read them."""
     if shapes is not None:
         return as_landmarks(shapes, _reader_options(spec))
@@ -192,21 +196,21 @@ def _obtain_shapes(spec: Data, shapes: ArrayLike | Landmarks | None, cached_shap
             say(message)
         return cached_shapes.landmarks
 
-    return read_all(spec.path, _reader_options(spec))
+    return read_including_empty(spec.path, _reader_options(spec))
 
 
 def _warn_of_failed_registrations(data: Landmarks) -> None:
-    outcomes = data.covariates.get(MATCHED, ())
+    outcomes = data.covariates.get(REGISTRATION_TITLE, ())
     failed_names = [name for name, outcome in zip(data.names, outcomes, strict=False) if outcome == "failed"]
     if failed_names:
-        names = listing(failed_names, _MAX_LISTED_FAILURES)
-        warn(f"the registration of {names} failed. To leave them out, give --select {MATCHED}=good")
+        names = format_list(failed_names, _MAX_LISTED_FAILURES)
+        warn(f"the registration of {names} failed. To leave them out, give --select {REGISTRATION_TITLE}=good")
 
 
-def _tidy_outlines(data: Landmarks, spec: Data) -> Landmarks:
+def _tidy_outlines(data: Landmarks, spec: DataSpec) -> Landmarks:
     """Drop a last point that repeats the first, refuse shapes of too few points, and resample or close the outlines."""
     is_closed = spec.closed
-    if spec.drop_closing_point and repeats_first_point(data.shapes[~data.empty]):
+    if spec.drop_closing_point and repeats_first_point(data.shapes[~data.empty_shape_mask]):
         warn("the last point repeats the first and is dropped (data.drop_closing_point: false keeps it)")
         data = data.take_landmarks(range(data.shapes.shape[1] - 1))
         if is_closed is None:
@@ -241,13 +245,15 @@ def _resample_outlines(data: Landmarks, point_count: int, is_closed: bool | None
 
     if is_closed is None:
         if not all(np.array_equal(outline[0], outline[-1]) for outline in outlines):
-            raise BadKey("data.resample", "needs data.closed: true for a closed outline, or false for an open one")
+            raise ConfigKeyError(
+                "data.resample", "needs data.closed: true for a closed outline, or false for an open one"
+            )
         is_closed = True
 
     # Missing points at the end only pad a shorter outline. A gap is one that a present point follows.
     has_gap = (is_present[:, 1:] & ~is_present[:, :-1]).any(1)
     if has_gap.any():
-        warn(f"resampling runs straight across the missing points of {listing(np.array(data.names)[has_gap])}")
+        warn(f"resampling runs straight across the missing points of {format_list(np.array(data.names)[has_gap])}")
     warn(
         "data.resample takes the outlines' first points to be homologous. If they start at arbitrary places, "
         "use `slddmm register`"
@@ -255,7 +261,7 @@ def _resample_outlines(data: Landmarks, point_count: int, is_closed: bool | None
 
     shape_count, _, d = data.shapes.shape
     shapes = np.full((shape_count, point_count, d), np.nan)
-    shapes[~data.empty] = [resample(outline, point_count, is_closed) for outline in outlines]
+    shapes[~data.empty_shape_mask] = [resample_polygon(outline, point_count, is_closed) for outline in outlines]
 
     curve = tuple(range(point_count))
     if is_closed:

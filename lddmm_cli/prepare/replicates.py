@@ -9,18 +9,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..config.schema import Data
+from ..config.schema import DataSpec
 from ..core.arrays import Indices, Mask
 from ..io.landmarks import Landmarks
-from ..io.lookup import SIZES, column_named
-from ..io.readers.tables.header import word
+from ..io.lookup import SIZE_TITLES, resolve_column_title
+from ..io.readers.tables.header import normalise_title
 from ..notices import note, warn
 from ..shapes.alignment.procrustes import Alignment
-from ..stats.design import Design, Table, codes
-from ..stats.replicates import Replicates, measure
-from ..values import BadKey
+from ..stats.design import Design, Table, encode_groups
+from ..stats.replicates import Replicates, measure_replicates
+from ..values import ConfigKeyError
 from .covariates.table import require_filled
-from .sides import right_sides
+from .sides import right_side_mask
 
 # The titles of columns that say who digitised a shape, and on which occasion. They match normalised titles.
 _RATER_TITLE = re.compile(r"(rater|observer|operator|annotator|digiti[sz]er|reader)(s|id|name)?")
@@ -37,11 +37,11 @@ _MIN_REPEATS = 5
 
 def is_about_digitising(title: str) -> bool:
     """Tell whether a column's title names a rater or an occasion of digitising, as "Observer" and "session_no" do."""
-    plain_title = word(title)
+    plain_title = normalise_title(title)
     return bool(_RATER_TITLE.fullmatch(plain_title) or _OCCASION_TITLE.fullmatch(plain_title))
 
 
-def rater_column(table: Table, spec: Data) -> str | None:
+def find_rater_column(table: Table, spec: DataSpec) -> str | None:
     """Return the title of the column of raters, or None if there is none or `data.rater` is off.
 
     It is the column that `data.rater` names. Under `auto`, it is the first column without empty cells whose title
@@ -50,17 +50,17 @@ def rater_column(table: Table, spec: Data) -> str | None:
     if not spec.rater:
         return None
     if spec.rater != "auto":
-        return column_named(str(spec.rater), table, "data.rater")
+        return resolve_column_title(str(spec.rater), table, "data.rater")
 
     for pattern in (_RATER_TITLE, _OCCASION_TITLE):
         for title in table:
-            if pattern.fullmatch(word(title)) and all(table[title]):
+            if pattern.fullmatch(normalise_title(title)) and all(table[title]):
                 return title
     return None
 
 
 def find_replicates(
-    raw: Landmarks, subjects: Indices, design: Design | None, alignment: Alignment, spec: Data, is_training: Mask
+    raw: Landmarks, subjects: Indices, design: Design | None, alignment: Alignment, spec: DataSpec, is_training: Mask
 ) -> tuple[Indices, Replicates | None]:
     """Find which shapes are digitisings of one true shape, and measure the error of digitising from them.
 
@@ -91,17 +91,17 @@ def find_replicates(
         return rows, None
 
     table = raw.covariates
-    rater_title = rater_column(table, spec)
+    rater_title = find_rater_column(table, spec)
     if rater_title:
         require_filled(table, rater_title, raw.names, "data.rater")
 
     originals = _number_originals(raw, subjects, design, spec, rater_title=rater_title)
-    training_originals = codes(originals[is_training].tolist())
+    training_originals = encode_groups(originals[is_training].tolist())
     original_count = training_originals.max() + 1
     repeat_count = len(training_originals) - original_count
     if repeat_count < _MIN_REPEATS or original_count < 2:
         if spec.replicates:
-            raise BadKey(
+            raise ConfigKeyError(
                 "data.replicates", f"takes {_MIN_REPEATS} repeated shapes, and data.subject shows {repeat_count}"
             )
         if repeat_count:
@@ -111,7 +111,7 @@ def find_replicates(
     raters = None
     if rater_title:
         raters = [table[rater_title][row] for row in rows[is_training]]
-    replicates = measure(raw.shapes[is_training], training_originals, raters, alignment)
+    replicates = measure_replicates(raw.shapes[is_training], training_originals, raters, alignment)
 
     is_repeatable = replicates.repeatability >= _MIN_REPEATABILITY  # False for NaN
     if spec.replicates is None and not is_repeatable:
@@ -124,7 +124,7 @@ def find_replicates(
 
 
 def _number_originals(
-    raw: Landmarks, subjects: Indices, design: Design | None, spec: Data, *, rater_title: str | None
+    raw: Landmarks, subjects: Indices, design: Design | None, spec: DataSpec, *, rater_title: str | None
 ) -> Indices:
     """Return a number `(n,)` for each shape, the same for shapes of one subject, side and covariates with effects.
 
@@ -132,9 +132,9 @@ def _number_originals(
     """
     columns: list[Sequence[object]] = [subjects.tolist()]
     if design:
-        for title in design.needs:
-            if title != rater_title and title not in SIZES:
+        for title in design.covariate_titles:
+            if title != rater_title and title not in SIZE_TITLES:
                 columns.append(raw.covariates[title])
     if spec.side and not spec.joins_sides:
-        columns.append(right_sides(raw, spec).tolist())
-    return codes(list(zip(*columns, strict=True)))
+        columns.append(right_side_mask(raw, spec).tolist())
+    return encode_groups(list(zip(*columns, strict=True)))

@@ -9,21 +9,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..config.choice import landmark_lists
-from ..config.schema import FROM_LABELS, Data
+from ..config.choice import resolve_landmark_lists
+from ..config.schema import PAIRS_FROM_LABELS, DataSpec
 from ..core.arrays import Array, Mask
-from ..io.landmarks import Landmarks, listing, repeated
-from ..io.lookup import column_named
+from ..io.landmarks import Landmarks, find_repeats, format_list
+from ..io.lookup import resolve_column_title
 from ..notices import note, warn
 from ..shapes.alignment.procrustes import Alignment
-from ..shapes.topology import Groups
-from ..stats.design import levels_of
-from ..stats.screening import off_midline, reversed_pairs, swapped_pairs
-from ..values import BadKey
+from ..shapes.topology import LandmarkGroups
+from ..stats.design import list_levels
+from ..stats.screening import find_asymmetric_landmarks, find_reversed_pairs, find_swapped_pairs
+from ..values import ConfigKeyError
 from .covariates.table import require_filled
 
-PAIRS = "data.pairs"
-SIDE = "data.side"
+PAIRS_KEY = "data.pairs"
+SIDE_KEY = "data.side"
 
 # The words for the sides, in folded case. The last are from the Latin sinister and dexter.
 _LEFT_WORDS = ("l", "lt", "left", "sin")
@@ -36,27 +36,29 @@ _LABEL_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|.")
 _MAX_LISTED = 10
 
 
-def with_pairs(data: Landmarks, spec: Data) -> Landmarks:
+def with_pairs(data: Landmarks, spec: DataSpec) -> Landmarks:
     """Return the data with the (left, right) landmarks of `data.pairs` in their topology, or unchanged without it."""
     if spec.pairs is None:
         return data
 
     labels = data.landmark_names
-    if spec.pairs == FROM_LABELS:
+    if spec.pairs == PAIRS_FROM_LABELS:
         pairs = _require_pairs_in_labels(labels)
     else:
-        pairs = tuple(tuple(row) for row in landmark_lists(spec.pairs, labels, PAIRS))
+        pairs = tuple(tuple(row) for row in resolve_landmark_lists(spec.pairs, labels, PAIRS_KEY))
 
     if any(len(pair) != 2 for pair in pairs):
-        raise BadKey(PAIRS, "must be lists of a left and a right landmark, such as [[2, 11], [3, 10]]")
-    repeats = repeated(labels[landmark] for pair in pairs for landmark in pair)
+        raise ConfigKeyError(PAIRS_KEY, "must be lists of a left and a right landmark, such as [[2, 11], [3, 10]]")
+    repeats = find_repeats(labels[landmark] for pair in pairs for landmark in pair)
     if repeats:
-        raise BadKey(PAIRS, f"has {listing(repeats)} more than once. A landmark on the midline is in no pair")
+        raise ConfigKeyError(
+            PAIRS_KEY, f"has {format_list(repeats)} more than once. A landmark on the midline is in no pair"
+        )
 
     return replace(data, topology=replace(data.topology, pairs=tuple(sorted(pairs))))
 
 
-def pairs_in(labels: list[str]) -> Groups:
+def find_pairs_in_labels(labels: list[str]) -> LandmarkGroups:
     """Return the positions (left, right) of the labels that differ only in a word for the side, as eye_L and eye_R."""
     left_positions = _index_by_other_words(labels, _LEFT_WORDS)
     right_positions = _index_by_other_words(labels, _RIGHT_WORDS)
@@ -80,15 +82,17 @@ def _index_by_other_words(labels: list[str], side_words: tuple[str, ...]) -> dic
     return position_of
 
 
-def _require_pairs_in_labels(labels: list[str]) -> Groups:
+def _require_pairs_in_labels(labels: list[str]) -> LandmarkGroups:
     """Return the pairs that the labels imply, and refuse labels that imply none."""
-    pairs = pairs_in(labels)
+    pairs = find_pairs_in_labels(labels)
     if not pairs:
-        raise BadKey(PAIRS, f"is {FROM_LABELS}, but no two of {listing(labels)} differ just as eye_L and eye_R do")
+        raise ConfigKeyError(
+            PAIRS_KEY, f"is {PAIRS_FROM_LABELS}, but no two of {format_list(labels)} differ just as eye_L and eye_R do"
+        )
     return pairs
 
 
-def warn_of_pairs(data: Landmarks, aligned_shapes: Array, alignment: Alignment) -> None:
+def warn_of_faulty_pairs(data: Landmarks, aligned_shapes: Array, alignment: Alignment) -> None:
     """Warn of pairs that look wrongly listed in `data.pairs`, and of shapes whose left and right look swapped.
 
     The `aligned_shapes` `(n, N, d)` are examined, and the `data` give only their names and labels. Nothing is done if
@@ -103,47 +107,49 @@ def warn_of_pairs(data: Landmarks, aligned_shapes: Array, alignment: Alignment) 
     pair_names = np.array([" and ".join(pair_labels) for pair_labels in labels[pairs]])
 
     mean = np.where(np.isnan(aligned_shapes), mirror.reference, aligned_shapes).mean(0)
-    is_asymmetric = off_midline(mean, mirror)
+    is_asymmetric = find_asymmetric_landmarks(mean, mirror)
     if is_asymmetric.any():
         warn(
             "in the mean shape, these landmarks lie far from the mirror image of their partner, or if they have none "
-            f"from the midline: {listing(labels[is_asymmetric], _MAX_LISTED)}. Check {PAIRS}"
+            f"from the midline: {format_list(labels[is_asymmetric], _MAX_LISTED)}. Check {PAIRS_KEY}"
         )
     else:
-        is_reversed = reversed_pairs(mirror, pairs)
+        is_reversed = find_reversed_pairs(mirror, pairs)
         if is_reversed.any():
-            names = listing(pair_names[is_reversed])
-            warn(f"these pairs look swapped in {PAIRS}, with their left on the right: {names}")
+            names = format_list(pair_names[is_reversed])
+            warn(f"these pairs look swapped in {PAIRS_KEY}, with their left on the right: {names}")
 
-    rows, pair_indices = np.nonzero(swapped_pairs(aligned_shapes, mirror, pairs))
+    rows, pair_indices = np.nonzero(find_swapped_pairs(aligned_shapes, mirror, pairs))
     swaps = []
     for row, pair_name in zip(rows, pair_names[pair_indices], strict=True):
         swaps.append(f"{pair_name} in {data.names[row]}")
     if swaps:
-        names = listing(swaps, _MAX_LISTED)
+        names = format_list(swaps, _MAX_LISTED)
         warn(f"these pairs look swapped, left for right: {names}. Correct them, or name the shapes in data.exclude")
 
 
-def right_sides(data: Landmarks, spec: Data) -> Mask:
+def right_side_mask(data: Landmarks, spec: DataSpec) -> Mask:
     """Return a mask `(n,)` of the shapes that are of the right side, by the column that `data.side` names.
 
     If the column's values are not words for sides, such as L and R, there must be just two, and the later level counts
     as the right.
     """
-    title = column_named(str(spec.side), data.covariates, SIDE)
-    require_filled(data.covariates, title, data.names, SIDE)
+    title = resolve_column_title(str(spec.side), data.covariates, SIDE_KEY)
+    require_filled(data.covariates, title, data.names, SIDE_KEY)
 
     cells = [cell.casefold() for cell in data.covariates[title]]
     if set(cells) <= {*_LEFT_WORDS, *_RIGHT_WORDS}:
         return np.isin(cells, _RIGHT_WORDS)
 
-    levels = levels_of(cells)
+    levels = list_levels(cells)
     if len(levels) != 2:
-        raise BadKey(SIDE, f"is {title}, which has {listing(levels)}. It must have two values, such as L and R")
+        raise ConfigKeyError(
+            SIDE_KEY, f"is {title}, which has {format_list(levels)}. It must have two values, such as L and R"
+        )
     return np.equal(cells, levels[1])
 
 
-def with_sides_alike(data: Landmarks, spec: Data, template: Landmarks | None) -> Landmarks:
+def reflect_mirrored_side(data: Landmarks, spec: DataSpec, template: Landmarks | None) -> Landmarks:
     """Return paired organs with one handedness, or the data unchanged without `data.side`.
 
     All the shapes of a side are reflected if most of them are mirror images of the `template`. Without a template,
@@ -152,10 +158,12 @@ def with_sides_alike(data: Landmarks, spec: Data, template: Landmarks | None) ->
     if not spec.side:
         return data
     if data.topology.pairs:
-        raise BadKey(SIDE, f"is for paired organs, and {PAIRS} for a symmetric object. Give one of them")
+        raise ConfigKeyError(
+            SIDE_KEY, f"is for paired organs, and {PAIRS_KEY} for a symmetric object. Give one of them"
+        )
 
-    is_right = right_sides(data, spec)
-    has_landmarks = ~data.empty
+    is_right = right_side_mask(data, spec)
+    has_landmarks = ~data.empty_shape_mask
     left_rows = np.flatnonzero(has_landmarks & ~is_right)
     right_rows = np.flatnonzero(has_landmarks & is_right)
 
@@ -168,7 +176,7 @@ def with_sides_alike(data: Landmarks, spec: Data, template: Landmarks | None) ->
     for side, rows in [("left", left_rows), ("right", right_rows)]:
         if len(rows) and _are_mostly_mirror_images(data.shapes[rows], alignment):
             note(f"the {len(rows)} shapes of the {side} side are reflected")
-            data = data.reflected(rows)
+            data = data.reflect_shapes(rows)
     return data
 
 

@@ -7,18 +7,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from ..config.loader import Overrides, is_config, load_config, parsed
+from ..config.loader import Overrides, has_config_ending, load_config, parse_override
 from ..core.arrays import Array
 from ..io.landmarks import Landmarks
 from ..io.results.file import is_result, open_result
-from ..model_setup.plan import FROM_FILES, Given, Needs, Plan
+from ..model_setup.plan import FROM_FILES, InMemoryInputs, Plan, TaskNeeds
 from ..notices import warn
-from ..outputs.lineage import named_inputs
+from ..outputs.lineage import inputs_named_in_config
 from ..stats.descriptive import mean_shape
-from .covariates.columns import used_columns
-from .covariates.request import ColumnRequest, is_of_table
-from .pipeline import prepare
-from .reading import read_alone
+from .covariates.columns import select_used_columns
+from .covariates.request import ColumnRequest, is_covariates_override
+from .pipeline import prepare_data
+from .reading import read_without_config
 
 _GLOB_CHARACTERS = "*?["
 
@@ -44,7 +44,7 @@ def holds_result(path: Path, overrides: Overrides) -> bool:
 
 def warn_of_ignored_keys(result_path: Path, overrides: Overrides) -> None:
     """Warn if any of the `overrides` is not under `data.covariates`, since a result takes no other keys."""
-    if not all(is_of_table(parsed(override)) for override in overrides):
+    if not all(is_covariates_override(parse_override(override)) for override in overrides):
         warn(f"--set is ignored: {result_path} is a result, which takes no keys but those under data.covariates")
 
 
@@ -56,7 +56,7 @@ def output_stem(source: Path) -> str:
     return stem
 
 
-def shapes_of(
+def load_shapes_to_show(
     path: Path, overrides: Overrides, superimposed: bool = False, request: ColumnRequest | None = None
 ) -> ShapesToShow:
     """Return the shapes of the config or the landmark file at `path`, their template, and the files behind them.
@@ -66,28 +66,28 @@ def shapes_of(
     the covariates that it uses and those of the `request`.
     """
     request = request or ColumnRequest()
-    if is_config(path):
+    if has_config_ending(path):
         config = load_config(path, overrides)
         inputs = FROM_FILES
     else:
         default_key = "data.align=similarity" if superimposed else "data.drop_closing_point=false"
-        config, raw = read_alone(path, [default_key, *overrides])
-        inputs = Given(screened=raw)
+        config, raw = read_without_config(path, [default_key, *overrides])
+        inputs = InMemoryInputs(screened=raw)
 
-    with config.blame():
-        needs = Needs(data=True, fitting=True, columns=tuple(request.titles))
+    with config.locate_key_errors():
+        needs = TaskNeeds(data=True, fitting=True, columns=tuple(request.titles))
         plan = Plan.of(config.settings, needs, inputs)
-        data = prepare(plan, for_model=False)
+        data = prepare_data(plan, for_model=False)
 
     table = data.raw.covariates
     used_table = table
     if plan.model.effects is not None:
-        used_table = used_columns(data, plan)
+        used_table = select_used_columns(data, plan)
         request.note_omissions(path)
-    landmarks = replace(data.aligned, covariates=request.shown(used_table, table))
+    landmarks = replace(data.aligned_landmarks, covariates=request.select_columns(used_table, table))
 
     if data.given_template:
         template = data.given_template.shapes[0]
     else:
         template = mean_shape(data.sample.shapes)
-    return ShapesToShow(landmarks, template, named_inputs(config.settings, path).files)
+    return ShapesToShow(landmarks, template, inputs_named_in_config(config.settings, path).files)

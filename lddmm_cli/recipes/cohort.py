@@ -5,12 +5,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ..cohorts.cohort import FEWEST_SPECIMENS, Cohort
-from ..config.loader import data_config
+from ..cohorts.cohort import MIN_SPECIMENS, Cohort
+from ..config.loader import config_for_landmark_file
 from ..errors import InputError
-from ..io.landmarks import NoCorrespondence
+from ..io.landmarks import NoCorrespondenceError
 from ..io.readers.files import find_surfaces
-from ..notices import muted
+from ..notices import mute_notices
 from ..overrides import Override
 from ..prepare.reading import load_data
 from .recipe import Recipe, absolute_paths
@@ -18,16 +18,16 @@ from .recipe import Recipe, absolute_paths
 
 def needs_registering(data: Path, overrides: Sequence[Override]) -> bool:
     """Tell whether `data` holds specimens without correspondence. A few landmarks beside them do not count."""
-    spec = data_config(data, overrides).settings.data
+    spec = config_for_landmark_file(data, overrides).settings.data
     surface_count = 0
-    with muted():
+    with mute_notices():
         with suppress(InputError):
             surface_count = len(find_surfaces(spec.path))
         try:
             landmark_count = len(load_data(spec).names)
         except InputError as error:
-            return isinstance(error, NoCorrespondence)
-    return surface_count > max(2 * landmark_count, FEWEST_SPECIMENS)
+            return isinstance(error, NoCorrespondenceError)
+    return surface_count > max(2 * landmark_count, MIN_SPECIMENS)
 
 
 def cohort_recipe(
@@ -40,6 +40,6 @@ def cohort_recipe(
     data_keys = {"path": absolute_paths(paths), "align": "rigid", "reflect": "auto"}
     recipe = Recipe(source, {"data": data_keys}, overrides)
     config = recipe.config
-    with config.blame():
-        cohort = Cohort.of(config.settings.data, config.settings.register, covariates)
+    with config.locate_key_errors():
+        cohort = Cohort.from_config(config.settings.data, config.settings.register, covariates)
     return recipe.suited_to(cohort.table, table_in_memory=covariates is not None)

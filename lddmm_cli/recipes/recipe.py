@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..config.loader import Config, configured, with_overrides
-from ..config.schema import Data
+from ..config.loader import Config, apply_overrides, build_config
+from ..config.schema import DataSpec
 from ..io.landmarks import Landmarks
-from ..notices import muted
+from ..notices import mute_notices
 from ..overrides import Override
-from ..prepare.covariates.titles import note_subject_column, subject_column
+from ..prepare.covariates.titles import guess_subject_column, note_subject_column
 from .suggestions import usable_terms
 
 Keys = dict[str, Any]  # A config's sections, as YAML would give them
@@ -57,16 +57,16 @@ class Recipe:
             proposals.append(Override("data.subject", self.subject, PROPOSED))
         if self.effects and self.effects.are_fitted:
             proposals.append(Override("model.effects", self.effects.terms, PROPOSED))
-        return with_overrides(self.base_keys, proposals)
+        return apply_overrides(self.base_keys, proposals)
 
     @property
     def config(self) -> Config:
         """Return the typed settings with which a command runs."""
-        config = configured(self.source, self.proposed_keys, {}, self.overrides)
+        config = build_config(self.source, self.proposed_keys, {}, self.overrides)
         return replace(config, from_recipe=True)
 
     @property
-    def data(self) -> Data:
+    def data(self) -> DataSpec:
         """Return the typed section `data`."""
         return self.config.settings.data
 
@@ -77,12 +77,12 @@ class Recipe:
         """
         recipe = replace(self, table=table)
         if self._guesses_subject():
-            recipe = replace(recipe, subject=subject_column(table.covariates))
+            recipe = replace(recipe, subject=guess_subject_column(table.covariates))
         settings = recipe.config.settings
         if settings.model.effects is not None:
             return recipe
 
-        with muted():
+        with mute_notices():
             terms, left_out = usable_terms(table, settings.data)
         were_asked_for = bool(table_in_memory or settings.data.covariates or settings.data.from_names)
         return replace(recipe, effects=SuggestedEffects(terms, left_out, were_asked_for))

@@ -8,10 +8,10 @@ from string import Template
 from typing import Any
 
 from ..config import yaml_text
-from ..config.loader import plain_values
-from ..io.landmarks import listing
+from ..config.loader import settings_to_tree
+from ..io.landmarks import format_list
 from .recipe import USUAL_MODEL, Keys, Recipe
-from .suggestions import mentions, time_column
+from .suggestions import offered_lines, time_column
 
 TEMPLATES = files("lddmm_cli") / "templates"
 _LANDMARK_LISTS = "sliders", "surface", "pairs", "links", "faces"  # Keys under `data` that may name a file
@@ -23,7 +23,7 @@ _REGISTER_HINTS = {
 
 def usual_yaml(shape: tuple[int, ...], data_lines: list[str], align: str = "rigid", effect_lines: str = "") -> str:
     """Return the config of the usual model, for shapes `(n, N, d)` that some lines under `data` read."""
-    layers = [f"- {yaml_text.inline(layer)}" for layer in USUAL_MODEL["noise"]]
+    layers = [f"- {yaml_text.dump_inline(layer)}" for layer in USUAL_MODEL["noise"]]
     words = {key: str(value).lower() for key, value in USUAL_MODEL.items() if key != "noise"}
     return Template((TEMPLATES / "start.yaml").read_text()).substitute(
         words,
@@ -38,7 +38,7 @@ def usual_yaml(shape: tuple[int, ...], data_lines: list[str], align: str = "rigi
 def landmarks_yaml(recipe: Recipe, config: Path) -> str:
     """Return the text of a recipe for landmarks, with its paths as the file `config` is to give them."""
     assert recipe.table
-    lines = [*_data_lines(recipe, config), *mentions(recipe.table, recipe.data)]
+    lines = [*_data_lines(recipe, config), *offered_lines(recipe.table, recipe.data)]
     return usual_yaml(recipe.table.shapes.shape, lines, recipe.data.align, _effect_lines(recipe))
 
 
@@ -46,7 +46,7 @@ def cohort_yaml(recipe: Recipe, config: Path) -> str:
     """Return the text of a recipe for `register`, with its paths as the file `config` is to give them."""
     assert recipe.table
     section = recipe.config.settings.register
-    keys = {key: value for key, value in plain_values(section).items() if key != "points"}
+    keys = {key: value for key, value in settings_to_tree(section).items() if key != "points"}
     if section.landmarks and len(section.landmarks.path) == len(keys["landmarks"]) == 1:
         keys["landmarks"] = _path_text(section.landmarks.path[0], recipe, config)
     lines = yaml_text.dump(keys, block=True).splitlines() if keys else []
@@ -71,7 +71,7 @@ def _data_keys(recipe: Recipe, config: Path) -> Keys:
     overridden = [override.key.split(".")[1] for override in recipe.overrides if override.key.startswith("data.")]
     are_set = {*recipe.base_keys["data"], *overridden} - {"path", "align"}
     keys = {"path": _path_text(recipe.source, recipe, config)}
-    keys |= {key: value for key, value in plain_values(spec).items() if key in are_set}
+    keys |= {key: value for key, value in settings_to_tree(spec).items() if key in are_set}
     return _with_paths_from(config, keys, recipe) | ({"subject": spec.subject} if spec.subject else {})
 
 
@@ -79,7 +79,9 @@ def _with_paths_from(config: Path, keys: Keys, recipe: Recipe) -> Keys:
     """Return the keys under `data`, with each table's path as the `config` is to give it."""
     spec = recipe.data
     paths: Keys = {
-        key: _path_text(keys[key], recipe, config) for key in _LANDMARK_LISTS if keys.get(key) in spec.tables
+        key: _path_text(keys[key], recipe, config)
+        for key in _LANDMARK_LISTS
+        if keys.get(key) in spec.landmark_list_files
     }
     if spec.covariates:
         path = _path_text(spec.covariates.path[0], recipe, config)
@@ -100,24 +102,24 @@ def _data_lines(recipe: Recipe, config: Path) -> list[str]:
 
 def _key_text(key: str, value: Any) -> str:
     if isinstance(value, list):
-        return f"{key}: {yaml_text.inline(value)}\n"
+        return f"{key}: {yaml_text.dump_inline(value)}\n"
     return yaml_text.dump({key: value}, block=True)
 
 
 def _effect_lines(recipe: Recipe) -> str:
     """Write `model.effects`: as the user gave them, or as they are suggested, with the columns that were left out."""
     if not recipe.effects:
-        return f"  effects: {yaml_text.inline(list(recipe.config.settings.model.effects or ()))}\n"
+        return f"  effects: {yaml_text.dump_inline(list(recipe.config.settings.model.effects or ()))}\n"
     terms, left_out, are_fitted = recipe.effects
     if not (terms or are_fitted):
         return ""
 
     text = '  # What the mean shape depends on. `slddmm test` takes them in order. Also: log_size, "a:b", factor(a)\n'
     if left_out:
-        titles = listing(map(ascii, left_out), 20)
+        titles = format_list(map(ascii, left_out), 20)
         text += f"  # Left out, as names, or as incomplete, collinear or too many: {titles}\n"
     comment_sign = "" if are_fitted else "# "
-    return text + f"  {comment_sign}effects: {yaml_text.inline(terms)}\n"
+    return text + f"  {comment_sign}effects: {yaml_text.dump_inline(terms)}\n"
 
 
 def _path_text(file: str | Path, recipe: Recipe, config: Path) -> str:

@@ -2,20 +2,29 @@
 
 from pathlib import Path
 
-from ..config.loader import Config, Overrides, configured, holds_config, load_config, parsed, stored_data, stored_keys
-from ..config.schema import CovariateFile, Data
+from ..config.loader import (
+    Config,
+    Overrides,
+    build_config,
+    holds_config,
+    load_config,
+    parse_override,
+    parse_stored_data_section,
+    parse_stored_keys,
+)
+from ..config.schema import CovariateFile, DataSpec
 from ..errors import InputError
-from ..io.lookup import SIZES
+from ..io.lookup import SIZE_TITLES
 from ..io.results.file import ResultFile, is_result, open_result
-from ..model_setup.plan import FROM_FILES, Given
-from ..notices import muted
+from ..model_setup.plan import FROM_FILES, InMemoryInputs
+from ..notices import mute_notices
 from ..overrides import Override
 from ..prepare.own_frame import alignment_of
-from ..prepare.reading import advising_set
+from ..prepare.reading import add_set_hint_to_errors
 from .cohort import cohort_recipe
 from .landmarks import plain_recipe, read_and_suit
 from .recipe import Keys
-from .stored import own_data
+from .stored import keys_for_own_shapes
 
 # The keys under `data` that hold for new shapes too
 _FOR_NEW_SHAPES = "landmarks drop_closing_point resample closed time dim missing curves use_scale match allow_absent"
@@ -27,7 +36,7 @@ _FOR_OLD_SHAPES = {"source", "target", "forecast", "partial"}
 
 def config_for(
     command: str, source: Path, data: Path | None, overrides: Overrides, *, fitting: bool
-) -> tuple[Config, Given]:
+) -> tuple[Config, InMemoryInputs]:
     """Return the config that a command's first argument is or stands for, and any shapes that were read to make it.
 
     Specimens for `register`, and landmarks for a command that is `fitting`, get a recipe. For the other commands the
@@ -38,13 +47,13 @@ def config_for(
     if holds_config(source):
         return load_config(source, overrides), FROM_FILES
     if command == "register":
-        with muted():  # The run says it all again.
-            recipe = cohort_recipe(source, [source], list(map(parsed, overrides)))
+        with mute_notices():  # The run says it all again.
+            recipe = cohort_recipe(source, [source], list(map(parse_override, overrides)))
         recipe.note_subject()
         return recipe.config, FROM_FILES
     if fitting:
-        recipe = plain_recipe(source, [source], list(map(parsed, overrides)))
-        with advising_set():
+        recipe = plain_recipe(source, [source], list(map(parse_override, overrides)))
+        with add_set_hint_to_errors():
             recipe, given = read_and_suit(recipe)
         return recipe.config, given
     return _config_of_result(source, data, overrides), FROM_FILES
@@ -63,15 +72,15 @@ def _config_of_result(source: Path, data: Path | None, overrides: Overrides) -> 
         if data:
             data_keys = _keys_for_new_shapes(result, data, overrides)
         else:
-            data_keys = own_data(result) | {"path": path}
+            data_keys = keys_for_own_shapes(result) | {"path": path}
         keys["data"] = data_keys | {"align": alignment_of(result).method}
         keys["model"] = {"from": path}
-    return configured(source, keys, {}, overrides)
+    return build_config(source, keys, {}, overrides)
 
 
 def _inherited_keys(result: ResultFile, same_shapes: bool) -> Keys:
     """Return a result's seed and its sections `simulate` and `bridge`, without the keys that no longer apply."""
-    stored = stored_keys(result.config)
+    stored = parse_stored_keys(result.config)
     dropped = {"output"} if same_shapes else {"output", *_FOR_OLD_SHAPES}
     keys = {"seed": stored["seed"]} if "seed" in stored else {}
     for section in stored.keys() & {"simulate", "bridge"}:
@@ -81,7 +90,7 @@ def _inherited_keys(result: ResultFile, same_shapes: bool) -> Keys:
 
 def _keys_for_new_shapes(result: ResultFile, data: Path, overrides: Overrides) -> Keys:
     """Return the keys under `data` that prepare the shapes of a new file as the result's own were prepared."""
-    spec = stored_data(result.config)
+    spec = parse_stored_data_section(result.config)
     names = _FOR_NEW_SHAPES.split()
     if any(Path(path).suffix.lower() == data.suffix.lower() for path in spec.path):
         names += _FOR_A_FORMAT.split()
@@ -89,7 +98,7 @@ def _keys_for_new_shapes(result: ResultFile, data: Path, overrides: Overrides) -
         names += ["side", "part", "subject"]
 
     # The result's sources of covariates serve only if the model needs some, and the new shapes bring none.
-    has_new_table = any(parsed(override).key.startswith("data.covariates") for override in overrides)
+    has_new_table = any(parse_override(override).key.startswith("data.covariates") for override in overrides)
     if not (has_new_table or is_result(data)):
         columns = _needed_columns(result, spec)
         if columns and _can_join_new_shapes(spec.covariates):
@@ -97,7 +106,7 @@ def _keys_for_new_shapes(result: ResultFile, data: Path, overrides: Overrides) -
         if any(f"{{{title}}}" in (spec.from_names or "") for title in columns):
             names += ["from_names", "subject"]
 
-    stored = stored_keys(result.config).get("data") or {}
+    stored = parse_stored_keys(result.config).get("data") or {}
     keys = {name: stored[name] for name in names if name in stored}
     if is_result(data):
         keys["unaligned"] = True
@@ -106,9 +115,9 @@ def _keys_for_new_shapes(result: ResultFile, data: Path, overrides: Overrides) -
     return keys
 
 
-def _needed_columns(result: ResultFile, spec: Data) -> set[str]:
+def _needed_columns(result: ResultFile, spec: DataSpec) -> set[str]:
     """Return the covariates that new shapes must have: for the model's effects, its clock and the joining of sides."""
-    columns = set(result.effects.design.needs) - set(SIZES) if result.effects else set()
+    columns = set(result.effects.design.covariate_titles) - set(SIZE_TITLES) if result.effects else set()
     if result.clock:
         columns |= {result.clock.column, result.clock.subject}
     if spec.joins_sides:

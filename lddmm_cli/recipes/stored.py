@@ -3,16 +3,16 @@
 from pathlib import Path
 from typing import Any
 
-from ..config.loader import stored_keys
+from ..config.loader import parse_stored_keys
 from ..io.results.file import ResultFile, is_result, open_result
 from ..overrides import Override
-from ..prepare.own_frame import alignment_of, mirrored_names
+from ..prepare.own_frame import alignment_of, find_reflected_names
 from ..shapes.alignment.mirror import WHOLE
 
 
-def own_data(result: ResultFile) -> dict[str, Any]:
+def keys_for_own_shapes(result: ResultFile) -> dict[str, Any]:
     """Return the keys under `data` that read a result's shapes again from the result itself, as it had them."""
-    stored = stored_keys(result.config).get("data") or {}
+    stored = parse_stored_keys(result.config).get("data") or {}
     keys = {}
     if result.clock:
         keys = {"time": stored.get("time") or result.clock.column, "subject": result.clock.subject}
@@ -26,17 +26,17 @@ def own_data(result: ResultFile) -> dict[str, Any]:
     keys |= {name: stored[name] for name in names if name in stored}
 
     alignment = alignment_of(result)
-    if alignment.reshapes:
+    if alignment.changes_shape:
         keys |= {"slide": alignment.criterion, "part": alignment.part}
     keys |= {"align": alignment.method, "unaligned": True, "drop_closing_point": False}
     if result.is_registration and "time" in stored:
         keys["time"] = stored["time"]
     if isinstance(keys.get("reflect"), list) or result.registration:  # A list's positions were the first file's.
-        keys["reflect"] = mirrored_names(result) or None
+        keys["reflect"] = find_reflected_names(result) or None
     return keys
 
 
-def as_analysed(data: Path) -> list[Override]:
+def overrides_from_result(data: Path) -> list[Override]:
     """Return the keys by which a result's shapes keep their alignment, subjects, times and effects.
 
     A file that is no result has none.
@@ -44,8 +44,8 @@ def as_analysed(data: Path) -> list[Override]:
     if not is_result(data):
         return []
     with open_result(data) as result:
-        keys = {f"data.{key}": value for key, value in own_data(result).items()}
-        model = stored_keys(result.config).get("model") or {}
+        keys = {f"data.{key}": value for key, value in keys_for_own_shapes(result).items()}
+        model = parse_stored_keys(result.config).get("model") or {}
         written_terms = model.get("effects") or ()
         # A model has no nested terms, without which a test would take families for independent shapes.
         are_nested = "/" in str(written_terms)

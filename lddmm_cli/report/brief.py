@@ -4,16 +4,16 @@ import shlex
 
 from ..io.results.file import ResultFile
 from ..notices import FAILED
-from ..views.variance import VarianceParts, share_words
+from ..views.variance import VarianceParts, format_share
 from .computation import likelihood_rows
 from .effects import brief_effect_rows, replicate_rows
-from .estimates import bending_rows, error_words, layer_size_words, mode_rows, momentum_rows
-from .goodness_of_fit import brief_check_rows, brief_held_out_rows, calibration_rows, pilot_rows
+from .estimates import describe_layer_size, describe_observation_sd, linear_fallback_rows, mode_rows, momentum_rows
+from .goodness_of_fit import brief_held_out_rows, brief_model_check_rows, calibration_rows, pilot_rows
 from .registration import failed_scan_rows
-from .series import course_rows, missing_slope_rows, role_rows, skill_rows, trend_rows
+from .series import course_rows, forecast_skill_rows, missing_slope_rows, role_rows, trend_rows
 from .shapes import filled_in_rows, subject_rows, unusual_rows, variation_rows
-from .summary import SummaryRows, picked
-from .variance import can_split, idle_layer_rows
+from .summary import SummaryRows, select_rows
+from .variance import can_split_variance, idle_layer_rows
 from .verdict import trust_rows
 
 _NOISE_EXPLANATION = "Noise is random pushes, with a reach (scale) and a strength (amplitudes)"
@@ -41,14 +41,14 @@ def brief_rows(result: ResultFile) -> SummaryRows:
 
 def _verdict_rows(result: ResultFile) -> SummaryRows:
     """Return the rows that say whether to trust the result. Every failed check and lost comparison is among them."""
-    rows = picked(trust_rows(result), "trust", FAILED, "converged")
+    rows = select_rows(trust_rows(result), "trust", FAILED, "converged")
     rows += failed_scan_rows(result)
-    rows += brief_check_rows(result)
-    rows += picked(skill_rows(result), "forecasts")
+    rows += brief_model_check_rows(result)
+    rows += select_rows(forecast_skill_rows(result), "forecasts")
     rows += brief_held_out_rows(result)
-    if result.pilot and result.pilot.promising:
+    if result.pilot and result.pilot.is_promising:
         rows += pilot_rows(result)
-    if not result.calibrated:
+    if not result.calibrated_shape_count:
         rows += calibration_rows(result)
     return rows
 
@@ -56,13 +56,13 @@ def _verdict_rows(result: ResultFile) -> SummaryRows:
 def _finding_rows(result: ResultFile) -> SummaryRows:
     """Return the rows on what the shapes show: chiefly the estimates of a fit, or else the scores of the shapes."""
     rows = subject_rows(result)
-    rows += picked(variation_rows(result), "variation", "leading modes")
+    rows += select_rows(variation_rows(result), "variation", "leading modes")
     if result.fit:
-        rows += picked(trend_rows(result), "time", "trend")
+        rows += select_rows(trend_rows(result), "time", "trend")
         rows += brief_effect_rows(result)
 
-    rows += picked(replicate_rows(result), "repeatability", "rater bias")
-    rows += picked(course_rows(result), "course")
+    rows += select_rows(replicate_rows(result), "repeatability", "rater bias")
+    rows += select_rows(course_rows(result), "course")
     rows += missing_slope_rows(result)
 
     if not result.fit:
@@ -78,11 +78,11 @@ def _shape_model_rows(result: ResultFile) -> SummaryRows:
     rows = mode_rows(model)
     for index, layer in enumerate(model.layers):
         if not layer.measured:
-            rows.append((f"noise {index}", layer_size_words(result, index)))
-    rows.append(("observation_sd", error_words(result, verbose=False)))
+            rows.append((f"noise {index}", describe_layer_size(result, index)))
+    rows.append(("observation_sd", describe_observation_sd(result, verbose=False)))
 
     heading = "The model"
-    if can_split(result):
+    if can_split_variance(result):
         heading = "The model, by share of the variance"
         parts = VarianceParts.of(model)
         rows = _prefix_shares(rows, parts, has_modes=bool(model.mode_count))
@@ -91,7 +91,7 @@ def _shape_model_rows(result: ResultFile) -> SummaryRows:
     return [
         (f"{heading}. {_NOISE_EXPLANATION}", ""),
         *rows,
-        *bending_rows(result),
+        *linear_fallback_rows(result),
         *momentum_rows(model),
     ]
 
@@ -104,7 +104,7 @@ def _prefix_shares(rows: SummaryRows, parts: VarianceParts, *, has_modes: bool) 
 
     rows_with_shares = []
     for (label, text), part in zip(rows, row_parts, strict=True):
-        share = share_words(parts.share(part))
+        share = format_share(parts.share(part))
         rows_with_shares.append((label, f"{share:>4}  {text}"))
     return rows_with_shares
 
@@ -114,10 +114,10 @@ def _series_model_rows(result: ResultFile) -> SummaryRows:
     all_trend_rows = trend_rows(result)
     rows = [("The model", "")]
     if not result.fit:  # A fit has the span of time among its findings.
-        rows += picked(all_trend_rows, "time")
-    if can_split(result):
+        rows += select_rows(all_trend_rows, "time")
+    if can_split_variance(result):
         rows += role_rows(result)
-    rows += picked(all_trend_rows, "each visit")
+    rows += select_rows(all_trend_rows, "each visit")
     return rows
 
 

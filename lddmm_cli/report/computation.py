@@ -7,13 +7,13 @@ some in full, and give the others a *quick* score that is corrected by the mean 
 import numpy as np
 
 from ..inference.bridges.bounded import Shortfall
-from ..inference.bridges.proposals import Rung
-from ..inference.bridges.weighted_moments import COLLAPSED
+from ..inference.bridges.proposals import ProposalLevel
+from ..inference.bridges.weighted_moments import MIN_RELIABLE_ESS
 from ..io.results.file import ResultFile
 from ..io.results.records import Likelihoods
 from ..views.wording import wording_of
 from .estimates import fixed_field_amplitude_keys
-from .summary import SummaryRows, counted
+from .summary import SummaryRows, format_count
 
 
 def likelihood_rows(result: ResultFile) -> SummaryRows:
@@ -85,23 +85,23 @@ def _bridge_rows(result: ResultFile, likelihoods: Likelihoods) -> SummaryRows:
         ess = ess[shortfall.full]
         bridge_counts = bridge_counts[shortfall.full]
         proposal_levels = proposal_levels[shortfall.full]
-        targets = f"each of {counted(len(ess), unit)}"
+        targets = f"each of {format_count(len(ess), unit)}"
 
     count_text = f"{first_count} random paths from the template to {targets}, which give that score"
     topped_up_count = int(np.sum(bridge_counts > first_count))
     if topped_up_count:
-        count_text += f"; {counted(topped_up_count, unit)} got more, up to {bridge_counts.max()}"
+        count_text += f"; {format_count(topped_up_count, unit)} got more, up to {bridge_counts.max()}"
 
     ess_text = (
         f"they count as {np.median(ess):.0f} for a typical {unit}, and {ess.min():.0f} at worst; "
-        f"under {COLLAPSED} is too few"
+        f"under {MIN_RELIABLE_ESS} is too few"
     )
     rows = [("bridges", count_text), ("effective sample", ess_text)]
     if shortfall:
         rows.append(("quick scores", _describe_quick_scores(shortfall)))
 
     guides = []
-    for level in Rung:
+    for level in ProposalLevel:
         unit_count = np.sum(proposal_levels == level)
         if unit_count:
             guides.append(f"{unit_count} {level.name.lower()}")

@@ -6,14 +6,14 @@ from operator import attrgetter
 import numpy as np
 
 from ..core.arrays import Array, Indices
-from ..io.landmarks import listing
+from ..io.landmarks import format_list
 from ..io.results.file import ResultFile
-from ..shapes.surfaces.regions import effect_regions
+from ..shapes.surfaces.regions import describe_effect_regions
 from ..shapes.surfaces.surface import Surface
 from ..stats.anova import Anova, Row
 from ..stats.replicates import Replicates
-from ..views.effects import Contrast, contrasts_of, most_telling
-from .regions import extent_words, region_lines
+from ..views.effects import Contrast, contrasts_of, select_main_contrasts
+from .regions import describe_extent, region_lines
 from .summary import SummaryRows, error_suffix, rows_under_label
 
 # The most contrasts of one term, or raters, that get a row. A judgement: a factor of many groups would bury the rest.
@@ -35,7 +35,7 @@ def effect_rows(result: ResultFile) -> SummaryRows:
 
     rows: SummaryRows = []
     for term, contrasts in _group_contrasts_by_term(result):
-        significant_landmarks = contrasts[0].significant
+        significant_landmarks = contrasts[0].significant_landmarks
         if significant_landmarks is None:
             return [("effects", ", ".join(terms))]
 
@@ -59,25 +59,25 @@ def brief_effect_rows(result: ResultFile) -> SummaryRows:
 
     rows: SummaryRows = []
     for term, contrasts in _group_contrasts_by_term(result):
-        significant_landmarks = contrasts[0].significant
+        significant_landmarks = contrasts[0].significant_landmarks
         if significant_landmarks is None:
             return [("effects", ", ".join(terms))]
 
         text = f"significant {_describe_significance(result, contrasts, significant_landmarks)}"
         if len(significant_landmarks):
-            [contrast] = most_telling(contrasts, 1)
-            landmark, length = _find_longest_move(contrast.move, contrast.errors)
-            text += f"; {contrast.words} moves landmark {result.landmark_names[landmark]} most, by {length}"
+            [contrast] = select_main_contrasts(contrasts, 1)
+            landmark, length = _find_longest_move(contrast.move, contrast.standard_errors)
+            text += f"; {contrast.short_title} moves landmark {result.landmark_names[landmark]} most, by {length}"
         rows.append((f"effect of {terms[term]}", text))
     return rows
 
 
-def found_at(labels: list[str]) -> str:
+def name_significant_landmarks(labels: list[str]) -> str:
     """Name the landmarks at which a test is significant, as in "landmarks 3, 7", or return "no single landmark"."""
     if not labels:
         return "no single landmark"
     noun = "landmarks" if len(labels) > 1 else "landmark"
-    return f"{noun} {listing(labels, _MAX_NAMED_LANDMARKS)}"
+    return f"{noun} {format_list(labels, _MAX_NAMED_LANDMARKS)}"
 
 
 def _group_contrasts_by_term(result: ResultFile) -> list[tuple[int, list[Contrast]]]:
@@ -90,11 +90,11 @@ def _significance_lines(result: ResultFile, contrasts: list[Contrast], significa
     labels = result.landmark_names
     if not result.surface:
         significant_labels = [labels[landmark] for landmark in significant_landmarks]
-        return [f"significant at {found_at(significant_labels)}"]
+        return [f"significant at {name_significant_landmarks(significant_labels)}"]
 
     regions = _significant_regions(result.surface, contrasts, significant_landmarks, labels)
     return [
-        f"significant in {extent_words(regions)}",
+        f"significant in {describe_extent(regions)}",
         *region_lines(regions, result.coordinate_system, result.unit),
     ]
 
@@ -104,11 +104,11 @@ def _describe_significance(result: ResultFile, contrasts: list[Contrast], signif
     labels = result.landmark_names
     if result.surface:
         regions = _significant_regions(result.surface, contrasts, significant_landmarks, labels)
-        return f"in {extent_words(regions)}"
+        return f"in {describe_extent(regions)}"
     if len(significant_landmarks) > _MAX_NAMED_IN_BRIEF:
         return f"at {len(significant_landmarks)} of {len(labels)} landmarks"
     significant_labels = [labels[landmark] for landmark in significant_landmarks]
-    return f"at {found_at(significant_labels)}"
+    return f"at {name_significant_landmarks(significant_labels)}"
 
 
 def _significant_regions(
@@ -116,16 +116,16 @@ def _significant_regions(
 ) -> list[Row]:
     is_significant = np.isin(np.arange(len(labels)), significant_landmarks)
     moves = np.array([contrast.move for contrast in contrasts])
-    return effect_regions(surface, is_significant, moves, labels)
+    return describe_effect_regions(surface, is_significant, moves, labels)
 
 
 def _contrast_lines(contrasts: list[Contrast], labels: list[str]) -> list[str]:
     """Say how far each of a term's main contrasts moves the landmarks, and count the contrasts that are left out."""
-    main_contrasts = most_telling(contrasts, _MAX_CONTRAST_ROWS)
+    main_contrasts = select_main_contrasts(contrasts, _MAX_CONTRAST_ROWS)
     lines = []
     for contrast in main_contrasts:
-        size = _describe_moves(contrast.move, contrast.errors, labels)
-        lines.append(f"{contrast.words} moves the landmarks by {size}")
+        size = _describe_moves(contrast.move, contrast.standard_errors, labels)
+        lines.append(f"{contrast.short_title} moves the landmarks by {size}")
 
     omitted_count = len(contrasts) - len(main_contrasts)
     if omitted_count:
@@ -170,7 +170,7 @@ def replicate_rows(result: ResultFile) -> SummaryRows:
         return []
     labels = result.landmark_names
 
-    errors = replicates.distances
+    errors = replicates.rms_distances
     best = errors.argmin()
     worst = errors.argmax()
     if any(layer.measured for layer in result.model.layers):

@@ -11,11 +11,11 @@ from ..inference.covariance.subspace import ObservedSubspace
 from ..inference.parameters.kind import Key
 from ..inference.parameters.lengths import OBSERVATION_SD
 from ..inference.parameters.start import BENDS, MOMENTUM
-from ..io.landmarks import listing, numbered
+from ..io.landmarks import format_list, number_labels
 from ..io.results.file import ResultFile
 from ..io.results.models import parameter_path
 from ..views.wording import wording_of
-from .summary import POORLY_DETERMINED, SummaryRows, counted, error_suffix, joined
+from .summary import POORLY_DETERMINED, SummaryRows, error_suffix, format_count, join_with_and
 
 # Tails with fewer degrees of freedom are called heavy. A convention: with more, Student's law is all but normal.
 _HEAVY_TAILS_LIMIT = 30
@@ -29,7 +29,7 @@ def model_rows(result: ResultFile) -> SummaryRows:
     wording = wording_of(model)
 
     explanation = "each pushes at random all that lies within its scale; its amplitude says how hard"
-    if any(layer.oriented for layer in model.layers):
+    if any(layer.is_oriented for layer in model.layers):
         explanation += ". An oriented one pushes harder in some directions"
     rows = [("fields", explanation)]
 
@@ -38,9 +38,9 @@ def model_rows(result: ResultFile) -> SummaryRows:
         rows.append((f"noise {index}", prefix + _describe_layer(result, index)))
 
     rows += momentum_rows(model)
-    rows.append(("observation_sd", error_words(result)))
+    rows.append(("observation_sd", describe_observation_sd(result)))
     rows += mode_rows(model)
-    rows += bending_rows(result)
+    rows += linear_fallback_rows(result)
     rows += _tail_rows(model)
     rows += _ignored_pose_rows(model)
     rows += _poorly_determined_rows(result)
@@ -49,7 +49,7 @@ def model_rows(result: ResultFile) -> SummaryRows:
 
 def momentum_rows(model: Model) -> SummaryRows:
     """Return a row with the size of the model's momentum and with its kernel, if the model has a momentum."""
-    if not model.moving:
+    if not model.has_momentum:
         return []
 
     if model.kernel_scale:
@@ -60,7 +60,7 @@ def momentum_rows(model: Model) -> SummaryRows:
     return [("momentum", f"a steady push that all shapes share, of up to {largest:.3g}; {kernel}")]
 
 
-def error_words(result: ResultFile, verbose: bool = True) -> str:
+def describe_observation_sd(result: ResultFile, verbose: bool = True) -> str:
     """Return text that gives the model's `observation_sd`, with its standard error or with what qualifies the value.
 
     A layer of scale 0 can stand in for this error, which then has no error bar. Only if `verbose` is that explained.
@@ -79,7 +79,7 @@ def error_words(result: ResultFile, verbose: bool = True) -> str:
         text = f"{value}, held at its floor"
     elif not is_estimated and any(layer.measured for layer in model.layers):
         text = f"{value} at every landmark, beside the measured layer"
-    elif is_estimated and not model.course and any(layer.pointwise for layer in model.layers):
+    elif is_estimated and not model.course and any(layer.is_pointwise for layer in model.layers):
         text = value
         if verbose:
             text += "; only repeated digitising could tell it from the landmarks' own variation"
@@ -98,7 +98,7 @@ def mode_rows(model: Model) -> SummaryRows:
     return [("modes", text)]
 
 
-def bending_rows(result: ResultFile) -> SummaryRows:
+def linear_fallback_rows(result: ResultFile) -> SummaryRows:
     """Return a row that says so, if a fit by EM kept the values of the linearised fit that it started from.
 
     The model's layers are then not those at which the trace of the fit ends.
@@ -126,8 +126,13 @@ def _tail_rows(model: Model) -> SummaryRows:
 def _ignored_pose_rows(model: Model) -> SummaryRows:
     if not model.pose:
         return []
-    dimensions = f"{ObservedSubspace.complete(model).dimensions} of {model.template.size}"
-    return [("ignored", f"{model.pose.ignored}. Likelihoods are densities in the other {dimensions} dimensions")]
+    dimensions = f"{ObservedSubspace.of_complete_shape(model).dimensions} of {model.template.size}"
+    return [
+        (
+            "ignored",
+            f"{model.pose.nuisance_description}. Likelihoods are densities in the other {dimensions} dimensions",
+        )
+    ]
 
 
 def _describe_layer(result: ResultFile, index: int) -> str:
@@ -139,29 +144,29 @@ def _describe_layer(result: ResultFile, index: int) -> str:
             text += ", beside what the modes hold"
         return text
 
-    sizes = layer_size_words(result, index)
-    if layer.pointwise:
-        orientation = ", oriented" if layer.oriented else ""
+    sizes = describe_layer_size(result, index)
+    if layer.is_pointwise:
+        orientation = ", oriented" if layer.is_oriented else ""
         return f"each landmark's own variation{orientation}; {sizes}"
 
-    fields = counted(len(layer.amplitudes), "field")
+    fields = format_count(len(layer.amplitudes), "field")
     where = "on landmarks" if layer.centres is None else "fixed in space"
-    kind = f"oriented, {layer.kernel}" if layer.oriented else layer.kernel
+    kind = f"oriented, {layer.kernel}" if layer.is_oriented else layer.kernel
     return f"{fields} {where} ({kind}); {sizes}"
 
 
-def layer_size_words(result: ResultFile, index: int) -> str:
+def describe_layer_size(result: ResultFile, index: int) -> str:
     """Return text such as "scale 0.3 +- 0.02; amplitudes 0.01 to 0.05" for the model's layer at `index`."""
     amplitudes = _axis_amplitudes(result.model.layers[index])
     errors = _amplitude_errors(result, index)
     amplitude_text = _describe_estimate(result, Key("amplitudes", index), amplitudes, errors)
-    return f"scale {scale_words(result, index)}; amplitudes {amplitude_text}"
+    return f"scale {describe_scale(result, index)}; amplitudes {amplitude_text}"
 
 
-def scale_words(result: ResultFile, index: int) -> str:
+def describe_scale(result: ResultFile, index: int) -> str:
     """Return the scale of the model's layer at `index` as text, with its standard error if it has one."""
     layer = result.model.layers[index]
-    if layer.pointwise:
+    if layer.is_pointwise:
         return "0"
     key = Key("scale", index)
     return _describe_estimate(result, key, layer.scale, result.standard_errors.get(key))
@@ -199,7 +204,7 @@ def _format_range(values: Array) -> str:
 
 def _axis_amplitudes(layer: Layer) -> Array:
     """Return `(J, d)`: each field's amplitude along each axis, which for an oriented field are its own axes."""
-    if layer.oriented:
+    if layer.is_oriented:
         return np.linalg.eigvalsh(layer.amplitudes).astype(float)
     return np.abs(layer.amplitudes)
 
@@ -207,7 +212,7 @@ def _axis_amplitudes(layer: Layer) -> Array:
 def _amplitude_errors(result: ResultFile, index: int) -> Array | None:
     """Return `(J, d)`: a standard error for each of `_axis_amplitudes`, or None if they were not estimated."""
     errors = result.standard_errors.get(Key("amplitudes", index))
-    if errors is not None and result.model.layers[index].oriented:
+    if errors is not None and result.model.layers[index].is_oriented:
         return errors.max(axis=1)
     return errors
 
@@ -235,8 +240,8 @@ def _poorly_determined_rows(result: ResultFile) -> SummaryRows:
 
     if amplitude_counts:
         texts.append(
-            f"single amplitudes: {joined(amplitude_counts)}. That is usual, since neighbouring fields can stand in for "
-            "one another, and predictions do not suffer. `plot --kind errors` shows which"
+            f"single amplitudes: {join_with_and(amplitude_counts)}. That is usual, since neighbouring fields can stand "
+            "in for one another, and predictions do not suffer. `plot --kind errors` shows which"
         )
     if any(key in result.standard_errors for key in fixed_field_amplitude_keys(model)):
         texts.append("the sign of each fixed field's amplitude vector, always")
@@ -254,13 +259,13 @@ def _name_poor_places(result: ResultFile, key: Key, errors: Array) -> str:
         names = result.landmark_names
     else:
         places = "fields"
-        names = numbered(place_count)
+        names = number_labels(place_count)
 
     is_poor = np.isinf(errors).reshape(place_count, -1).any(axis=1)
     poor_names = np.array(names)[is_poor]
     text = f"{key} at {len(poor_names)} of {place_count} {places}"
     if len(poor_names) < place_count:
-        text += f": {listing(poor_names, _MAX_NAMED_PLACES)}"
+        text += f": {format_list(poor_names, _MAX_NAMED_PLACES)}"
     return text
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..io.landmarks import listing
-from ..views.outcomes import Comparison, Facts, Warped
+from ..io.landmarks import format_list
+from ..views.outcomes import Comparison, Facts, WarpOutcome
 from .summary import Summary, SummaryRows, rows_under_label
 
 _UNMATCHED_NOTE = (
@@ -46,15 +46,15 @@ _MAX_WRITTEN_FILES = 3
 _NEGLIGIBLE_MISS = 0.01
 
 
-def describe_result(facts: Facts, summary: Summary) -> Summary:
+def append_file_facts(facts: Facts, summary: Summary) -> Summary:
     """Return a result's whole `summary`, followed by those `facts` about its file that the summary does not state."""
     file_facts = {key: value for key, value in facts.items() if key not in _FACTS_IN_SUMMARY}
-    file_summary = describe(file_facts)
+    file_summary = summarise_facts(file_facts)
     heading = (file_summary.title, "")
     return Summary(summary.title, [*summary.rows, heading, *file_summary.rows])
 
 
-def describe(facts: Facts) -> Summary:
+def summarise_facts(facts: Facts) -> Summary:
     """Return a summary of the `facts` that `info` found, with long lists cut short and empty values left out."""
     rows: SummaryRows = []
     for key, value in facts.items():
@@ -96,7 +96,7 @@ def _input_rows(digests: dict[str, str]) -> SummaryRows:
 
 def _format_value(value: object) -> str:
     if isinstance(value, list):
-        return listing(map(_format_value, value), _MAX_ITEMS)
+        return format_list(map(_format_value, value), _MAX_ITEMS)
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
@@ -104,7 +104,7 @@ def _format_value(value: object) -> str:
     return str(value)
 
 
-def verdict(comparison: Comparison, first_name: str, second_name: str) -> Summary:
+def summarise_comparison(comparison: Comparison, first_name: str, second_name: str) -> Summary:
     """Return the summary of a `comparison` of two named results.
 
     One is called better only if it leads by more than two standard errors.
@@ -126,24 +126,24 @@ def verdict(comparison: Comparison, first_name: str, second_name: str) -> Summar
     return Summary(f"compare: log-likelihoods of {comparison.shapes} {unit}s, in nats a {unit}", rows)
 
 
-def warped(outcome: Warped) -> Summary:
+def summarise_warp(outcome: WarpOutcome) -> Summary:
     """Return the summary of a warp: how far the landmarks went and missed, the change of volume, and the files."""
     rows = [("motion", f"the landmarks go {outcome.motion:.3g} (root mean square), apart from any change of pose")]
     rows += _unmatched_rows(outcome)
 
-    if outcome.volume:
-        least, greatest = outcome.volume
+    if outcome.volume_range:
+        least, greatest = outcome.volume_range
         rows.append(("local volume", f"changes by factors of {least:.3g} to {greatest:.3g}"))
-        if outcome.bridged:
+        if outcome.has_volume_spread:
             rows.append(("", _VOLUME_SPREAD_NOTE))
 
-    rows.append(("wrote", listing(outcome.files, _MAX_WRITTEN_FILES)))
-    return Summary(f"warp: {outcome.what}, from {outcome.start} to {outcome.goal}", rows)
+    rows.append(("wrote", format_list(outcome.files, _MAX_WRITTEN_FILES)))
+    return Summary(f"warp: {outcome.description}, from {outcome.start} to {outcome.goal}", rows)
 
 
-def _unmatched_rows(outcome: Warped) -> SummaryRows:
+def _unmatched_rows(outcome: WarpOutcome) -> SummaryRows:
     """Say by how much the warp's landmarks miss their goals, and why, if that is more than a little."""
-    misses = outcome.unmatched
+    misses = outcome.landmark_misses
     if np.isnan(misses).all():
         return []
 
@@ -155,6 +155,6 @@ def _unmatched_rows(outcome: Warped) -> SummaryRows:
     text += f", and most at landmark {outcome.labels[worst]}: {misses[worst]:.3g}"
 
     rows = [("unmatched", text)]
-    if not outcome.exact and rms_miss > _NEGLIGIBLE_MISS * outcome.motion:
+    if not outcome.is_exact and rms_miss > _NEGLIGIBLE_MISS * outcome.motion:
         rows.append(("", _UNMATCHED_NOTE))
     return rows

@@ -5,13 +5,13 @@ from .brief import brief_rows
 from .computation import closure_rows, path_rows, score_rows
 from .effects import effect_rows, replicate_rows
 from .estimates import model_rows
-from .goodness_of_fit import calibration_rows, check_rows, held_out_rows, measure_rows, pilot_rows
+from .goodness_of_fit import calibration_rows, held_out_rows, measure_rows, model_check_rows, pilot_rows
 from .registration import registration_sections, scan_rows
-from .series import course_rows, skill_rows, trend_rows
+from .series import course_rows, forecast_skill_rows, trend_rows
 from .shapes import filled_in_rows, subject_rows, unusual_rows, variation_rows
 from .summary import Summary, SummaryRows
 from .variance import variance_rows
-from .verdict import subject_of, trust_rows
+from .verdict import describe_shapes, trust_rows
 
 
 def summarise(result: ResultFile, verbose: bool = True) -> Summary:
@@ -19,7 +19,7 @@ def summarise(result: ResultFile, verbose: bool = True) -> Summary:
 
     A registration has only the whole summary, which is short as it is.
     """
-    title = f"{result.command}: {subject_of(result)}"
+    title = f"{result.command}: {describe_shapes(result)}"
     if result.shard:
         title += f". This is part {result.shard} of a run; `slddmm merge` joins the parts"
 
@@ -27,14 +27,14 @@ def summarise(result: ResultFile, verbose: bool = True) -> Summary:
         return Summary(title, brief_rows(result))
 
     rows = trust_rows(result)
-    for heading, section_rows in sections(result).items():
+    for heading, section_rows in summary_sections(result).items():
         if section_rows:
             rows.append((heading, ""))
             rows += section_rows
     return Summary(title, rows)
 
 
-def sections(result: ResultFile) -> dict[str, SummaryRows]:
+def summary_sections(result: ResultFile) -> dict[str, SummaryRows]:
     """Return the rows of a result's whole summary, apart from the verdict, by their headings and in order.
 
     A section is empty if the result holds nothing that it describes. The page relies on the number and the order of
@@ -58,9 +58,9 @@ def sections(result: ResultFile) -> dict[str, SummaryRows]:
             *filled_in_rows(result),
         ],
         "How well the model describes them": [
-            *check_rows(result),
+            *model_check_rows(result),
             *measure_rows(result),
-            *skill_rows(result),
+            *forecast_skill_rows(result),
             *held_out_rows(result),
             *pilot_rows(result),
         ],

@@ -6,13 +6,13 @@ linearisation. A *gain* is the model's log-likelihood less a rival's (docs/metho
 
 import numpy as np
 
-from ..config.loader import stored_keys
+from ..config.loader import parse_stored_keys
 from ..core.arrays import Array
-from ..inference.cross_validation.tuning import FEWEST_SHAPES
+from ..inference.cross_validation.tuning import FEWEST_SHAPES_TO_TUNE
 from ..io.results.file import ResultFile
 from ..io.results.records import Rivals
 from ..stats.regression import MeanEstimate
-from .summary import SummaryRows, counted, picked
+from .summary import SummaryRows, format_count, select_rows
 
 _NATS_EXPLANATION = "One nat more means that a shape is 2.7 times as probable"
 
@@ -26,7 +26,7 @@ _SHARE_FOR_MEASURES = 0.9
 _MIN_PILOT_ESS = 3
 
 
-def check_rows(result: ResultFile) -> SummaryRows:
+def model_check_rows(result: ResultFile) -> SummaryRows:
     """Return rows that compare the model's landmark covariances, and its leading modes, with the data's."""
     check = result.check
     if not check:
@@ -39,7 +39,7 @@ def check_rows(result: ResultFile) -> SummaryRows:
         f"in size and direction, a typical landmark's scatter is {block_error:.0%} off"
     )
 
-    shares = check.model.shares
+    shares = check.model.mode_shares
     overlap_text = (
         f"its {len(shares)} leading modes agree {check.mode_overlap:.0%} with the data's in direction, "
         f"and hold {shares.sum():.0%} of its variation"
@@ -47,7 +47,7 @@ def check_rows(result: ResultFile) -> SummaryRows:
     return [("covariances", covariance_text), ("overlap", overlap_text)]
 
 
-def brief_check_rows(result: ResultFile) -> SummaryRows:
+def brief_model_check_rows(result: ResultFile) -> SummaryRows:
     """Return one row that compares the model's variances and leading modes with the data's."""
     check = result.check
     if not check:
@@ -64,7 +64,7 @@ def calibration_rows(result: ResultFile) -> SummaryRows:
 
     A simulation that is not calibrated gets no row.
     """
-    shape_count = result.calibrated
+    shape_count = result.calibrated_shape_count
     if shape_count:
         return [("calibrated", f"percentiles follow how {shape_count} shapes fared when each was left out")]
     if result.samples:
@@ -75,14 +75,14 @@ def calibration_rows(result: ResultFile) -> SummaryRows:
 
 def _calibration_remedy(result: ResultFile) -> str:
     """Say what would calibrate a result that is not calibrated, or why nothing would."""
-    bridge_keys = stored_keys(result.config).get("bridge") or {}
+    bridge_keys = parse_stored_keys(result.config).get("bridge") or {}
     if not result.fit and bridge_keys.get("source") is not None:
         return "No calibration holds for bridges from bridge.source"
 
     if result.fit or result.auto:
         fitted_subjects = np.unique(result.subjects[~result.held_out])
-        if len(fitted_subjects) < FEWEST_SHAPES:
-            return f"Calibration takes {FEWEST_SHAPES} specimens or more"
+        if len(fitted_subjects) < FEWEST_SHAPES_TO_TUNE:
+            return f"Calibration takes {FEWEST_SHAPES_TO_TUNE} specimens or more"
 
     if result.closure and not result.model.observation_sd:
         return "To calibrate them, fit with a model.observation_sd above 0"
@@ -99,7 +99,7 @@ def held_out_rows(result: ResultFile) -> SummaryRows:
         return []
 
     unit = result.family.unit
-    score = f"{result.gain_over(0)} nats a {unit}, on {held_out_count} {unit}s that the fit did not see"
+    score = f"{result.held_out_gain_over(0)} nats a {unit}, on {held_out_count} {unit}s that the fit did not see"
     rivals = result.rivals
     if not rivals:
         return [("held out", score)]
@@ -108,7 +108,7 @@ def held_out_rows(result: ResultFile) -> SummaryRows:
     if rivals.blend is None:
         return score_rows
 
-    outcome = _OUTCOME_AGAINST_RIVAL[result.gain_over(rivals.blend).sign]
+    outcome = _OUTCOME_AGAINST_RIVAL[result.held_out_gain_over(rivals.blend).significant_sign]
     noise_floor = f"{rivals.noise_floor:.3g}: the least error allowed to the model and its rivals"
     if result.blur:
         noise_floor += f". The shapes are smoother, so all are scored with white noise of {result.blur:.3g} added"
@@ -127,11 +127,11 @@ def brief_held_out_rows(result: ResultFile) -> SummaryRows:
     """
     rivals = result.rivals
     if not (rivals and rivals.blend is not None and result.held_out.any()):
-        return picked(held_out_rows(result), "held out")
+        return select_rows(held_out_rows(result), "held out")
 
-    unseen = counted(result.held_out_units.sum(), f"unseen {result.family.unit}")
-    blend_gain = result.gain_over(rivals.blend)
-    outcome = _OUTCOME_AGAINST_RIVAL[blend_gain.sign]
+    unseen = format_count(result.held_out_units.sum(), f"unseen {result.family.unit}")
+    blend_gain = result.held_out_gain_over(rivals.blend)
+    outcome = _OUTCOME_AGAINST_RIVAL[blend_gain.significant_sign]
     return [
         ("verdict", f"on {unseen}, the model {outcome} the best linear rival (gain {blend_gain} nats)"),
         *_linearisation_verdict_rows(result, rivals),
@@ -141,7 +141,7 @@ def brief_held_out_rows(result: ResultFile) -> SummaryRows:
 def _linearisation_verdict_rows(result: ResultFile, rivals: Rivals) -> SummaryRows:
     if rivals.linearised is None:
         return []
-    outcome = _OUTCOME_AGAINST_LINEARISATION[result.gain_over(rivals.linearised).sign]
+    outcome = _OUTCOME_AGAINST_LINEARISATION[result.held_out_gain_over(rivals.linearised).significant_sign]
     return [("", f"the nonlinear fit {outcome} its own linearisation")]
 
 
@@ -150,7 +150,7 @@ def _rival_rows(result: ResultFile, rivals: Rivals) -> SummaryRows:
 
     def describe_rival(log_likelihoods: Array, note: str = "") -> str:
         score = MeanEstimate.of(log_likelihoods[result.held_out], result.subjects[result.held_out])
-        return f"{score}{note}; the model gains {result.gain_over(log_likelihoods)}"
+        return f"{score}{note}; the model gains {result.held_out_gain_over(log_likelihoods)}"
 
     rows = []
     if rivals.blend is not None:
@@ -173,7 +173,7 @@ def measure_rows(result: ResultFile) -> SummaryRows:
     _, pca_shares = measures.compactness
     column = int(np.searchsorted(pca_shares, _SHARE_FOR_MEASURES))
     column = min(column, len(pca_shares) - 1)
-    modes = counted(column + 1, "mode")
+    modes = format_count(column + 1, "mode")
 
     share, pca_share = measures.compactness[:, column]
     error, pca_error = measures.generalisation[:, column]
@@ -194,12 +194,12 @@ def pilot_rows(result: ResultFile) -> SummaryRows:
     if not pilot:
         return []
 
-    trial = f"in a short trial on {counted(len(pilot.gain), result.family.unit)}"
+    trial = f"in a short trial on {format_count(len(pilot.gain), result.family.unit)}"
     if np.isnan(pilot.gain).any():
         return [("fit-em", f"is unlikely to work here: {trial}, its bridges overflowed")]
 
-    evidence = f"{trial}, the nonlinear flow gained {pilot.mean} nats each over this linearised model"
-    if pilot.promising:
+    evidence = f"{trial}, the nonlinear flow gained {pilot.mean_gain} nats each over this linearised model"
+    if pilot.is_promising:
         return [("fit-em", f"is likely to gain: {evidence}")]
     if np.median(pilot.ess) < _MIN_PILOT_ESS:
         return [("fit-em", f"would be slow, and showed no sign of a gain: {trial}, its bridges collapsed")]

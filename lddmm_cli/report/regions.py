@@ -1,7 +1,7 @@
 """Put places and regions of a surface, or of an outline, into words.
 
-A place is a record from `place_of`. A region is a record from `effect_regions`, which holds the place of its peak too.
-A coordinate system is a string of anatomical axes such as "RAS", or None if the axes have no meaning.
+A place is a record from `describe_place`. A region is a record from `describe_effect_regions`, which holds the place of
+its peak too. A coordinate system is a string of anatomical axes such as "RAS", or None if the axes have no meaning.
 """
 
 from collections.abc import Sequence
@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..inference.diagnostics.atypicality import Atypicality
-from ..shapes.surfaces.regions import peak_region, place_of
+from ..shapes.surfaces.regions import describe_place, peak_region
 from ..shapes.surfaces.surface import Surface
 from ..stats.anova import Row
-from .summary import TOWARDS, Coordinates, counted
+from .summary import ANATOMICAL_SIDES, AxisLabels, format_count
 
 # The most regions of one effect that are described. A judgement.
 _MAX_REGIONS = 3
@@ -22,7 +22,7 @@ _MIN_SIDE_OFFSET = 0.4
 _SMALL_SHARE = 0.02
 
 
-def place_words(place: Row, system: str | None) -> str:
+def format_place(place: Row, system: str | None) -> str:
     """Return text such as "left-anterior, (12, 30.5, 4), point 17" for a `place` on a surface.
 
     Up to two sides are named, and only if the coordinate `system` is anatomical.
@@ -41,18 +41,18 @@ def _anatomical_sides(offsets: Sequence[float], system: str) -> list[str]:
     sides = []
     for axis in np.argsort(-np.abs(offsets)):
         if axis < len(system) and abs(offsets[axis]) > _MIN_SIDE_OFFSET:
-            positive_side, negative_side = TOWARDS[system[axis]]
+            positive_side, negative_side = ANATOMICAL_SIDES[system[axis]]
             sides.append(negative_side if offsets[axis] < 0 else positive_side)
     return sides
 
 
-def extent_words(regions: Sequence[Row]) -> str:
+def describe_extent(regions: Sequence[Row]) -> str:
     """Return text such as "2 regions, 14% of the surface", or "no region"."""
     if not regions:
         return "no region"
     share = sum(region["share"] for region in regions)
     whole = _surface_noun(dimension=len(regions[0]["at"]))
-    return f"{counted(len(regions), 'region')}, {_format_area_share(share)} of the {whole}"
+    return f"{format_count(len(regions), 'region')}, {_format_area_share(share)} of the {whole}"
 
 
 def region_lines(regions: Sequence[Row], system: str | None, unit: str | None) -> list[str]:
@@ -62,7 +62,7 @@ def region_lines(regions: Sequence[Row], system: str | None, unit: str | None) -
     """
     length_unit = ""
     if system or unit:
-        length_unit = f" {Coordinates.of(system, unit).units}"
+        length_unit = f" {AxisLabels.of(system, unit).units}"
 
     lines = [_describe_region(region, system, length_unit) for region in regions[:_MAX_REGIONS]]
     if len(regions) > _MAX_REGIONS:
@@ -80,10 +80,10 @@ def _describe_region(region: Row, system: str | None, length_unit: str) -> str:
         size = f"length {amount}{length_unit}"
 
     peak = f"{abs(region['displacement']):.2g}{length_unit}"
-    return f"{region['direction']}: {size}; by up to {peak}, at {place_words(region, system)}"
+    return f"{region['direction']}: {size}; by up to {peak}, at {format_place(region, system)}"
 
 
-def departure_words(
+def describe_departure(
     atypicality: Atypicality, row: int, mean_surface: Surface, labels: list[str], system: str | None
 ) -> str:
     """Return text that says where on the `mean_surface` the shape in `row` departs most from the model.
@@ -92,13 +92,13 @@ def departure_words(
     `labels` names the landmarks, and `system` is their coordinate system.
     """
     if atypicality.patch_departure is None:
-        landmark = atypicality.departing(row)[0]
-        return place_words(place_of(mean_surface, landmark, labels), system)
+        landmark = atypicality.most_departing_landmarks(row)[0]
+        return format_place(describe_place(mean_surface, landmark, labels), system)
 
     region = peak_region(mean_surface, atypicality.patch_departure[row])
     kind = "dent" if region.value < 0 else "bulge"
     extent = f"{_format_area_share(region.share)} of the {_surface_noun(mean_surface.dimension)}"
-    place = place_words(place_of(mean_surface, region.peak, labels), system)
+    place = format_place(describe_place(mean_surface, region.peak, labels), system)
     return f"a {kind} of z {abs(region.value):.1f} and {extent}, at {place}"
 
 

@@ -5,10 +5,10 @@ The surfaces are the cohort of `register`, or the raw scans that `bridge` was gi
 
 import numpy as np
 
-from ..io.landmarks import listing
+from ..io.landmarks import format_list
 from ..io.results.file import ResultFile
 from ..io.results.records import Registration
-from .summary import Coordinates, SummaryRows, counted, rows_under_label
+from .summary import AxisLabels, SummaryRows, format_count, rows_under_label
 
 # How many of the worst matches are listed, even if none failed. A judgement.
 _WORST_MATCH_COUNT = 3
@@ -18,14 +18,14 @@ _MAX_FAILED_MATCHES = 20
 _MAX_LABELS = 12
 
 
-def match_words(registration: Registration, row: int) -> str:
+def describe_match(registration: Registration, row: int) -> str:
     """Return text with the distances between the specimen in `row` and its match, both ways, and with any overlap."""
     to_specimen = registration.to_specimen[row]
     from_specimen = registration.from_specimen[row]
-    return f"distance {to_specimen:.2g} to it and {from_specimen:.2g} from it{overlap_words(registration, row)}"
+    return f"distance {to_specimen:.2g} to it and {from_specimen:.2g} from it{overlap_suffix(registration, row)}"
 
 
-def overlap_words(registration: Registration, row: int) -> str:
+def overlap_suffix(registration: Registration, row: int) -> str:
     """Return text such as ", Dice 0.93", with the least overlap among the parts of the specimen in `row`.
 
     The text is empty for a mesh or a partial scan, whose overlap is not measured.
@@ -49,12 +49,12 @@ def failed_scan_rows(result: ResultFile) -> SummaryRows:
         return []
 
     failures = []
-    for row in registration.ranking:
+    for row in registration.rows_worst_first:
         if registration.failure[row]:
             failures.append(f"{result.names[row]} {registration.failure[row]}")
     if not failures:
         return []
-    return [("FAILED matches", listing(failures, _WORST_MATCH_COUNT))]
+    return [("FAILED matches", format_list(failures, _WORST_MATCH_COUNT))]
 
 
 def registration_sections(result: ResultFile, registration: Registration) -> dict[str, SummaryRows]:
@@ -71,9 +71,9 @@ def _match_rows(result: ResultFile, registration: Registration, *, worst_label: 
     rows.append(("distance", _describe_typical_distance(result, registration)))
     rows += _overlap_rows(registration)
 
-    is_mirrored = registration.mirrored
+    is_mirrored = registration.is_mirrored
     if is_mirrored.any():
-        names = listing(np.array(result.names)[is_mirrored])
+        names = format_list(np.array(result.names)[is_mirrored])
         rows.append(("mirrored", f"{is_mirrored.sum()} of {len(is_mirrored)}: {names}"))
     return rows
 
@@ -83,8 +83,8 @@ def _worst_match_lines(result: ResultFile, registration: Registration) -> list[s
     line_count = np.clip(failure_count, _WORST_MATCH_COUNT, _MAX_FAILED_MATCHES)
 
     lines = []
-    for row in registration.ranking[:line_count]:
-        text = match_words(registration, row)
+    for row in registration.rows_worst_first[:line_count]:
+        text = describe_match(registration, row)
         if registration.failure[row]:
             text = f"FAILED, it {registration.failure[row]}; {text}"
         lines.append(f"{result.names[row]}: {text}")
@@ -92,7 +92,7 @@ def _worst_match_lines(result: ResultFile, registration: Registration) -> list[s
 
 
 def _describe_typical_distance(result: ResultFile, registration: Registration) -> str:
-    units = Coordinates.of(result.coordinate_system, result.unit).units
+    units = AxisLabels.of(result.coordinate_system, result.unit).units
     to_specimen = np.median(registration.to_specimen)
     from_specimen = np.median(registration.from_specimen)
     share = np.median(registration.relative_distance)
@@ -111,16 +111,16 @@ def _overlap_rows(registration: Registration) -> SummaryRows:
 
     medians = np.median(overlaps, axis=0)
     texts = [f"{median:.3f} for label {label}" for label, median in zip(registration.labels, medians, strict=True)]
-    return [("overlap", f"median Dice {listing(texts, _MAX_LABELS)}")]
+    return [("overlap", f"median Dice {format_list(texts, _MAX_LABELS)}")]
 
 
 def _template_rows(result: ResultFile, registration: Registration) -> SummaryRows:
     """Describe the mean surface, how far it was deformed, and any landmarks that were carried to all the specimens."""
     topology = result.topology
     if topology.faces:
-        cells = counted(len(topology.faces), "face")
+        cells = format_count(len(topology.faces), "face")
     else:
-        cells = counted(len(topology.curves), "outline")
+        cells = format_count(len(topology.curves), "outline")
 
     part_of_point = registration.part
     mean_shape = f"{len(part_of_point)} points and {cells}"
@@ -135,6 +135,6 @@ def _template_rows(result: ResultFile, registration: Registration) -> SummaryRow
 
     carried = result.carried
     if carried:
-        landmarks = f"{len(carried.labels)}, from {counted(carried.given.sum(), 'specimen')}"
+        landmarks = f"{len(carried.labels)}, from {format_count(carried.given.sum(), 'specimen')}"
         rows.append(("landmarks", f"{landmarks}. `export --what landmarks` writes them for all"))
     return rows

@@ -13,13 +13,13 @@ from ..core.arrays import Array, Mask
 from ..io.results.file import ResultFile
 from ..stats.clock import Clock
 from ..stats.regression import MeanEstimate
-from ..views.variance import VarianceParts, share_words
-from .estimates import scale_words
-from .summary import SummaryRows, counted, joined
-from .variance import ROLES, idle_layer_rows
+from ..views.variance import VarianceParts, format_share
+from .estimates import describe_scale
+from .summary import SummaryRows, format_count, join_with_and
+from .variance import LAYER_ROLES, idle_layer_rows
 
 # What a reader is told that each kind of course is.
-COURSES = {
+COURSE_TITLES = {
     "wander": "noise in time",
     "slope": "a random slope",
     "none": "no course",
@@ -34,7 +34,7 @@ _VERDICTS = {
 }
 
 
-def gain(courses: Mapping[str, Array], course: str, over: str) -> MeanEstimate:
+def course_gain(courses: Mapping[str, Array], course: str, over: str) -> MeanEstimate:
     """Return the mean gain in log-likelihood of one kind of `course` `over` another kind, in nats a subject.
 
     `courses` holds the left-out subjects' log-likelihoods `(subjects,)` under each kind.
@@ -50,9 +50,9 @@ def best_course(courses: Mapping[str, Array]) -> tuple[str, bool]:
     """
 
     def clearly_beats(course: str, rival: str) -> bool:
-        return gain(courses, course, over=rival).sign > 0
+        return course_gain(courses, course, over=rival).significant_sign > 0
 
-    if gain(courses, "wander", over="slope").mean > 0:
+    if course_gain(courses, "wander", over="slope").mean > 0:
         better = "wander"
         worse = "slope"
     else:
@@ -76,13 +76,15 @@ def course_rows(result: ResultFile) -> SummaryRows:
     if is_clear:
         conclusion = _VERDICTS[best]
     else:
-        conclusion = f"subjects have courses of their own. {COURSES[best].capitalize()} does best, but not clearly"
+        conclusion = (
+            f"subjects have courses of their own. {COURSE_TITLES[best].capitalize()} does best, but not clearly"
+        )
 
     subject_count = len(courses["none"])
-    wander_over_none = gain(courses, "wander", over="none")
-    slope_over_none = gain(courses, "slope", over="none")
-    wander_over_slope = gain(courses, "wander", over="slope")
-    both_over_slope = gain(courses, "both", over="slope")
+    wander_over_none = course_gain(courses, "wander", over="none")
+    slope_over_none = course_gain(courses, "slope", over="none")
+    wander_over_slope = course_gain(courses, "wander", over="slope")
+    both_over_slope = course_gain(courses, "both", over="slope")
     return [
         ("course", conclusion),
         ("noise in time", f"gains {wander_over_none} nats a subject over no course of its own"),
@@ -104,9 +106,9 @@ def missing_slope_rows(result: ResultFile) -> SummaryRows:
     return [("", "this model has no slopes. For forecasts that follow them, set model.modes: auto")]
 
 
-def span_words(clock: Clock) -> str:
+def describe_time_span(clock: Clock) -> str:
     """Return the span of time that a model covers, in the data's units, as in "age from 7 to 150, on a log scale"."""
-    text = f"{clock.label} from {clock.words(0)} to {clock.words(1)}"
+    text = f"{clock.label} from {clock.format_time(0)} to {clock.format_time(1)}"
     if clock.log:
         text += ", on a log scale"
     return text
@@ -120,21 +122,21 @@ def trend_rows(result: ResultFile) -> SummaryRows:
     if not (clock and trend and course):
         return []
 
-    end, start = trend.at(np.array([1.0, 0.0]))
+    end, start = trend.shapes_at(np.array([1.0, 0.0]))
     distances = np.linalg.norm(end - start, axis=1)
     rms_distance = np.sqrt(np.mean(distances**2))
     farthest = f"{result.landmark_names[distances.argmax()]}: {distances.max():.3g}"
 
     if len(course.knots):
-        knot_times = [clock.words(knot) for knot in course.knots]
-        bends = f"It bends at {joined(knot_times)}"
+        knot_times = [clock.format_time(knot) for knot in course.knots]
+        bends = f"It bends at {join_with_and(knot_times)}"
     else:
         bends = "It does not bend"
 
     baseline_sd, wander_sd, slope_sd, error_sd = np.sqrt(trend.variances.mean(axis=1))
     change_sd = np.hypot(wander_sd, slope_sd)
     return [
-        ("time", span_words(clock)),
+        ("time", describe_time_span(clock)),
         ("trend", f"over that time, it moves a landmark by {rms_distance:.3g}, and most at {farthest}. {bends}"),
         ("baseline", f"a subject's landmark starts about {baseline_sd:.3g} from the template's"),
         ("own change", f"over the whole time, its distance from the trend changes by {change_sd:.3g}"),
@@ -149,19 +151,19 @@ def role_rows(result: ResultFile) -> SummaryRows:
     """
     model = result.model
     rows: SummaryRows = []
-    for role, in_time in ROLES.items():
+    for role, in_time in LAYER_ROLES.items():
         parts = VarianceParts.of_role(model, in_time)
-        scales = [scale_words(result, index) for index in parts.layers]
-        text = f"random pushes of scale {joined(scales)}"
+        scales = [describe_scale(result, index) for index in parts.layers]
+        text = f"random pushes of scale {join_with_and(scales)}"
         if parts.modes.any():
-            mode_share = share_words(parts.share(parts.modes))
+            mode_share = format_share(parts.share(parts.modes))
             text = f"learned modes hold {mode_share} of the variance, beside {text}"
         rows.append((role, text))
         rows += idle_layer_rows(model, parts)
     return rows
 
 
-def skill_rows(result: ResultFile) -> SummaryRows:
+def forecast_skill_rows(result: ResultFile) -> SummaryRows:
     """Return rows on how well the visits of left-out subjects were forecast, and how often the regions held them."""
     skill = result.forecast_skill
     if not skill:
@@ -170,7 +172,7 @@ def skill_rows(result: ResultFile) -> SummaryRows:
     ratio = skill.error / skill.trend_error
     miss_text = f"a left-out subject's next visit is missed by {skill.error:.3g}, or {ratio:.2f} of the trend's miss"
     coverage_text = f"those of 95% held {skill.coverage:.0%} of its landmarks"
-    if result.calibrated:
+    if result.calibrated_shape_count:
         coverage_text += "; calibration makes that 95%"
     return [("forecasts", miss_text), ("regions", coverage_text)]
 
@@ -183,7 +185,7 @@ def forecast_rows(result: ResultFile, is_empty: Mask, variances: Array) -> Summa
     """
     if not is_empty.any():
         return []
-    visits = counted(is_empty.sum(), "visit")
-    subjects = counted(len(set(result.subjects[is_empty])), "subject")
+    visits = format_count(is_empty.sum(), "visit")
+    subjects = format_count(len(set(result.subjects[is_empty])), "subject")
     sd = np.sqrt(variances[is_empty].mean())
     return [("forecast", f"{visits} of {subjects}, to within about {sd:.2g}. `export --what completed` writes them")]

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from ..config.loader import stored_data
+from ..config.loader import parse_stored_data_section
 from ..core.arrays import Array, Mask
 from ..inference.diagnostics.atypicality import Atypicality
 from ..inference.parameters.start import TEMPLATE
 from ..io.results.file import ResultFile
-from ..shapes.surfaces.regions import place_of
-from ..views.atypicality import patch_words, percentile_words, percentiles_of
-from .regions import departure_words, place_words
+from ..shapes.surfaces.regions import describe_place
+from ..views.atypicality import explain_patch_percentiles, explain_percentiles, format_percentiles
+from .regions import describe_departure, format_place
 from .series import forecast_rows
-from .summary import SummaryRows, counted, joined, rows_under_label
+from .summary import SummaryRows, format_count, join_with_and, rows_under_label
 
 # How many of the most unusual shapes are named. A judgement.
 _UNUSUAL_SHAPE_COUNT = 3
@@ -21,7 +21,7 @@ def subject_rows(result: ResultFile) -> SummaryRows:
     """Return a row that counts the subjects, if a column of the data tells them apart."""
     if result.data_subjects is None:
         return []
-    column = stored_data(result.config).subject
+    column = parse_stored_data_section(result.config).subject
     if not column:
         return []
     subject_count = len(np.unique(result.data_subjects))
@@ -39,13 +39,13 @@ def variation_rows(result: ResultFile) -> SummaryRows:
     if np.isfinite(template_error):
         rows.append(("template", f"the average shape; a typical coordinate is known to +- {template_error:.2g}"))
 
-    distances = check.data.distances
+    distances = check.data.rms_distances
     typical = f"a landmark lies about {np.median(distances):.3g} from its mean place"
     if result.effects:
         typical += ", beside the effects"
     rows.append(("variation", f"{typical}; {_describe_extremes(result, distances)}"))
 
-    shares = joined([f"{share:.0%}" for share in check.data.shares])
+    shares = join_with_and([f"{share:.0%}" for share in check.data.mode_shares])
     rows.append(("leading modes", f"the data's first principal components hold {shares} of that variation"))
     return rows
 
@@ -56,7 +56,7 @@ def _describe_extremes(result: ResultFile, distances: Array) -> str:
     least = int(distances.argmin())
     most = int(distances.argmax())
     if result.surface:
-        place = place_words(place_of(result.surface, most, labels), result.coordinate_system)
+        place = format_place(describe_place(result.surface, most, labels), result.coordinate_system)
         return f"from {distances[least]:.3g} up to {distances[most]:.3g}, at {place}"
     return f"least at {labels[least]} ({distances[least]:.3g}), most at {labels[most]} ({distances[most]:.3g})"
 
@@ -72,19 +72,19 @@ def unusual_rows(result: ResultFile) -> SummaryRows:
     lines = [_describe_unusual_shape(result, atypicality, row) for row in most_unusual]
 
     rows = rows_under_label("most unusual", lines)
-    rows.append(("percentiles", percentile_words(atypicality.percentile, result.model)))
+    rows.append(("percentiles", explain_percentiles(atypicality.percentile, result.model)))
     if atypicality.patch_percentile is not None:
-        rows.append(("worst patches", patch_words(atypicality.patch_percentile)))
+        rows.append(("worst patches", explain_patch_percentiles(atypicality.patch_percentile)))
     return rows
 
 
 def _describe_unusual_shape(result: ResultFile, atypicality: Atypicality, row: int) -> str:
     labels = result.landmark_names
     if result.surface:
-        where = departure_words(atypicality, row, result.surface, labels, result.coordinate_system)
+        where = describe_departure(atypicality, row, result.surface, labels, result.coordinate_system)
     else:
-        where = "landmarks " + ", ".join(labels[landmark] for landmark in atypicality.departing(row))
-    return f"{result.names[row]}: {percentiles_of(atypicality, row)}; {where}"
+        where = "landmarks " + ", ".join(labels[landmark] for landmark in atypicality.most_departing_landmarks(row))
+    return f"{result.names[row]}: {format_percentiles(atypicality, row)}; {where}"
 
 
 def filled_in_rows(result: ResultFile) -> SummaryRows:
@@ -107,12 +107,12 @@ def _gap_rows(result: ResultFile, is_gap: Mask, variances: Array) -> SummaryRows
     precision = f"to within about {np.sqrt(variances[is_gap].mean()):.2g}"
 
     if not result.matching:
-        gaps = f"{counted(is_gap.sum(), 'missing landmark')} in {counted(has_gaps.sum(), 'shape')}"
+        gaps = f"{format_count(is_gap.sum(), 'missing landmark')} in {format_count(has_gaps.sum(), 'shape')}"
         return [("filled in", f"{gaps}, {precision}. `export --what completed` writes the whole shapes")]
 
     missing_shares = is_gap.mean(axis=1)[has_gaps]
     least = f"{missing_shares.min():.0%}"
     most = f"{missing_shares.max():.0%}"
     extent = least if least == most else f"{least}-{most}"
-    gaps = f"{extent} of each of {counted(len(missing_shares), 'partial scan')}"
+    gaps = f"{extent} of each of {format_count(len(missing_shares), 'partial scan')}"
     return [("predicted", f"{gaps}, {precision}. `export --what completed -o whole.ply` writes whole meshes")]

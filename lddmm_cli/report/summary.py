@@ -13,7 +13,7 @@ SummaryRows = list[tuple[str, str]]
 POORLY_DETERMINED = "poorly determined"
 
 # By the letter of an anatomical axis, as in "RAS": the side towards which the coordinate rises, and the opposite side.
-TOWARDS = {
+ANATOMICAL_SIDES = {
     "R": ("right", "left"),
     "L": ("left", "right"),
     "A": ("anterior", "posterior"),
@@ -69,7 +69,7 @@ def _wrap(text: str, width: int) -> list[str]:
     return [line.replace(unbreakable_space, " ") for line in lines]
 
 
-def picked(rows: SummaryRows, *labels: str) -> SummaryRows:
+def select_rows(rows: SummaryRows, *labels: str) -> SummaryRows:
     """Return the `rows` that have one of the `labels`, in their own order."""
     return [(label, text) for label, text in rows if label in labels]
 
@@ -82,7 +82,7 @@ def rows_under_label(label: str, texts: list[str]) -> SummaryRows:
     return rows
 
 
-def counted(count: int, noun: str) -> str:
+def format_count(count: int, noun: str) -> str:
     """Return a count with its `noun`, which takes an s unless the count is 1: "1 shape", or "3 shapes"."""
     ending = "" if count == 1 else "s"
     return f"{count} {noun}{ending}"
@@ -98,22 +98,22 @@ def error_suffix(standard_error: float) -> str:
     return f" ({POORLY_DETERMINED})"
 
 
-def joined(words: list[str]) -> str:
+def join_with_and(words: list[str]) -> str:
     """Join words as in "a, b and c"."""
     all_but_last = ", ".join(words[:-1])
     halves = [all_but_last, *words[-1:]]
     return " and ".join(half for half in halves if half)
 
 
-class Coordinates(NamedTuple):
+class AxisLabels(NamedTuple):
     """Hold the words with which the axes x, y and z are labelled."""
 
     units: str  # Of length
-    names: list[str]  # Each axis's title, such as "x (mm, to right)"
-    towards: list[str]  # The anatomical side to which each axis leads, or else its letter
+    titles: list[str]  # Each axis's title, such as "x (mm, to right)"
+    positive_sides: list[str]  # The anatomical side to which each axis leads, or else its letter
 
     @classmethod
-    def of(cls, system: str | None, units: str | None) -> "Coordinates":
+    def of(cls, system: str | None, units: str | None) -> "AxisLabels":
         """Return the labels for an anatomical coordinate `system`, such as "RAS", and for `units` of length.
 
         Either may be unknown. Landmarks that say RAS or LPS come from 3D Slicer, so their units default to millimetres.
@@ -125,6 +125,6 @@ class Coordinates(NamedTuple):
             names = [f"{axis} ({units})" for axis in "xyz"]
             return cls(units, names, list("xyz"))
 
-        sides = [TOWARDS[letter][0] for letter in system]
+        sides = [ANATOMICAL_SIDES[letter][0] for letter in system]
         names = [f"{axis} ({units}, to {side})" for axis, side in zip("xyz", sides, strict=True)]
         return cls(units, names, sides)

@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..io.landmarks import listing
+from ..io.landmarks import format_list
 from ..shapes.alignment.methods import METHODS
 from ..shapes.alignment.mirror import WHOLE
-from ..shapes.alignment.sliding import CRITERIA
+from ..shapes.alignment.sliding import SLIDING_CRITERIA
 from ..stats.anova import RESIDUAL, Anova, Row
-from ..stats.permutation import SIGNIFICANCE
+from ..stats.permutation import SIGNIFICANCE_LEVEL
 from ..views.outcomes import Classification
-from .effects import found_at
-from .regions import extent_words, region_lines
-from .summary import Summary, SummaryRows, counted, joined, rows_under_label
+from .effects import name_significant_landmarks
+from .regions import describe_extent, region_lines
+from .summary import Summary, SummaryRows, format_count, join_with_and, rows_under_label
 
 # How the numbers in a column are written, by its title.
 _NUMBER_FORMATS = {
@@ -140,7 +140,7 @@ def _pairwise_table(anova: Anova, term: str) -> PrintedTable:
         if "share" in mean_test:
             where = f"{mean_test['share']:.0%} of the shape"
         else:
-            where = listing(mean_test["where"], _MAX_LANDMARKS_FOR_PAIR)
+            where = format_list(mean_test["where"], _MAX_LANDMARKS_FOR_PAIR)
         text_cells = {
             "groups": f"{mean_test['first']}, {mean_test['second']}",
             "where": where,
@@ -181,11 +181,11 @@ def anova_notes(anova: Anova) -> SummaryRows:
 
 def _describe_alignment(anova: Anova) -> str:
     method = METHODS[anova.alignment]
-    text = f"{anova.alignment}, which removes {method.removes or 'nothing'}"
+    text = f"{anova.alignment}, which removes {method.removed_pose or 'nothing'}"
     if not method.scales:
         text += ". Size is still in the shapes"
     if anova.slide:
-        text += f". Semilandmarks slid by {CRITERIA[anova.slide]}"
+        text += f". Semilandmarks slid by {SLIDING_CRITERIA[anova.slide]}"
     return text
 
 
@@ -193,9 +193,9 @@ def _significance_lines(anova: Anova, term: str) -> list[str]:
     """Say where a term is significant: in which regions of a surface, or else at which landmarks."""
     regions = anova.regions.get(term)
     if regions is None:
-        significant_labels = [label for label, p in anova.landmarks[term].items() if p <= SIGNIFICANCE]
-        return [found_at(significant_labels)]
-    return [extent_words(regions), *region_lines(regions, anova.coordinate_system, anova.unit)]
+        significant_labels = [label for label, p in anova.landmarks[term].items() if p <= SIGNIFICANCE_LEVEL]
+        return [name_significant_landmarks(significant_labels)]
+    return [describe_extent(regions), *region_lines(regions, anova.coordinate_system, anova.unit)]
 
 
 def classification_text(classification: Classification) -> str:
@@ -203,7 +203,7 @@ def classification_text(classification: Classification) -> str:
     known_count = int(np.sum(classification.confusion))
     title = f"classify: {known_count} shapes, by {classification.by}"
     if classification.given:
-        title += f", given {joined(classification.given)}"
+        title += f", given {join_with_and(classification.given)}"
 
     notes = Summary("", _accuracy_rows(classification, known_count))
     blocks = [title, f"{_confusion_table(classification)}\n{notes}"]
@@ -244,7 +244,7 @@ def _summarise_new_shapes(assignments: list[Row]) -> Summary:
     omitted_count = len(assignments) - _MAX_NEW_SHAPES
     if omitted_count > 0:
         rows.append(("", f"and {omitted_count} more, which -o writes"))
-    return Summary(counted(len(assignments), "new shape"), rows)
+    return Summary(format_count(len(assignments), "new shape"), rows)
 
 
 def _predicted_probability(assignment: Row) -> float:

@@ -2,18 +2,18 @@
 
 from ..core.model import Model
 from ..io.results.file import ResultFile
-from ..views.variance import VarianceParts, share_words
+from ..views.variance import VarianceParts, format_share
 from ..views.wording import wording_of
-from .summary import SummaryRows, joined
+from .summary import SummaryRows, join_with_and
 
 # The two roles that a layer of a model of series can have, and whether each acts in time.
-ROLES = {"baseline": False, "in time": True}
+LAYER_ROLES = {"baseline": False, "in time": True}
 
 # Smooth layers with less than this share of the variance are said to hold almost none. A round number, not tuned.
 _NEGLIGIBLE_SHARE = 0.05
 
 
-def can_split(result: ResultFile) -> bool:
+def can_split_variance(result: ResultFile) -> bool:
     """Tell whether the variance of a result's model is cheap to split into parts.
 
     Splitting linearises the model. A simulation's model may be too large for that, unless it is linearised already or
@@ -28,7 +28,7 @@ def variance_rows(result: ResultFile) -> SummaryRows:
 
     A model of series has separate rows for its baseline and for its noise in time, which leave the error out.
     """
-    if not can_split(result):
+    if not can_split_variance(result):
         return []
     model = result.model
     if not model.course:
@@ -44,7 +44,7 @@ def variance_rows(result: ResultFile) -> SummaryRows:
 
 def _share_rows(label: str, model: Model, parts: VarianceParts, *, with_error: bool) -> SummaryRows:
     """List each part's share in a row with this `label`, unless there is no variance to share."""
-    if not parts.total > 0:
+    if not parts.total_variance > 0:
         return []
 
     parts_by_name = {}
@@ -55,8 +55,8 @@ def _share_rows(label: str, model: Model, parts: VarianceParts, *, with_error: b
     if with_error:
         parts_by_name["the digitising error"] = parts.error
 
-    shares = [f"{share_words(parts.share(part))} in {name}" for name, part in parts_by_name.items()]
-    return [(label, joined(shares)), *idle_layer_rows(model, parts)]
+    shares = [f"{format_share(parts.share(part))} in {name}" for name, part in parts_by_name.items()]
+    return [(label, join_with_and(shares)), *idle_layer_rows(model, parts)]
 
 
 def idle_layer_rows(model: Model, parts: VarianceParts) -> SummaryRows:
@@ -64,11 +64,11 @@ def idle_layer_rows(model: Model, parts: VarianceParts) -> SummaryRows:
 
     The smooth layers are those with a scale above 0. They are the model of Arnaudon, Holm, Pai and Sommer (2017).
     """
-    smooth_parts = [part for index, part in parts.layers.items() if not model.layers[index].pointwise]
+    smooth_parts = [part for index, part in parts.layers.items() if not model.layers[index].is_pointwise]
     smooth_share = parts.share(*smooth_parts)
-    if not (smooth_parts and parts.total > 0 and smooth_share < _NEGLIGIBLE_SHARE):
+    if not (smooth_parts and parts.total_variance > 0 and smooth_share < _NEGLIGIBLE_SHARE):
         return []
 
     variance = wording_of(model).split_variance
-    share = share_words(smooth_share)
+    share = format_share(smooth_share)
     return [("", f"The smooth noise layers, which are the published model, hold almost none of {variance}: {share}")]

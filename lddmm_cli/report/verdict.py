@@ -8,12 +8,12 @@ import numpy as np
 
 from ..core.arrays import Array, Mask
 from ..inference.diagnostics.atypicality import Atypicality
-from ..inference.registration.outliers import unusually_large
-from ..io.landmarks import listing
+from ..inference.registration.outliers import is_unusually_large
+from ..io.landmarks import format_list
 from ..io.results.file import ResultFile
-from ..notices import CONVERGENCE, FAILED, NOT_RUN, PASSED
+from ..notices import CONVERGENCE_CHECK, FAILED, NOT_RUN, PASSED
 from ..views.wording import wording_of
-from .summary import SummaryRows, counted, joined
+from .summary import SummaryRows, format_count, join_with_and
 
 # A gross outlier's distance, or its farthest landmark's, is more than this many times the median. A judgement.
 _GROSS_OUTLIER_FACTOR = 2.5
@@ -39,7 +39,7 @@ class NextStep(NamedTuple):
     command: str = ""  # The command line that does it, if there is one
 
 
-def subject_of(result: ResultFile, rows: Mask | None = None) -> str:
+def describe_shapes(result: ResultFile, rows: Mask | None = None) -> str:
     """Return text such as "30 shapes of 12 landmarks in 2-D, aligned (similarity)" for a result's shapes.
 
     If a mask of `rows` is given, only those shapes are counted. For series, the subjects are counted too.
@@ -51,28 +51,28 @@ def subject_of(result: ResultFile, rows: Mask | None = None) -> str:
         subjects = subjects[rows]
 
     text = wording_of(result.model).data_description.format(
-        rows=counted(shape_count, result.family.observation),
-        subjects=counted(len(np.unique(subjects)), "subject"),
+        rows=format_count(shape_count, result.family.observation),
+        subjects=format_count(len(np.unique(subjects)), "subject"),
         landmarks=f"{N} landmarks in {d}-D",
     )
 
     alignment = None if result.samples else result.alignment
-    if alignment and alignment.removes:
+    if alignment and alignment.removed_pose:
         text += f", aligned ({alignment.method})"
     return text
 
 
-def what_was_done(result: ResultFile) -> str:
+def describe_run(result: ResultFile) -> str:
     """Return a sentence or two that say what the run did, whether simulating, fitting or scoring, and to which data."""
     if result.fit:
-        is_fitted = ~result.held_out & ~result.landmarks().empty
-        shapes = subject_of(result, is_fitted)
+        is_fitted = ~result.held_out & ~result.read_landmarks().empty_shape_mask
+        shapes = describe_shapes(result, is_fitted)
     else:
-        shapes = subject_of(result)
+        shapes = describe_shapes(result)
 
     covariate_clause = ""
     if result.effects:
-        covariate_clause = f", given {joined(result.effects.design.needs)}"
+        covariate_clause = f", given {join_with_and(result.effects.design.covariate_titles)}"
     if result.samples:
         return f"A model drew {shapes}{covariate_clause}. Nothing was fitted."
 
@@ -87,7 +87,7 @@ def what_was_done(result: ResultFile) -> str:
     return pattern.format(shapes=shapes, given=covariate_clause, held_out=held_out_sentence)
 
 
-def outlier_words(result: ResultFile, atypicality: Atypicality | None) -> str:
+def describe_gross_outliers(result: ResultFile, atypicality: Atypicality | None) -> str:
     """Return a warning that names the shapes that lie so far beyond the others that they may be mistakes.
 
     A shape is judged by its Mahalanobis distance, and by that of its farthest landmark. The text is empty if no shape
@@ -110,33 +110,33 @@ def outlier_words(result: ResultFile, atypicality: Atypicality | None) -> str:
     verb = "lie" if len(names) > 1 else "lies"
     pronoun = "their" if len(names) > 1 else "its"
     harm = ", which would distort the fit" if result.fit else ""
-    return f"{listing(names)} {verb} far beyond the other shapes. Check {pronoun} landmarks for a mistake{harm}."
+    return f"{format_list(names)} {verb} far beyond the other shapes. Check {pronoun} landmarks for a mistake{harm}."
 
 
 def _is_gross_outlier(distances: Array) -> Mask:
     """Flag the `distances` that are both statistical outliers and several times the median."""
-    return unusually_large(distances) & (distances > _GROSS_OUTLIER_FACTOR * np.median(distances))
+    return is_unusually_large(distances) & (distances > _GROSS_OUTLIER_FACTOR * np.median(distances))
 
 
-def trust(result: ResultFile) -> Trust:
+def assess_trust(result: ResultFile) -> Trust:
     """Judge whether a result can be trusted, from its checks, its warnings and its held-out comparison.
 
     The level is "bad" if the fit did not converge. It is "careful" after a warning, a failed check, or a loss to the
     best linear rival. Otherwise it is "good", and the headline says whether every check ran.
     """
     reasons = _evidence_sentences(result)
-    failed_checks = [check for check in result.checks if check.failed]
+    failed_checks = [check for check in result.checks if check.has_failed]
 
     for check in failed_checks:
         # A new fit does not depend on whether the fit that it started from had converged.
         is_superseded = check.inherited and result.fit
-        if check.name == CONVERGENCE and not is_superseded:
+        if check.name == CONVERGENCE_CHECK and not is_superseded:
             fit = "the fit that its model comes from" if check.inherited else "the fit"
             return Trust("bad", f"NOT YET: {fit} did not converge, so its numbers may still change", reasons)
 
     doubts = []
     if result.warnings:
-        doubts.append(f"the run gave {counted(len(result.warnings), 'warning')}")
+        doubts.append(f"the run gave {format_count(len(result.warnings), 'warning')}")
     if _sign_of_gain_over_blend(result) == -1:
         doubts.append("a linear model describes these shapes better")
     if failed_checks and not doubts:
@@ -149,7 +149,7 @@ def trust(result: ResultFile) -> Trust:
     return Trust("good", "yes, as far as it was checked", reasons)
 
 
-def check_lists(result: ResultFile) -> SummaryRows:
+def check_status_rows(result: ResultFile) -> SummaryRows:
     """Return a row for each status that some check has: failed, passed or not run.
 
     A row names its checks, the result's own before the inherited ones, and gives the reason for each that did not run.
@@ -165,10 +165,10 @@ def check_lists(result: ResultFile) -> SummaryRows:
 
 def trust_rows(result: ResultFile) -> SummaryRows:
     """Return the rows that open a summary: whether to trust the result, its checks, and whether a fit converged."""
-    rows = [("trust", trust(result).headline), *check_lists(result)]
+    rows = [("trust", assess_trust(result).headline), *check_status_rows(result)]
     if result.fit:
         answer = "yes" if result.fit.converged else "NO"
-        iterations = counted(result.fit.trace.iterations, "iteration")
+        iterations = format_count(result.fit.trace.iterations, "iteration")
         rows.append(("converged", f"{answer}, after {iterations}"))
     return rows
 
@@ -177,7 +177,7 @@ def _sign_of_gain_over_blend(result: ResultFile) -> int | None:
     """Return 1 if the model clearly beats the best linear rival, -1 if it clearly loses, 0 if neither, or None."""
     if not result.rivals or result.rivals.blend is None:
         return None
-    return result.gain_over(result.rivals.blend).sign
+    return result.held_out_gain_over(result.rivals.blend).significant_sign
 
 
 def _evidence_sentences(result: ResultFile) -> list[str]:
@@ -204,7 +204,7 @@ def _evidence_sentences(result: ResultFile) -> list[str]:
     return sentences
 
 
-def next_steps(result: ResultFile, file: str) -> list[NextStep]:
+def suggest_next_steps(result: ResultFile, file: str) -> list[NextStep]:
     """Return suggestions of what to do with a result that is stored as `file`, the most pressing first.
 
     In a command, words in capitals stand for what the reader must fill in.
@@ -252,7 +252,7 @@ def _steps_after_fit(result: ResultFile, file: str) -> list[NextStep]:
         command = f"slddmm {fit_command} {name} --holdout 0.2 -o {stem}.held-out.h5"
         steps.append(NextStep("Test the model on shapes that it has not seen, beside linear models.", command))
 
-    if result.pilot and result.pilot.promising:
+    if result.pilot and result.pilot.is_promising:
         steps.append(NextStep("Fit the nonlinear model, which is likely to gain.", f"slddmm fit-em {name}"))
 
     command = f"slddmm bridge {name} NEW"

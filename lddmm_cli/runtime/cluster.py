@@ -17,7 +17,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from ..errors import ComputationError, InputError
-from ..extras import extra
+from ..extras import import_extra
 from ..notices import warn
 
 if TYPE_CHECKING:
@@ -96,18 +96,18 @@ class Cluster(Executor):
         assert not keywords
         task = cloudpickle.dumps((work, arguments))
         key = f"{funcname(work)}-{uuid.uuid4()}"
-        with self.failure_as_error():
+        with self.report_failures():
             remote = self.client.submit(self._run_task, task, key=key)
             return _RemoteFuture(self, remote)
 
     def backlog(self) -> int:
         """Return how many tasks should be under way at once, to keep busy the workers that there now are."""
-        return max(_TASKS_PER_THREAD * self.threads(), _MIN_BACKLOG)
+        return max(_TASKS_PER_THREAD * self.count_threads(), _MIN_BACKLOG)
 
-    def threads(self) -> int:
+    def count_threads(self) -> int:
         """Return how many threads all the workers have together. The scheduler is asked at most once a second."""
         if time.monotonic() > self._counted_at + _LOOK_SECONDS:
-            with self.failure_as_error():
+            with self.report_failures():
                 threads_by_worker = self.client.nthreads(callback_timeout=_ANSWER_SECONDS)
                 self._thread_count = sum(threads_by_worker.values())
             self._counted_at = time.monotonic()
@@ -118,17 +118,17 @@ class Cluster(Executor):
 
         `state` says what the scheduler has meanwhile, such as "no workers yet", for a warning and for the error.
         """
-        if not self.threads():
+        if not self.count_threads():
             warn(f"the scheduler has {state}; waiting up to {seconds // 60} minutes for one")
 
         deadline = time.monotonic() + seconds
-        while not self.threads():
+        while not self.count_threads():
             if time.monotonic() > deadline:
                 raise ComputationError(f"the Dask scheduler at {self.name} has {state}. Start some, and run again")
             time.sleep(_LOOK_SECONDS / 4)
 
     @contextmanager
-    def failure_as_error(self) -> Iterator[None]:
+    def report_failures(self) -> Iterator[None]:
         """Turn a failure of the cluster within the block into a `ComputationError` that says what to do.
 
         Dask raises all manner of things when a connection goes. An error of the work's own, which a local run would
@@ -165,7 +165,7 @@ class _RemoteFuture(Future[Any]):
 
     def result(self, timeout: float | None = None) -> Any:
         """Wait for the task and return its result, for as long as the cluster has workers. `timeout` is ignored."""
-        with self._cluster.failure_as_error():
+        with self._cluster.report_failures():
             while not self._remote.done():
                 with suppress(TimeoutError):
                     self._remote.exception(_LOOK_SECONDS)  # This waits, and fetches nothing that could take long.
@@ -179,12 +179,12 @@ class _RemoteFuture(Future[Any]):
 
 
 @contextmanager
-def connected(scheduler: str) -> Iterator[Cluster]:
+def connect_to_cluster(scheduler: str) -> Iterator[Cluster]:
     """Connect to a Dask scheduler, yield its cluster once that has a worker, and disconnect after the block.
 
     `scheduler` is an address such as HOST:PORT, or the path of a scheduler file.
     """
-    distributed = extra("distributed", "cluster", "--scheduler")
+    distributed = import_extra("distributed", "cluster", "--scheduler")
     _silence_loggers()
     client = _open_client(distributed, scheduler)
     try:

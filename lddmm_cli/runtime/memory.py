@@ -17,17 +17,17 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ..config.schema import FitMoments, Settings, Simulate
+from ..config.schema import FitMomentsSection, Settings, SimulateSection
 from ..core.model import Model
 from ..core.simulation import chunk_size
-from ..inference.cross_validation.folds import FOLDS
+from ..inference.cross_validation.folds import FOLD_COUNT
 from ..inference.cross_validation.tuning import MOST_MODES
-from ..inference.em.audit import audited_bridges
-from ..inference.endpoints import SAMPLES
+from ..inference.em.audit import audit_bridge_count
+from ..inference.endpoints import SIMULATED_SHAPE_COUNT
 from ..inference.families import CrossSectional, Longitudinal, ModelFamily, family_of
 from ..inference.linear.frozen import is_low_rank
-from ..inference.longitudinal.start import MOST_KNOTS
-from ..inference.moments.fit import uses_between
+from ..inference.longitudinal.start import MAX_KNOTS
+from ..inference.moments.fit import matches_between_landmarks
 from ..inference.parameters.lengths import OBSERVATION_SD
 from ..inference.setup import ModelSetup
 from ..io.memory import require_memory
@@ -73,11 +73,11 @@ class Workload(ABC):
         return self.setup.model
 
     @property
-    def moving(self) -> bool:
+    def is_moving(self) -> bool:
         """Tell whether the model has a momentum, or will get one."""
-        return self.model.moving or self.setup.match_momentum
+        return self.model.has_momentum or self.setup.match_momentum
 
-    def require(self, command: str, cost: "Cost") -> float:
+    def require_enough_memory(self, command: str, cost: "Cost") -> float:
         """Refuse work that cannot fit in memory, and return the size of its result in bytes.
 
         `cost` picks the estimate, such as that of `linear_fit`, and `command` is what the refusal calls the work.
@@ -87,21 +87,21 @@ class Workload(ABC):
         shape_count = demand.stored_shapes + self.copies_of_data * len(self.data.raw.names)
         return _BYTES_PER_FLOAT * shape_count * self.model.template.size
 
-    def starting(self) -> float:
+    def starting_bytes(self) -> float:
         """Return the bytes that it takes to choose the model's `auto` values."""
         setup = self.setup
         # Without shapes, an `auto` error of observation needs no fit.
         fitted_keys = setup.auto if self.data.raw.names else setup.auto - {OBSERVATION_SD}
         if fitted_keys or setup.match_momentum:
-            return _linear_fit_bytes(self.model, moving=self.moving)
+            return _linear_fit_bytes(self.model, moving=self.is_moving)
         return 0.0
 
     def moments(self) -> Demand:
         """Estimate what `fit-moments` takes."""
         options = self.settings.fit_moments
-        estimated_keys = self.setup.estimated(options.estimate, ["amplitudes"])
-        between = uses_between(self.model, estimated_keys, options)
-        moving = self.moving or "momentum" in (options.estimate or ())
+        estimated_keys = self.setup.parameters_to_estimate(options.estimate, ["amplitudes"])
+        between = matches_between_landmarks(self.model, estimated_keys, options)
+        moving = self.is_moving or "momentum" in (options.estimate or ())
         return Demand(_moment_fit_bytes(self.model, options, moving=moving, between_landmarks=between, jobs=self.jobs))
 
     @abstractmethod
@@ -141,16 +141,16 @@ class ShapeWorkload(Workload):
     remedy = "Lower --jobs, or use fewer landmarks, fields, steps, bridges or kept paths"
 
     def linear_fit(self) -> Demand:
-        return Demand(_linear_fit_bytes(self.model, moving=self.moving))
+        return Demand(_linear_fit_bytes(self.model, moving=self.is_moving))
 
     def em(self) -> Demand:
         options = self.settings.fit_em
-        moving = self.moving or "momentum" in (options.estimate or ())
+        moving = self.is_moving or "momentum" in (options.estimate or ())
         sampling = _bridging_bytes(
             self.model,
             moving=moving,
             steps=options.steps or _ASSUMED_EM_STEPS,
-            bridges=audited_bridges(options.bridges),
+            bridges=audit_bridge_count(options.bridges),
             jobs=self.jobs,
         )
         return Demand(_linear_fit_bytes(self.model, moving=moving) + sampling)
@@ -167,18 +167,18 @@ class ShapeWorkload(Workload):
         streamed = _BYTES_PER_FLOAT * nodes * self.model.template.size * min(shape_count, _MAX_SHAPES_IN_MEMORY)
 
         if self.model.linearised:
-            scoring = _linear_fit_bytes(self.model, moving=self.moving)
+            scoring = _linear_fit_bytes(self.model, moving=self.is_moving)
         else:
             scoring = _bridging_bytes(
-                self.model, moving=self.moving, steps=options.steps, bridges=_ASSUMED_BRIDGES, jobs=self.jobs
+                self.model, moving=self.is_moving, steps=options.steps, bridges=_ASSUMED_BRIDGES, jobs=self.jobs
             )
         return Demand(scoring + streamed, stored_shapes=nodes * shape_count)
 
     def _peak(self, demand: Demand) -> float:
         cross_validation = 0.0
         if self.setup.tuning:
-            cross_validation = _cross_validation_bytes(self.model, moving=self.moving, jobs=self.jobs)
-        return max(demand.memory, self.starting(), cross_validation)
+            cross_validation = _cross_validation_bytes(self.model, moving=self.is_moving, jobs=self.jobs)
+        return max(demand.memory, self.starting_bytes(), cross_validation)
 
     def _description(self) -> str:
         return f"{len(self.model.template)} landmarks"
@@ -233,14 +233,14 @@ class SeriesWorkload(Workload):
 
     def _mixed_model_bytes(self) -> float:
         """Return the bytes that it takes to fit and cross-validate the mixed model, or 0 if nothing is estimated."""
-        if not self.setup.estimating:
+        if not self.setup.learns_from_data:
             return 0
         n, _, _, P = _model_sizes(self.model, moving=True)
         information = (self.jobs + 2) * P * (P + 4 * self._max_visits * n)
 
         # Each coordinate has a start, a slope, a bend at each knot and an effect of each column of the design.
-        coefficients = n * (2 + MOST_KNOTS + self.data.sample.x.shape[1])
-        folds = FOLDS * (coefficients**2 + 40 * n * n)
+        coefficients = n * (2 + MAX_KNOTS + self.data.sample.x.shape[1])
+        folds = FOLD_COUNT * (coefficients**2 + 40 * n * n)
         return _BYTES_PER_FLOAT * (information + folds)
 
 
@@ -275,11 +275,11 @@ def _model_sizes(model: Model, *, moving: bool) -> _ModelSizes:
 def _max_rank(model: Model) -> float:
     """Bound the rank of a low-rank model's covariance beyond its blocks: the modes, and d for each smooth field."""
     d = model.template.shape[1]
-    smooth_field_count = sum(len(layer.amplitudes) for layer in model.layers if not layer.pointwise)
+    smooth_field_count = sum(len(layer.amplitudes) for layer in model.layers if not layer.is_pointwise)
     return MOST_MODES + d * smooth_field_count
 
 
-def _simulation_bytes(model: Model, options: Simulate, *, jobs: int) -> float:
+def _simulation_bytes(model: Model, options: SimulateSection, *, jobs: int) -> float:
     """Return the bytes that a simulation takes: for the paths not yet written, the time grid and each thread's work."""
     n, D, m, _ = _model_sizes(model, moving=True)
     samples_per_chunk = chunk_size(model, options.steps)
@@ -306,7 +306,7 @@ def _bridging_bytes(model: Model, *, moving: bool, steps: int, bridges: int, job
 
     one_bridge = D + 4 * n + 6 * m
     sampling = (jobs + 1) * steps * (guide + bridges * one_bridge)
-    endpoints = 6 * SAMPLES * n
+    endpoints = 6 * SIMULATED_SHAPE_COUNT * n
     covariances = 8 * n * n
     return _BYTES_PER_FLOAT * (sampling + endpoints + covariances)
 
@@ -337,10 +337,12 @@ def _cross_validation_bytes(model: Model, *, moving: bool, jobs: int) -> float:
         floats_per_fold = (len(model.layers) + 6) * n * n
 
     bytes_per_thread = max(_linear_fit_bytes(model, moving=moving), _MIN_FOLD_BYTES_PER_MOTION * m)
-    return _BYTES_PER_FLOAT * FOLDS * floats_per_fold + min(jobs, FOLDS) * bytes_per_thread
+    return _BYTES_PER_FLOAT * FOLD_COUNT * floats_per_fold + min(jobs, FOLD_COUNT) * bytes_per_thread
 
 
-def _moment_fit_bytes(model: Model, options: FitMoments, *, moving: bool, between_landmarks: bool, jobs: int) -> float:
+def _moment_fit_bytes(
+    model: Model, options: FitMomentsSection, *, moving: bool, between_landmarks: bool, jobs: int
+) -> float:
     """Return the bytes that a fit by moments takes.
 
     The search has a Jacobian of the residuals, and the residuals of each candidate. Each thread solves the equations of
@@ -361,5 +363,5 @@ def _moment_fit_bytes(model: Model, options: FitMoments, *, moving: bool, betwee
 
     search = residuals * (5 * P + 3 * candidates)
     equations = jobs * (16 * n * n + 6 * D * D + D * m)
-    endpoints = 6 * SAMPLES * n
+    endpoints = 6 * SIMULATED_SHAPE_COUNT * n
     return _BYTES_PER_FLOAT * (search + equations + endpoints)

@@ -16,10 +16,10 @@ from threadpoolctl import ThreadpoolController
 from ..core.parallel import Pool, Progress
 from ..errors import ComputationError, InputError
 from ..io.cgroups import cpu_quotas
-from .cluster import connected
+from .cluster import connect_to_cluster
 
 # The most threads that may be asked for. A round bound, to catch a slip of the keyboard.
-MOST_JOBS = 4096
+MAX_JOBS = 4096
 
 # How many chunks of work may be under way for each thread, so that none waits for its next. A round number.
 _CHUNKS_PER_THREAD = 4
@@ -55,8 +55,8 @@ def thread_count(jobs: int | None) -> int:
     """Return the number of threads to use: `jobs`, once it is checked, or with None one for each allowed core."""
     if jobs is None:
         return allowed_cores()
-    if not (isinstance(jobs, int | np.integer) and 0 < jobs <= MOST_JOBS):
-        raise InputError(f"jobs must be a whole number from 1 to {MOST_JOBS}, not {jobs!r}")
+    if not (isinstance(jobs, int | np.integer) and 0 < jobs <= MAX_JOBS):
+        raise InputError(f"jobs must be a whole number from 1 to {MAX_JOBS}, not {jobs!r}")
     return int(jobs)
 
 
@@ -97,7 +97,7 @@ def one_blas_thread() -> Iterator[None]:
 
 
 @contextmanager
-def solving(remedy: str = "Check the landmarks and their units") -> Iterator[None]:
+def report_linear_algebra_errors(remedy: str = "Check the landmarks and their units") -> Iterator[None]:
     """Turn a failure of linear algebra within the block into a `ComputationError` that ends with the `remedy`."""
     try:
         yield
@@ -106,7 +106,7 @@ def solving(remedy: str = "Check the landmarks and their units") -> Iterator[Non
 
 
 @contextmanager
-def workers(jobs: int | None, scheduler: str | None = None, progress: Progress | None = None) -> Iterator[Pool]:
+def open_pool(jobs: int | None, scheduler: str | None = None, progress: Progress | None = None) -> Iterator[Pool]:
     """Yield a pool of workers for the block, and close it afterwards.
 
     Parameters
@@ -120,7 +120,7 @@ def workers(jobs: int | None, scheduler: str | None = None, progress: Progress |
     """
     jobs = thread_count(jobs)
     if scheduler:
-        with connected(scheduler) as cluster:
+        with connect_to_cluster(scheduler) as cluster:
             yield Pool(cluster, cluster.backlog, progress)
         return
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.arrays import Array, Indices
 from ..core.model import radius
-from .topology import Groups
+from .topology import LandmarkGroups
 
 # These say what makes a run of landmarks a curve. They are judgements, not tuned on data.
 _BREAK_RATIO = 2.2  # A step so many times as long as those around it ends a run. One skipped point, at 2, does not.
@@ -20,7 +20,7 @@ _MIN_CURVE_POINTS = 8  # Fewer points line up by chance.
 _SAME_POINT_TOLERANCE = 1e-9
 
 
-def curves_of(shape: Array, declared: Groups = ()) -> list[Indices]:
+def find_curves(shape: Array, declared: LandmarkGroups = ()) -> list[Indices]:
     """Return the curves of a `shape` `(N, d)`, each as its landmarks in order. A closed one ends with its first.
 
     If any curves are `declared`, those are returned. Otherwise the curves are guessed: they are the long runs of
@@ -83,7 +83,7 @@ def arc_lengths(points: Array) -> Array:
     return np.concatenate([[0], np.cumsum(step_lengths)])
 
 
-def resample(points: Array, count: int, closed: bool) -> Array:
+def resample_polygon(points: Array, count: int, closed: bool) -> Array:
     """Return `count` points `(count, d)`, evenly spaced along the polygon through `points` `(N, d)`.
 
     They start at the first point. On an open polygon they end at the last; a `closed` one goes on back to the first,

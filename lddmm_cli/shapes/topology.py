@@ -14,34 +14,34 @@ import numpy as np
 
 from ..core.arrays import Indices
 
-Groups = tuple[tuple[int, ...], ...]  # Several tuples of landmarks, such as curves, pairs or triangles
+LandmarkGroups = tuple[tuple[int, ...], ...]  # Several tuples of landmarks, such as curves, pairs or triangles
 
 
 class SlidingCurve(NamedTuple):
     """Represent a curve of landmarks. All the points of a closed curve slide, and the inner ones of an open curve."""
 
     points: tuple[int, ...]  # In order, each once
-    closed: bool
+    is_closed: bool
 
     @classmethod
     def of(cls, landmarks: Sequence[int]) -> "SlidingCurve":
         """Return the curve through some `landmarks`. It is closed if they are four or more, and end with the first."""
         if len(landmarks) > 3 and landmarks[0] == landmarks[-1]:
-            return cls(tuple(landmarks[:-1]), closed=True)
-        return cls(tuple(landmarks), closed=False)
+            return cls(tuple(landmarks[:-1]), is_closed=True)
+        return cls(tuple(landmarks), is_closed=False)
 
     @property
-    def listed(self) -> tuple[int, ...]:
+    def point_sequence(self) -> tuple[int, ...]:
         """Return the curve's landmarks in order, with the first again at the end if the curve is closed."""
-        if self.closed:
+        if self.is_closed:
             return self.points + self.points[:1]
         return self.points
 
     @property
-    def triples(self) -> Groups:
+    def slider_triples(self) -> LandmarkGroups:
         """Return (before, slider, after) for each landmark of the curve that slides."""
         points = self.points
-        if self.closed:
+        if self.is_closed:
             points = (points[-1], *points, points[0])
         return tuple(zip(points, points[1:], points[2:], strict=False))
 
@@ -53,14 +53,14 @@ class Topology:
     The fields' names are stored in results.
     """
 
-    curves: Groups = ()  # The landmarks in order along each. A closed one ends with its first again.
-    pairs: Groups = ()  # (left, right)
-    faces: Groups = ()  # The corners of each triangle
-    sliders: Groups = ()  # Semilandmarks on curves, each between its neighbours: (before, slider, after)
+    curves: LandmarkGroups = ()  # The landmarks in order along each. A closed one ends with its first again.
+    pairs: LandmarkGroups = ()  # (left, right)
+    faces: LandmarkGroups = ()  # The corners of each triangle
+    sliders: LandmarkGroups = ()  # Semilandmarks on curves, each between its neighbours: (before, slider, after)
     surface: tuple[int, ...] = ()  # Semilandmarks on a surface
 
     @property
-    def slides(self) -> bool:
+    def has_semilandmarks(self) -> bool:
         """Tell whether any landmark slides, along a curve or over a surface."""
         return bool(self.sliders or self.surface)
 
@@ -77,7 +77,7 @@ class Topology:
             if slider not in joined:
                 curve = _curve_through(slider, neighbours)
                 curves.append(curve)
-                joined.update(point for _, point, _ in curve.triples)
+                joined.update(point for _, point, _ in curve.slider_triples)
         return curves
 
     def partners(self, landmark_count: int) -> Indices:
@@ -108,10 +108,10 @@ def _curve_through(slider: int, neighbours: dict[int, tuple[int, int]]) -> Slidi
     before, after = neighbours[slider]
     ahead = _follow_sliders(slider, after, neighbours)
     if ahead[-1] == slider and ahead[-2] == before:
-        return SlidingCurve((slider, *ahead[:-1]), closed=True)
+        return SlidingCurve((slider, *ahead[:-1]), is_closed=True)
 
     behind = _follow_sliders(slider, before, neighbours)
-    return SlidingCurve((*reversed(behind), slider, *ahead), closed=False)
+    return SlidingCurve((*reversed(behind), slider, *ahead), is_closed=False)
 
 
 def _follow_sliders(start: int, neighbour: int, neighbours: dict[int, tuple[int, int]]) -> list[int]:
@@ -136,12 +136,12 @@ def _renumber(landmarks: Iterable[int], new_index: dict[int, int]) -> tuple[int,
     return tuple(new_index[landmark] for landmark in landmarks if landmark in new_index)
 
 
-def _keep_whole_groups(groups: Groups, new_index: dict[int, int]) -> Groups:
+def _keep_whole_groups(groups: LandmarkGroups, new_index: dict[int, int]) -> LandmarkGroups:
     """Renumber the groups that keep all their landmarks, and drop the others."""
     return tuple(_renumber(group, new_index) for group in groups if set(group) <= new_index.keys())
 
 
-def _shorten_curves(curves: Groups, new_index: dict[int, int]) -> Groups:
+def _shorten_curves(curves: LandmarkGroups, new_index: dict[int, int]) -> LandmarkGroups:
     """Renumber the curves that keep two or more landmarks, and drop the others. A closed curve stays closed."""
     shortened = []
     for curve in curves:
@@ -153,17 +153,17 @@ def _shorten_curves(curves: Groups, new_index: dict[int, int]) -> Groups:
     return tuple(shortened)
 
 
-def _remaining_sliders(curves: list[SlidingCurve], new_index: dict[int, int]) -> Groups:
+def _remaining_sliders(curves: list[SlidingCurve], new_index: dict[int, int]) -> LandmarkGroups:
     """Return the renumbered sliders of the curves that keep three or more landmarks."""
     sliders: list[tuple[int, ...]] = []
     for curve in curves:
-        shortened = SlidingCurve(_renumber(curve.points, new_index), curve.closed)
+        shortened = SlidingCurve(_renumber(curve.points, new_index), curve.is_closed)
         if len(shortened.points) > 2:
-            sliders.extend(shortened.triples)
-    return in_order(sliders)
+            sliders.extend(shortened.slider_triples)
+    return normalise_sliders(sliders)
 
 
-def in_order(sliders: Iterable[Sequence[int]]) -> Groups:
+def normalise_sliders(sliders: Iterable[Sequence[int]]) -> LandmarkGroups:
     """Return the triples (before, slider, after) once each, sorted by slider, and with the lesser neighbour first.
 
     The same curves then compare equal, however they were written.
@@ -172,7 +172,7 @@ def in_order(sliders: Iterable[Sequence[int]]) -> Groups:
     return tuple(sorted(triples, key=lambda triple: triple[1]))
 
 
-def chains(segments: Iterable[Sequence[int]]) -> Groups:
+def join_segments(segments: Iterable[Sequence[int]]) -> LandmarkGroups:
     """Join directed `segments` (start, end) into curves, and return each curve's landmarks in order.
 
     The open curves come first, each from its beginning. A closed curve ends with its first landmark again.

@@ -14,7 +14,7 @@ from scipy.special import boxcox
 
 from ..core.arrays import Array, Indices
 from .hypotheses import Hypotheses, is_constant_within
-from .regression import beyond, group_means, span, summing, with_intercept
+from .regression import basis_beyond, column_space_basis, group_means, group_sum_matrix, with_intercept
 
 Row = dict[str, Any]  # A row of a table as it goes into JSON, with numbers, text or lists by their columns' names
 
@@ -70,7 +70,7 @@ class VariationSource(NamedTuple):
         """Return the mean square ss / df, or NaN if there are no degrees of freedom."""
         return self.ss / self.df if self.df else np.nan
 
-    def less(self, part: "VariationSource", name: str) -> "VariationSource":
+    def subtract(self, part: "VariationSource", name: str) -> "VariationSource":
         """Return the source, called `name`, that is left once a `part` of this one is taken out."""
         return VariationSource(name, df=self.df - part.df, ss=max(self.ss - part.ss, 0))
 
@@ -89,55 +89,55 @@ class SumsOfSquares:
     tested after. The methods take a term as its index in the design.
     """
 
-    tests: Hypotheses
+    hypotheses: Hypotheses
     y: Array  # (shapes, columns): the data, less their mean
-    subject: str  # The title of the subjects' covariate
-    bases: list[Array]  # Each term's T, (shapes, df)
+    subject_title: str  # The title of the subjects' covariate
+    term_bases: list[Array]  # Each term's T, (shapes, df)
     terms: list[VariationSource]
     residual: VariationSource  # What all the terms together leave
     total: VariationSource
 
     def __init__(self, hypotheses: Hypotheses, y: Array, subject_title: str = "subject") -> None:
         """Compute the sums of squares of y `(shapes, columns)`. The subjects' strata are named by `subject_title`."""
-        self.tests = hypotheses
+        self.hypotheses = hypotheses
         self.y = y - y.mean(0)
-        self.subject = subject_title
+        self.subject_title = subject_title
 
-        self.bases = []
+        self.term_bases = []
         self.terms = []
         for term, name in enumerate(hypotheses.design.terms):
-            reduced_model = with_intercept(hypotheses.columns(hypotheses.given(term)))
-            basis = beyond(span(reduced_model), hypotheses.columns([term]))
-            self.bases.append(basis)
+            reduced_model = with_intercept(hypotheses.columns_of(hypotheses.adjusting_terms(term)))
+            basis = basis_beyond(column_space_basis(reduced_model), hypotheses.columns_of([term]))
+            self.term_bases.append(basis)
             self.terms.append(VariationSource(name, df=basis.shape[1], ss=_sum_of_squares(basis.T @ self.y)))
 
-        model_basis = span(with_intercept(hypotheses.x))
+        model_basis = column_space_basis(with_intercept(hypotheses.design_matrix))
         residuals = self.y - model_basis @ (model_basis.T @ self.y)
         self.residual = VariationSource(RESIDUAL, df=len(y) - model_basis.shape[1], ss=_sum_of_squares(residuals))
         self.total = VariationSource("total", df=len(y) - 1, ss=_sum_of_squares(self.y))
 
-    def row(self, source: VariationSource) -> Row:
+    def table_row(self, source: VariationSource) -> Row:
         """Return a source as a row with the keys term, df, ss, ms and r2, which is its share of the total."""
         return {**source._asdict(), "ms": source.ms, "r2": source.ss / self.total.ss}
 
-    def errors(self, term: int) -> list[ErrorStratum]:
+    def error_strata(self, term: int) -> list[ErrorStratum]:
         """Return the one or two strata that a term is tested against, with shares that add up to 1.
 
         Were the term to have no effect, its mean square would be about that of the strata, mixed in those shares.
         """
-        error_term = self.tests.error_term(term)
+        error_term = self.hypotheses.error_term(term)
         if error_term is not None:
             return [ErrorStratum(share=1, source=self.terms[error_term])]
 
         within = self._residual_within_subjects([])
-        between = self.residual.less(within, self.subject)
+        between = self.residual.subtract(within, self.subject_title)
         if between.df == 0 or within.df == 0:
             return [ErrorStratum(share=1, source=self.residual)]
 
-        subjects = self.tests.subjects
-        basis = self.bases[term]
+        subjects = self.hypotheses.subjects
+        basis = self.term_bases[term]
         between_share = _sum_of_squares(group_means(basis, subjects)[subjects]) / basis.shape[1]
-        if between_share > 1 - _NEGLIGIBLE_SHARE or is_constant_within(subjects, self.tests.columns([term])):
+        if between_share > 1 - _NEGLIGIBLE_SHARE or is_constant_within(subjects, self.hypotheses.columns_of([term])):
             return [ErrorStratum(share=1, source=between)]
 
         # What changes within subjects is tested against the subjects' own slopes, if the data can show those.
@@ -156,7 +156,7 @@ class SumsOfSquares:
 
             error ms = sum a_i ms_i,    error df = (error ms)^2 / sum ((a_i ms_i)^2 / df_i)
         """
-        error_strata = self.errors(term)
+        error_strata = self.error_strata(term)
         error_ms = sum(share * source.ms for share, source in error_strata)
         denominator = sum((share * source.ms) ** 2 / source.df for share, source in error_strata)
         error_df: float = error_strata[0].source.df
@@ -164,52 +164,52 @@ class SumsOfSquares:
             error_df = error_ms**2 / denominator
 
         term_source = self.terms[term]
-        return self.row(term_source) | {
+        return self.table_row(term_source) | {
             "f": term_source.ms / error_ms if error_ms else np.inf,
             "error": " and ".join(stratum.source.term for stratum in error_strata),
             "error_df": error_df,
         }
 
-    def strata(self) -> list[Row]:
+    def stratum_rows(self) -> list[Row]:
         """Return a row for each part of the residual, between or within subjects, that some term is tested against."""
         sources: list[VariationSource] = []
         for term in range(len(self.terms)):
-            for _, source in self.errors(term):
+            for _, source in self.error_strata(term):
                 has_row = source == self.residual or source in self.terms or source in sources
                 if not has_row:
                     sources.append(source)
-        return [self.row(source) for source in sources]
+        return [self.table_row(source) for source in sources]
 
     def _subject_interaction(self, term: int) -> VariationSource:
         """Return the interaction of the subjects with those of a term's variables that change within subjects."""
-        design = self.tests.design
+        design = self.hypotheses.design
         changing_names = []
-        for variable in design.factors(term):
-            if not is_constant_within(self.tests.subjects, variable.values(design.covariates)):
+        for variable in design.variables_of(term):
+            if not is_constant_within(self.hypotheses.subjects, variable.encode(design.covariates)):
                 changing_names.append(variable.name)
 
         # The subjects' interactions with terms of only some of those variables come first.
         lower_terms = []
         for index in range(len(self.terms)):
-            names = {variable.name for variable in design.factors(index)}
+            names = {variable.name for variable in design.variables_of(index)}
             if names < set(changing_names):
                 lower_terms.append(index)
 
         before = self._residual_within_subjects(lower_terms)
         after = self._residual_within_subjects([*lower_terms, term])
-        return before.less(after, ":".join([self.subject, *changing_names]))
+        return before.subtract(after, ":".join([self.subject_title, *changing_names]))
 
     def _residual_within_subjects(self, terms: list[int]) -> VariationSource:
         """Return what the design leaves once each subject has a mean of its own, and its own effects of `terms`."""
-        x = self.tests.x
-        subject_columns = with_intercept(self.tests.columns(terms))
-        remainder, subject_df = _project_out_within_subjects(subject_columns, [x, self.y], self.tests.subjects)
+        x = self.hypotheses.design_matrix
+        subject_columns = with_intercept(self.hypotheses.columns_of(terms))
+        remainder, subject_df = _project_out_within_subjects(subject_columns, [x, self.y], self.hypotheses.subjects)
         remaining_x, remaining_y = np.hsplit(remainder, [x.shape[1]])
 
-        basis = span(remaining_x, original=x)
+        basis = column_space_basis(remaining_x, original=x)
         residuals = remaining_y - basis @ (basis.T @ remaining_y)
         df = len(residuals) - subject_df - basis.shape[1]
-        return VariationSource(f"within {self.subject}", df=df, ss=_sum_of_squares(residuals))
+        return VariationSource(f"within {self.subject_title}", df=df, ss=_sum_of_squares(residuals))
 
 
 def _project_out_within_subjects(predictors: Array, targets: list[Array], subjects: Indices) -> tuple[Array, int]:
@@ -218,7 +218,7 @@ def _project_out_within_subjects(predictors: Array, targets: list[Array], subjec
     Return the targets' residuals side by side, and the degrees of freedom that all the regressions take. This is
     Gram and Schmidt's orthogonalisation, within every subject at once.
     """
-    sum_by_subject = summing(subjects)
+    sum_by_subject = group_sum_matrix(subjects)
     remainder = np.hstack([predictors, *targets])
     df = 0
     for index, column_squares in enumerate(np.sum(predictors**2, axis=0)):

@@ -12,7 +12,7 @@ import numpy as np
 from dateutil import parser
 
 from ..core.arrays import Array, Indices
-from .design import Table, codes, is_numeral
+from .design import Table, encode_groups, is_numeral
 
 _EPOCH = datetime(1970, 1, 1)
 _DAY = timedelta(days=1)
@@ -27,7 +27,7 @@ _PACKED = re.compile(r"((?:19|20)[0-9]{2})([0-9]{2})([0-9]{2})()")
 _ZONE_BEFORE_OFFSET = re.compile(r"(UTC|GMT) ?(?=[+-])", re.IGNORECASE)
 
 
-def day_of(cell: str) -> float | None:
+def parse_date(cell: str) -> float | None:
     """Return a date as days since 1970, or None unless the cell is a date that can be read in only one way.
 
     The forms are 2021-03-14 (also with slashes or dots), 14.03.2021 and 20210314. The first two may be followed by a
@@ -70,22 +70,22 @@ def _require_zone_offset(name: str | None, offset: int | None) -> int | None:
     return offset
 
 
-def date_text(day: float) -> str:
+def format_date(day: float) -> str:
     """Return a count of days since 1970 as an ISO date, followed by the time of day unless that is midnight."""
     moment = _EPOCH + day * _DAY
     return moment.isoformat(timespec="seconds").removesuffix("T00:00:00")
 
 
-def values_of(cells: Sequence[str], dates: bool) -> Array:
+def parse_times(cells: Sequence[str], dates: bool) -> Array:
     """Return the cells as numbers, or if `dates` as days since 1970. A cell that is not of that kind gives NaN."""
     if dates:
-        values = [day_of(cell) for cell in cells]
+        values = [parse_date(cell) for cell in cells]
     else:
         values = [float(cell) if is_numeral(cell) else None for cell in cells]
     return np.array(values, float)
 
 
-def since_first(values: Array, subjects: Indices) -> Array:
+def subtract_first_visits(values: Array, subjects: Indices) -> Array:
     """Return each visit's value `(visits,)` less the earliest of its subject. `subjects` are numbered from 0."""
     earliest = np.full(subjects.max() + 1, np.inf)
     np.minimum.at(earliest, subjects, values)
@@ -108,7 +108,7 @@ class Clock:
     personal: bool = False  # Whether a value counts from the subject's first visit
 
     @property
-    def title(self) -> str:
+    def covariate_title(self) -> str:
         """Return the title, such as "time(age)", of the covariate that is added for effects on the trend.
 
         That covariate holds the visits' values, or on a logarithmic clock their logarithms.
@@ -128,22 +128,24 @@ class Clock:
         """Tell whether the values are calendar dates, and not numbers or days since a first visit."""
         return self.dates and not self.personal
 
-    def scaled(self, values: Array) -> Array:
+    def apply_scale(self, values: Array) -> Array:
         """Return the values on the scale along which time runs evenly: as logarithms if `log`, and else unchanged."""
         return np.log(values) if self.log else values
 
-    def times(self, values: Array) -> Array:
+    def to_model_time(self, values: Array) -> Array:
         """Return the model's time for each value: (value - start) / (end - start), in logarithms if `log`."""
-        start, end = self.scaled(np.array([self.start, self.end]))
-        return (self.scaled(values) - start) / (end - start)
+        start, end = self.apply_scale(np.array([self.start, self.end]))
+        return (self.apply_scale(values) - start) / (end - start)
 
-    def values(self, model_times: Array) -> Array:
+    def from_model_time(self, model_times: Array) -> Array:
         """Return the value, in the data's units, at each of the model's times."""
         if self.log:
             return self.start * (self.end / self.start) ** model_times
         return self.start + (self.end - self.start) * model_times
 
-    def elapsed(self, values: Array, subjects: Sequence[str], known_first_visits: Mapping[str, float]) -> Array:
+    def count_from_first_visit(
+        self, values: Array, subjects: Sequence[str], known_first_visits: Mapping[str, float]
+    ) -> Array:
         """Return each visit's value counted from its subject's first visit, or unchanged unless `personal`.
 
         `subjects` names the subject of each visit. `known_first_visits` has the first value of some subjects from an
@@ -152,31 +154,31 @@ class Clock:
         if not self.personal:
             return values
 
-        since_first_here = since_first(values, codes(subjects))
+        since_first_here = subtract_first_visits(values, encode_groups(subjects))
         known_firsts = np.array([known_first_visits.get(subject, np.inf) for subject in subjects])
         return np.maximum(since_first_here, values - known_firsts)
 
-    def firsts(self, table: Table) -> dict[str, float]:
+    def recover_first_visits(self, table: Table) -> dict[str, float]:
         """Return the value of each subject's first visit, from a table that this `personal` clock has timed.
 
         Such a table has both each visit's own value and how long that is after the first visit.
         """
-        visit_values = values_of(table[self.column], dates=self.dates)
-        since_first_visit = values_of(table[self.title], dates=False)
+        visit_values = parse_times(table[self.column], dates=self.dates)
+        since_first_visit = parse_times(table[self.covariate_title], dates=False)
         first_values = (visit_values - since_first_visit).round(9)  # The table's text has rounded them.
         return dict(zip(table[self.subject], first_values.tolist(), strict=True))
 
-    def words(self, time: float, figures: int = 3) -> str:
+    def format_time(self, time: float, figures: int = 3) -> str:
         """Return one of the model's times as text in the data's units: a number, or the nearest date.
 
         A number is rounded to so many significant `figures` of the study's span, however far that is from zero. On a
         logarithmic clock, it is rounded to so many figures of itself.
         """
-        value = float(self.values(np.asarray(time)))
+        value = float(self.from_model_time(np.asarray(time)))
         magnitude = value if self.log else self.end - self.start
         decimals = figures - 1 - int(np.floor(np.log10(magnitude)))
         if self.shows_dates:
-            return date_text(round(value))
+            return format_date(round(value))
 
         rounded = round(value, decimals) + 0  # Adding 0 turns -0.0 into 0.0.
         return f"{rounded:.15g}"

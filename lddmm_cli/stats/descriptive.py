@@ -10,12 +10,12 @@ import numpy as np
 
 from ..core.arrays import Array, Mask
 from ..errors import InputError
-from ..shapes.alignment.procrustes import centred
-from .design import Table, numbers
+from ..shapes.alignment.procrustes import centre_present_points
+from .design import Table, cells_as_numbers
 from .regression import regress, with_intercept
 
 # Sizes that differ by less than this share were made equal, and then rounded or projected. A round number, not tuned.
-ONE_SIZE = 0.01
+EQUAL_SIZE_TOLERANCE = 0.01
 
 # A principal component whose singular value is below this share of the first's is rounding error. Not tuned.
 _COMPONENT_TOLERANCE = 1e-9
@@ -26,7 +26,7 @@ def mean_shape(shapes: Array) -> Array:
     return np.ma.masked_invalid(shapes).mean(0).filled(np.nan)
 
 
-def deviations(shapes: Array) -> Array:
+def deviations_from_mean(shapes: Array) -> Array:
     """Return each shape less the mean shape, flattened to `(n, N d)`. A missing landmark deviates by zero."""
     differences = np.nan_to_num(shapes - mean_shape(shapes))
     return differences.reshape(len(shapes), -1)
@@ -52,7 +52,7 @@ def centroid_sizes(shapes: Array, reference: Array) -> Array:
     partial_reference_sizes = _sizes_of_present_points(reference, present)
 
     present_in_reference = ~np.isnan(reference[None, :, :1])
-    centred_reference, _ = centred(reference[None], present_in_reference)
+    centred_reference, _ = centre_present_points(reference[None], present_in_reference)
     reference_size = np.linalg.norm(centred_reference)
 
     divisors = np.where(partial_reference_sizes == 0, np.nan, partial_reference_sizes)
@@ -62,11 +62,11 @@ def centroid_sizes(shapes: Array, reference: Array) -> Array:
 
 
 def _sizes_of_present_points(shapes: Array, present: Mask) -> Array:
-    centred_shapes, _ = centred(shapes, present)
+    centred_shapes, _ = centre_present_points(shapes, present)
     return np.linalg.norm(centred_shapes, axis=(1, 2))
 
 
-def at_unit_size(shapes: Array) -> Array:
+def scale_to_unit_size(shapes: Array) -> Array:
     """Return aligned shapes `(n, N, d)`, each centred and scaled to a centroid size of 1.
 
     For the centre and the size of a shape with gaps, the mean shape stands in for the missing landmarks. Those stay
@@ -84,7 +84,7 @@ class PrincipalComponents(NamedTuple):
     scores: Array  # (n, components): each shape's deviation from the mean along each axis
     axes: Array  # (components, N, d): displacements of unit length
     variances: Array  # (components,): of the scores
-    shares: Array  # (components,): of the sample's total variance
+    variance_shares: Array  # (components,): of the sample's total variance
 
     @classmethod
     def of(cls, shapes: Array, max_components: int | None = None) -> "PrincipalComponents":
@@ -93,7 +93,7 @@ class PrincipalComponents(NamedTuple):
         With the deviations from the mean written as U S V^T, the scores are U S, the axes V^T and the variances
         S^2 / (n - 1). A missing landmark counts as lying at its mean.
         """
-        rows = deviations(shapes)
+        rows = deviations_from_mean(shapes)
         unit_scores, singular_values, axes = np.linalg.svd(rows, full_matrices=False)
 
         # The solver's signs are arbitrary, so make the largest entry of each axis positive.
@@ -116,7 +116,7 @@ class PrincipalComponents(NamedTuple):
             scores=scores[:, :count],
             axes=axes[:count].reshape(count, *shapes.shape[1:]),
             variances=variances[:count],
-            shares=shares[:count],
+            variance_shares=shares[:count],
         )
 
 
@@ -150,9 +150,9 @@ class Allometry(NamedTuple):
 
 def _require_differing_sizes(covariates: Table) -> Array:
     """Return the covariate `size` as numbers. Refuse it if it is absent, not positive or the same for all."""
-    sizes = numbers(covariates["size"]) if "size" in covariates else None
+    sizes = cells_as_numbers(covariates["size"]) if "size" in covariates else None
     if sizes is not None and not (sizes <= 0).any():
-        sizes_differ = np.nanmax(sizes) > (1 + ONE_SIZE) * np.nanmin(sizes)
+        sizes_differ = np.nanmax(sizes) > (1 + EQUAL_SIZE_TOLERANCE) * np.nanmin(sizes)
         if sizes_differ:
             return sizes
     raise InputError("these shapes have no sizes that differ. Give the true ones in a column named size")
@@ -172,7 +172,7 @@ def sample_covariance(shapes: Array) -> Array:
     return differences.T @ differences / degrees_of_freedom
 
 
-def block_errors(predicted: Array, observed: Array) -> Array:
+def relative_block_errors(predicted: Array, observed: Array) -> Array:
     """Return the relative error `(N,)` of each landmark's predicted covariance.
 
     Both arguments have a block for each landmark, `(N, d, d)`. The error is |predicted - observed| / |observed|, in

@@ -28,39 +28,39 @@ def is_numeral(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell))
 
 
-def numbers(cells: Sequence[str]) -> Array | None:
+def cells_as_numbers(cells: Sequence[str]) -> Array | None:
     """Return the cells as numbers, with NaN for an empty cell; or None if any other cell is no number."""
     if not all(is_numeral(cell) for cell in cells if cell):
         return None
     return np.array([float(cell) if cell else np.nan for cell in cells])
 
 
-def levels_of(cells: Sequence[str]) -> list[str]:
+def list_levels(cells: Sequence[str]) -> list[str]:
     """Return a factor's levels, which are its distinct cells that are not empty. The first is the reference level.
 
     They are sorted by value if all are numbers, and otherwise alphabetically, whatever their case.
     """
     levels = sorted(set(cells) - {""})
-    if numbers(levels) is None:
+    if cells_as_numbers(levels) is None:
         return sorted(levels, key=str.casefold)
     return sorted(levels, key=float)
 
 
-def codes(cells: Sequence[object]) -> Indices:
+def encode_groups(cells: Sequence[object]) -> Indices:
     """Return a number for each cell: the same for equal cells, and counted from 0 in order of first appearance."""
     distinct_cells = dict.fromkeys(cells)
     code_of = {cell: code for code, cell in enumerate(distinct_cells)}
     return np.array([code_of[cell] for cell in cells], np.intp)
 
 
-def changes_within(subjects: Iterable[object], cells: Sequence[str]) -> bool:
+def varies_within_subjects(subjects: Iterable[object], cells: Sequence[str]) -> bool:
     """Tell whether some subject has two different cells. Both arguments have an item for each shape."""
     distinct_pairs = set(zip(subjects, cells, strict=True))
     distinct_subjects = {subject for subject, _ in distinct_pairs}
     return len(distinct_pairs) > len(distinct_subjects)
 
 
-def parts_of(term: str, table: Table) -> list[str]:
+def split_term(term: str, table: Table) -> list[str]:
     """Return the names of the variables that a term multiplies: "sex:age" gives "sex" and "age".
 
     A term that is itself a title in the `table` is one variable, even if it has a colon.
@@ -70,7 +70,7 @@ def parts_of(term: str, table: Table) -> list[str]:
     return [name.strip() for name in term.split(":")]
 
 
-def source_of(variable: str, table: Table) -> tuple[str, str]:
+def parse_variable(variable: str, table: Table) -> tuple[str, str]:
     """Return the title of the covariate behind a variable, and the function applied to it: "log", "factor" or "".
 
     So "log(age)" gives "age" and "log", unless "log(age)" is itself a title in the `table`.
@@ -87,17 +87,17 @@ class Variable:
     """Represent a covariate as a term uses it: as a number, as its logarithm, or as a factor."""
 
     name: str  # As it is written in a term, such as "log(age)"
-    column: str  # The title of its covariate, such as "age"
-    logarithmic: bool
+    covariate: str  # The title of its covariate, such as "age"
+    is_logarithmic: bool
     levels: list[str] | None  # A factor's groups, with the reference level first. None for a number.
 
     @classmethod
     def of(cls, name: str, table: Table) -> "Variable":
         """Return the variable of that `name`. It is a factor if the name says so, or if its covariate has words."""
-        title, function = source_of(name, table)
-        is_factor = function == "factor" or numbers(table[title]) is None
-        levels = levels_of(table[title]) if is_factor else None
-        return cls(name, title, logarithmic=function == "log", levels=levels)
+        title, function = parse_variable(name, table)
+        is_factor = function == "factor" or cells_as_numbers(table[title]) is None
+        levels = list_levels(table[title]) if is_factor else None
+        return cls(name, title, is_logarithmic=function == "log", levels=levels)
 
     @property
     def labels(self) -> list[str]:
@@ -106,24 +106,24 @@ class Variable:
             return [f"{self.name}[{level}]" for level in self.levels[1:]]
         return [self.name]
 
-    def values(self, table: Table) -> Array:
+    def encode(self, table: Table) -> Array:
         """Return this variable's columns `(shapes, columns)` for the shapes of a `table`, before any centring.
 
         A factor has a column of 0 and 1 for each level but the first. A number, or its logarithm, has one column.
         """
-        cells = table[self.column]
+        cells = table[self.covariate]
         if self.levels:
             is_at_level = np.array(cells, str)[:, None] == np.array(self.levels[1:], str)
             return is_at_level.astype(float)
 
         values = np.array([float(cell) for cell in cells]).reshape(-1, 1)
-        return np.log(values) if self.logarithmic else values
+        return np.log(values) if self.is_logarithmic else values
 
 
-Factor = tuple[Variable, int]  # A variable, and the index of one of its columns
+VariableColumn = tuple[Variable, int]  # A variable, and the index of one of its columns
 
 
-class Column(NamedTuple):
+class DesignColumn(NamedTuple):
     """Describe a column of a design. Its coefficient times `step` is the change in shape that `contrast` names."""
 
     label: str  # Such as "sex[m]:log(age)"
@@ -159,7 +159,7 @@ class Design:
         """Return the variables of all the terms by name, in order of first appearance."""
         variables = {}
         for term in self.terms:
-            for name in parts_of(term, self.covariates):
+            for name in split_term(term, self.covariates):
                 if name not in variables:
                     variables[name] = self._make_variable(name)
         return variables
@@ -168,62 +168,62 @@ class Design:
         return Variable.of(name, self.covariates)
 
     @property
-    def needs(self) -> list[str]:
+    def covariate_titles(self) -> list[str]:
         """Return the titles of the covariates that the terms read, each once."""
-        titles = [variable.column for variable in self.variables.values()]
+        titles = [variable.covariate for variable in self.variables.values()]
         return list(dict.fromkeys(titles))
 
-    def factors(self, term: int) -> list[Variable]:
+    def variables_of(self, term: int) -> list[Variable]:
         """Return the variables that a term multiplies, in the order in which it names them."""
-        names = parts_of(self.terms[term], self.covariates)
+        names = split_term(self.terms[term], self.covariates)
         return [self.variables[name] for name in names]
 
     def contains(self, term: int, inner_term: int) -> bool:
         """Tell whether `term` has all the variables of `inner_term`, as "sex:age" has those of "age" and of itself."""
-        names = Counter(variable.name for variable in self.factors(term))
-        inner_names = Counter(variable.name for variable in self.factors(inner_term))
+        names = Counter(variable.name for variable in self.variables_of(term))
+        inner_names = Counter(variable.name for variable in self.variables_of(inner_term))
         return inner_names <= names
 
     @cached_property
-    def nested(self) -> list[int]:
+    def nested_terms(self) -> list[int]:
         """Return the indices of the nested terms: the products of factors whose last is no term of its own."""
         nested_terms = []
         for term in range(len(self.terms)):
-            variables = self.factors(term)
+            variables = self.variables_of(term)
             multiplies_factors = len(variables) > 1 and all(variable.levels for variable in variables)
             if multiplies_factors and variables[-1].name not in self.terms:
                 nested_terms.append(term)
         return nested_terms
 
-    def cells(self, term: int) -> Indices:
+    def groups_of(self, term: int) -> Indices:
         """Return the group `(shapes,)` of each fitted shape, from 0. A group shares all of the term's covariates."""
-        return self._group_by(self.factors(term))
+        return self._group_by(self.variables_of(term))
 
     def _group_by(self, variables: list[Variable]) -> Indices:
-        covariates = [self.covariates[variable.column] for variable in variables]
-        return codes(list(zip(*covariates, strict=True)))
+        covariates = [self.covariates[variable.covariate] for variable in variables]
+        return encode_groups(list(zip(*covariates, strict=True)))
 
     @cached_property
-    def columns(self) -> list[Column]:
+    def columns(self) -> list[DesignColumn]:
         """Return a description of each column of the design matrix, in order."""
         columns = []
         for term in range(len(self.terms)):
             columns += self._describe_columns(term)
         return columns
 
-    def _describe_columns(self, term: int) -> list[Column]:
-        if term in self.nested:
+    def _describe_columns(self, term: int) -> list[DesignColumn]:
+        if term in self.nested_terms:
             name = self.terms[term]
             count = self._nested_columns(term, balanced=False).shape[1]
-            return [Column(label=name, term=term, step=1.0, contrast=name)] * count
+            return [DesignColumn(label=name, term=term, step=1.0, contrast=name)] * count
 
         columns = []
-        contrasts_by_variable = [self._contrasts(variable) for variable in self.factors(term)]
+        contrasts_by_variable = [self._contrasts(variable) for variable in self.variables_of(term)]
         for contrasts in product(*contrasts_by_variable):
             label = ":".join(contrast.label for contrast in contrasts)
             step = float(np.prod([contrast.step for contrast in contrasts]))
             description = ", by ".join(contrast.description for contrast in contrasts)
-            columns.append(Column(label, term, step, description))
+            columns.append(DesignColumn(label, term, step, description))
         return columns
 
     def _contrasts(self, variable: Variable) -> list[_Contrast]:
@@ -239,7 +239,7 @@ class Design:
         step = float(f"{2 * self.spread_of(variable):.2g}")
         return [_Contrast(variable.name, step, f"{variable.name} higher by {step:g}")]
 
-    def title(self, column: Column) -> str:
+    def effect_title(self, column: DesignColumn) -> str:
         """Return a heading for a column's effect that names its term: "sex: m against f", or "age higher by 12"."""
         term = self.terms[column.term]
         if column.contrast.startswith(term):
@@ -247,35 +247,35 @@ class Design:
         return f"{term}: {column.contrast}"
 
     @cached_property
-    def owners(self) -> Indices:
+    def column_terms(self) -> Indices:
         """Return the index of the term that each column belongs to, `(columns,)`."""
         return np.array([column.term for column in self.columns], int)
 
     def means_of(self, variable: Variable) -> Array:
         """Return the fitted sample's mean of each of a variable's columns. For a factor, those are groups' shares."""
-        return variable.values(self.covariates).mean(0)
+        return variable.encode(self.covariates).mean(0)
 
     def spread_of(self, variable: Variable) -> float:
         """Return the fitted sample's standard deviation of a number, or of its logarithm if the variable is that."""
-        return float(variable.values(self.covariates).std())
+        return float(variable.encode(self.covariates).std())
 
     def range_of(self, variable: Variable) -> tuple[float, float]:
         """Return the fitted sample's least and greatest value of a number, or of its logarithm if that is used."""
-        values = variable.values(self.covariates)
+        values = variable.encode(self.covariates)
         return float(values.min()), float(values.max())
 
-    def product_mean(self, variable_columns: Sequence[Factor]) -> float:
+    def product_mean(self, variable_columns: Sequence[VariableColumn]) -> float:
         """Return the fitted sample's mean of the product of some variables' centred columns. That of none is 1."""
         centred_columns = [self._centre(variable, self.covariates)[:, index] for variable, index in variable_columns]
         return float(np.prod(centred_columns, axis=0).mean())
 
     @property
-    def products(self) -> list[tuple[Factor, ...]]:
+    def column_products(self) -> list[tuple[VariableColumn, ...]]:
         """Return, for each column of the design, the variables' columns that it multiplies. No term may be nested."""
-        products: list[tuple[Factor, ...]] = []
+        products: list[tuple[VariableColumn, ...]] = []
         for term in range(len(self.terms)):
             columns_by_variable = []
-            for variable in self.factors(term):
+            for variable in self.variables_of(term):
                 columns_by_variable.append([(variable, index) for index in range(len(variable.labels))])
             products.extend(product(*columns_by_variable))
         return products
@@ -286,11 +286,11 @@ class Design:
         `fixed` has one cell for each of those covariates; the others keep their values. No term may be nested.
         """
         row = []
-        for variable_columns in self.products:
+        for variable_columns in self.column_products:
             fixed_values = []
             free_columns = []
             for variable, index in variable_columns:
-                if variable.column in fixed:
+                if variable.covariate in fixed:
                     fixed_values.append(self._centre(variable, fixed)[0, index])
                 else:
                     free_columns.append((variable, index))
@@ -315,18 +315,18 @@ class Design:
     def _centre(self, variable: Variable, table: Table, balanced: bool = False) -> Array:
         """Return a variable's columns less their fitted means; or if `balanced`, a factor's less 1 / levels."""
         if balanced and variable.levels:
-            return variable.values(table) - 1 / len(variable.levels)
-        return variable.values(table) - self.means_of(variable)
+            return variable.encode(table) - 1 / len(variable.levels)
+        return variable.encode(table) - self.means_of(variable)
 
     def _multiply_variables(self, table: Table, balanced: bool) -> Array:
         """Return the design's columns as products of centred variables, before the products are centred in turn."""
         columns = []
         for term in range(len(self.terms)):
-            if term in self.nested:
+            if term in self.nested_terms:
                 columns.append(self._nested_columns(term, balanced))
                 continue
 
-            columns_by_variable = [self._centre(variable, table, balanced).T for variable in self.factors(term)]
+            columns_by_variable = [self._centre(variable, table, balanced).T for variable in self.variables_of(term)]
             for combination in product(*columns_by_variable):
                 columns.append(np.prod(combination, axis=0))
         return np.column_stack(columns)
@@ -336,8 +336,8 @@ class Design:
 
         Within each outer group, every inner group but the first has an indicator, centred within the outer group.
         """
-        outer_groups = self._group_by(self.factors(term)[:-1])
-        inner_groups = self.cells(term)
+        outer_groups = self._group_by(self.variables_of(term)[:-1])
+        inner_groups = self.groups_of(term)
 
         columns = []
         for outer_group in np.unique(outer_groups):
@@ -349,12 +349,12 @@ class Design:
                 columns.append(in_subgroup - in_outer_group * share)
         return np.reshape(columns, (-1, len(inner_groups))).T
 
-    def keeping(self, terms: Iterable[str]) -> "Design | None":
+    def with_terms(self, terms: Iterable[str]) -> "Design | None":
         """Return the design of the named `terms` alone, with only the covariates that they read. None without terms."""
         terms = tuple(terms)
         if not terms:
             return None
-        titles = Design(terms, self.covariates).needs
+        titles = Design(terms, self.covariates).covariate_titles
         return Design(terms, {title: self.covariates[title] for title in titles})
 
 
@@ -363,4 +363,4 @@ class Effects:
     """Hold a design with its fitted coefficients, which say how the covariates change the shape."""
 
     design: Design
-    moves: Array  # (columns, N, d): how far a unit of each column moves the landmarks
+    coefficients: Array  # (columns, N, d): how far a unit of each column moves the landmarks

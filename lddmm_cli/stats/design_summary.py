@@ -11,8 +11,8 @@ from itertools import combinations
 import numpy as np
 
 from ..core.arrays import Array
-from .design import Design, Effects, Factor, Variable, source_of
-from .population import Population, rounded_outwards
+from .design import Design, Effects, Variable, VariableColumn, parse_variable
+from .population import Population, round_outwards
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class DesignSummary:
                 levels[name] = variable.levels
             else:
                 spreads[name] = design.spread_of(variable)
-                ranges[name] = rounded_outwards(*design.range_of(variable))
+                ranges[name] = round_outwards(*design.range_of(variable))
 
         return cls(
             levels=levels,
@@ -50,21 +50,21 @@ class DesignSummary:
             spreads=spreads,
             ranges=ranges,
             product_means=_partial_product_means(design),
-            covariates=design.needs,
+            covariates=design.covariate_titles,
         )
 
 
 def _partial_product_means(design: Design) -> dict[str, float]:
     """Return the mean product of every subset of what a column multiplies, since `mean_row` may ask for any."""
     means = {}
-    for variable_columns in design.products:
+    for variable_columns in design.column_products:
         for size in range(len(variable_columns) + 1):
             for subset in combinations(variable_columns, size):
                 means[_product_label(subset)] = design.product_mean(subset)
     return means
 
 
-def _product_label(variable_columns: Sequence[Factor]) -> str:
+def _product_label(variable_columns: Sequence[VariableColumn]) -> str:
     return ":".join(variable.labels[index] for variable, index in variable_columns)
 
 
@@ -85,8 +85,8 @@ class SummarisedDesign(Design):
         return cls(tuple(terms), empty_covariates, summary, population)
 
     def _make_variable(self, name: str) -> Variable:
-        title, function = source_of(name, self.covariates)
-        return Variable(name, title, logarithmic=function == "log", levels=self.summary.levels.get(name))
+        title, function = parse_variable(name, self.covariates)
+        return Variable(name, title, is_logarithmic=function == "log", levels=self.summary.levels.get(name))
 
     def means_of(self, variable: Variable) -> Array:
         """Return the stored mean of each of a variable's columns."""
@@ -100,13 +100,13 @@ class SummarisedDesign(Design):
         """Return round numbers at or below the least, and at or above the greatest, value of a numeric variable."""
         return self.summary.ranges[variable.name]
 
-    def product_mean(self, variable_columns: Sequence[Factor]) -> float:
+    def product_mean(self, variable_columns: Sequence[VariableColumn]) -> float:
         """Return the stored mean of the product of some variables' centred columns."""
         return self.summary.product_means[_product_label(variable_columns)]
 
     def _column_means(self, balanced: bool) -> Array:
         """Return the stored mean of each column's product. Only those that are not `balanced` are stored."""
-        return np.array([self.product_mean(variable_columns) for variable_columns in self.products])
+        return np.array([self.product_mean(variable_columns) for variable_columns in self.column_products])
 
 
 def population_of(design: Design) -> Population:
@@ -116,7 +116,7 @@ def population_of(design: Design) -> Population:
     return Population.of(design)
 
 
-def without_subjects(effects: Effects) -> Effects:
+def anonymise_effects(effects: Effects) -> Effects:
     """Return the same effects, with a design that holds summaries in the place of the fitted subjects' covariates."""
     design = effects.design
     if isinstance(design, SummarisedDesign):

@@ -12,9 +12,9 @@ import numpy as np
 
 from ..core.arrays import Array, Indices
 from .design import Design
-from .regression import beyond, group_means, span, with_intercept
+from .regression import basis_beyond, column_space_basis, group_means, with_intercept
 
-TYPES = ("I", "II", "III")  # The types of sums of squares
+SUMS_OF_SQUARES_TYPES = ("I", "II", "III")  # The types of sums of squares
 
 # Values that differ by less than this share of the largest differ only by rounding. A round number, not tuned.
 _CONSTANCY_TOLERANCE = 1e-9
@@ -34,10 +34,10 @@ class Hypothesis:
     on the units' means, and its rows are then the units.
     """
 
-    others: Array  # (rows, k): orthonormal columns that span the reduced model, with the intercept
-    term: Array  # (rows, df): orthonormal columns that span what the term adds to the reduced model
+    reduced_basis: Array  # (rows, k): orthonormal columns that span the reduced model, with the intercept
+    term_basis: Array  # (rows, df): orthonormal columns that span what the term adds to the reduced model
     units: Indices  # (rows,): the unit of each row
-    rows: Indices  # (shapes,): the row that each shape is averaged into
+    row_of_shape: Indices  # (shapes,): the row that each shape is averaged into
 
     @classmethod
     def of(cls, reduced_columns: Array, term_columns: Array, units: Indices) -> "Hypothesis":
@@ -59,54 +59,54 @@ class Hypothesis:
     ) -> "Hypothesis":
         """Average the shapes' columns into rows, and make them orthonormal."""
         reduced_model = with_intercept(reduced_columns)
-        reduced_basis = span(group_means(reduced_model, row_of_shape), original=reduced_model)
-        term_basis = beyond(reduced_basis, group_means(term_columns, row_of_shape))
+        reduced_basis = column_space_basis(group_means(reduced_model, row_of_shape), original=reduced_model)
+        term_basis = basis_beyond(reduced_basis, group_means(term_columns, row_of_shape))
         return cls(reduced_basis, term_basis, unit_of_row, row_of_shape)
 
     @property
     def df(self) -> int:
         """Return the term's degrees of freedom: how many independent columns it adds to the reduced model."""
-        return self.term.shape[1]
+        return self.term_basis.shape[1]
 
     @property
     def residual_df(self) -> int:
         """Return the degrees of freedom that the rows have left after the reduced model and the term."""
-        return len(self.term) - self.others.shape[1] - self.df
+        return len(self.term_basis) - self.reduced_basis.shape[1] - self.df
 
     @property
-    def clustered(self) -> bool:
+    def is_clustered(self) -> bool:
         """Tell whether some unit has several rows, which then depend on one another."""
         unit_count = self.units.max() + 1
         return bool(unit_count < len(self.units))
 
     @property
-    def exchangeable(self) -> bool:
+    def is_exchangeable(self) -> bool:
         """Tell whether the rows may be permuted: they are independent, and are means of equally many shapes."""
-        if self.clustered:
+        if self.is_clustered:
             return False
-        shapes_per_row = np.bincount(self.rows)
+        shapes_per_row = np.bincount(self.row_of_shape)
         return bool(np.ptp(shapes_per_row) == 0)
 
     @property
-    def effective_units(self) -> float:
+    def effective_unit_count(self) -> float:
         """Return the effective number of units that the term rests on, by Kish's formula (sum w)^2 / sum w^2.
 
         A unit's weight w is the sum of squares of its rows in the term's basis. So where a small group is set
         against a large one, the result is about the small group's count.
         """
-        row_weights = np.sum(self.term**2, axis=1)
+        row_weights = np.sum(self.term_basis**2, axis=1)
         unit_weights = np.bincount(self.units, weights=row_weights)
         return float(unit_weights.sum() ** 2 / np.sum(unit_weights**2))
 
-    def averaged(self, y: Array) -> Array:
+    def average_into_rows(self, y: Array) -> Array:
         """Return the mean `(rows, ...)` of the shapes' values y `(shapes, ...)` in each row of the test."""
-        return group_means(y, self.rows)
+        return group_means(y, self.row_of_shape)
 
     def residuals(self, y: Array) -> Array:
         """Average y `(shapes, ...)` into the test's rows, and return what the reduced model leaves, `(rows, ...)`."""
-        row_values = self.averaged(y)
-        coefficients = np.tensordot(self.others.T, row_values, axes=1)
-        return row_values - np.tensordot(self.others, coefficients, axes=1)
+        row_values = self.average_into_rows(y)
+        coefficients = np.tensordot(self.reduced_basis.T, row_values, axes=1)
+        return row_values - np.tensordot(self.reduced_basis, coefficients, axes=1)
 
 
 @dataclass(frozen=True)
@@ -118,18 +118,18 @@ class Hypotheses:
 
     design: Design
     subjects: Indices  # (shapes,): numbered from 0
-    type: str = "II"  # One of `TYPES`
+    type: str = "II"  # One of `SUMS_OF_SQUARES_TYPES`
 
     @cached_property
-    def x(self) -> Array:
+    def design_matrix(self) -> Array:
         """Return the design matrix `(shapes, columns)`, without an intercept. Type III has sum contrasts."""
         return self.design.matrix(self.design.covariates, balanced=self.type == "III")
 
-    def columns(self, terms: list[int]) -> Array:
+    def columns_of(self, terms: list[int]) -> Array:
         """Return those columns of the design matrix that belong to some `terms`, in the design's order."""
-        return self.x[:, np.isin(self.design.owners, terms)]
+        return self.design_matrix[:, np.isin(self.design.column_terms, terms)]
 
-    def given(self, term: int) -> list[int]:
+    def adjusting_terms(self, term: int) -> list[int]:
         """Return the terms that a term is tested after.
 
         Type III takes all the others. Type II takes those that do not contain the term, and type I those of them that
@@ -144,7 +144,7 @@ class Hypotheses:
 
     def _nested_terms_outside(self, term: int) -> list[int]:
         """Return the nested terms that a term does not contain."""
-        return [nested for nested in self.design.nested if not self.design.contains(term, nested)]
+        return [nested for nested in self.design.nested_terms if not self.design.contains(term, nested)]
 
     def error_term(self, term: int) -> int | None:
         """Return the nested term that a term is tested against, as a treatment is against its families, or None.
@@ -152,38 +152,40 @@ class Hypotheses:
         That is the first, and so the coarsest, other nested term within whose groups this term is constant.
         """
         for nested in self._nested_terms_outside(term):
-            if is_constant_within(self.design.cells(nested), self.columns([term])):
+            if is_constant_within(self.design.groups_of(nested), self.columns_of([term])):
                 return nested
         return None
 
-    def units(self, term: int) -> Indices:
+    def units_of(self, term: int) -> Indices:
         """Return each shape's independent unit `(shapes,)` in the test of a term, numbered from 0.
 
         The shapes of a nested group depend on one another, so those groups are the units if they are the term's error
         or are not allowed for. Otherwise the units are the subjects. But a nested term with a group for each subject
         is itself a test of the subjects, and its units are single shapes.
         """
-        adjusting_terms = self.given(term)
+        adjusting_terms = self.adjusting_terms(term)
         for nested in self._nested_terms_outside(term):
             if nested == self.error_term(term) or nested not in adjusting_terms:
-                return self.design.cells(nested)
+                return self.design.groups_of(nested)
 
-        groups_are_subjects = term in self.design.nested and self.design.cells(term).max() >= self.subjects.max()
+        groups_are_subjects = (
+            term in self.design.nested_terms and self.design.groups_of(term).max() >= self.subjects.max()
+        )
         if groups_are_subjects:
             return np.arange(len(self.subjects))
         return self.subjects
 
-    def known(self, term: int) -> Array:
+    def reduced_columns(self, term: int) -> Array:
         """Return the columns `(shapes, k)` of a term's reduced model, without the intercept.
 
         They are those of the terms that it is tested after, but for any that contain its error term.
         """
-        terms = self.given(term)
+        terms = self.adjusting_terms(term)
         error_term = self.error_term(term)
         if error_term is not None:
             terms = [index for index in terms if not self.design.contains(index, error_term)]
-        return self.columns(terms)
+        return self.columns_of(terms)
 
-    def of(self, term: int) -> Hypothesis:
+    def for_term(self, term: int) -> Hypothesis:
         """Return the null hypothesis that one term has no effect."""
-        return Hypothesis.of(self.known(term), self.columns([term]), self.units(term))
+        return Hypothesis.of(self.reduced_columns(term), self.columns_of([term]), self.units_of(term))

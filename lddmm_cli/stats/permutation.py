@@ -15,15 +15,15 @@ import numpy as np
 from scipy import sparse
 
 from ..core.arrays import Array
-from ..core.parallel import SERIAL, Pool, Purpose, chunks, stream
+from ..core.parallel import SERIAL, Pool, Purpose, random_stream, split_into_chunks
 from .hypotheses import Hypotheses, Hypothesis
-from .regression import narrowed, summing
+from .regression import compress_columns, group_sum_matrix
 
 # The p value at which summaries and figures name a landmark. It is the usual convention.
-SIGNIFICANCE = 0.05
+SIGNIFICANCE_LEVEL = 0.05
 
 # With fewer effective units than this, there are too few patterns of signs for a small p. A round number, not tuned.
-FEWEST_UNITS = 10
+MIN_UNITS_FOR_SIGN_FLIPS = 10
 
 # A chunk has as many trials as keep its largest array to about so many numbers, or 4 MB. A bound on memory, not
 # tuned. Each chunk has its own random stream, so another value gives other trials.
@@ -40,7 +40,7 @@ _ZERO_TOLERANCE = 1e-9
 _MIN_RELATIVE_SCATTER = 1e-3
 
 
-def sandwich(hypothesis: Hypothesis) -> sparse.csr_array:
+def sandwich_form(hypothesis: Hypothesis) -> sparse.csr_array:
     """Return the sparse matrix Q `(rows, rows)` for which e^T Q e estimates a term's expected sum of squares.
 
     e holds the residuals after the reduced model and the term, and e^T Q e is the trace of a cluster-robust variance
@@ -51,15 +51,15 @@ def sandwich(hypothesis: Hypothesis) -> sparse.csr_array:
     T_g has the unit's rows of the term's orthonormal basis, and B_g those of the reduced model's and the term's
     together. A unit that is fitted exactly gets c_g = 0.
     """
-    term_basis = hypothesis.term
-    sum_by_unit = summing(hypothesis.units)
+    term_basis = hypothesis.term_basis
+    sum_by_unit = group_sum_matrix(hypothesis.units)
 
     # T_g T_g^T has an entry for each two rows of one unit.
     first_rows, second_rows = (sum_by_unit.T @ sum_by_unit).nonzero()
     entries = np.vecdot(term_basis[first_rows], term_basis[second_rows])
     blocks = sparse.csr_array((entries, (first_rows, second_rows)))
 
-    basis = np.hstack([hypothesis.others, term_basis])
+    basis = np.hstack([hypothesis.reduced_basis, term_basis])
     traces = sum_by_unit @ blocks.diagonal()
     fitted_traces = sum_by_unit @ np.vecdot(basis, blocks @ basis)
     residual_traces = traces - fitted_traces
@@ -77,7 +77,7 @@ class FRatio:
         F = |T^T r|^2 / e^T Q e,    where e = r - B B^T r.
 
     The classical Q is the identity times the term's degrees of freedom over the residual's, and the robust Q is that
-    of `sandwich`. The residuals come in *parts*, such as landmarks or metrics. Each part gets a ratio of its own,
+    of `sandwich_form`. The residuals come in *parts*, such as landmarks or metrics. Each part gets a ratio of its own,
     whose numerator and denominator are sums over its columns.
 
     A trial rearranges the design in the place of the shapes, which makes all the trials one matrix product.
@@ -85,9 +85,9 @@ class FRatio:
 
     design: Array  # (rows, 2 k): B beside Q B. The term's columns are the last of the k in B.
     gram: Array  # (k, k): B^T Q B
-    weights: Array  # (rows,): the diagonal of Q
-    squares: Array  # (rows, parts): each row's sum of squared residuals
-    total: Array  # (parts,): r^T Q r
+    form_diagonal: Array  # (rows,): the diagonal of Q
+    row_squares: Array  # (rows, parts): each row's sum of squared residuals
+    residual_form: Array  # (parts,): r^T Q r
 
     def __init__(
         self, hypothesis: Hypothesis, residuals: Array, *, robust: bool, later_basis: Array | None = None
@@ -101,13 +101,13 @@ class FRatio:
         self.residuals = residuals
 
         if later_basis is None:
-            basis = np.hstack([hypothesis.others, hypothesis.term])
+            basis = np.hstack([hypothesis.reduced_basis, hypothesis.term_basis])
         else:
-            basis = np.hstack([hypothesis.others, later_basis, hypothesis.term])
+            basis = np.hstack([hypothesis.reduced_basis, later_basis, hypothesis.term_basis])
         row_count, k = basis.shape
 
         if robust:
-            Q = sandwich(hypothesis)
+            Q = sandwich_form(hypothesis)
         else:
             df_ratio = hypothesis.df / max(row_count - k, 1)
             Q = sparse.csr_array(df_ratio * sparse.eye_array(row_count))
@@ -115,28 +115,28 @@ class FRatio:
         weighted_basis = Q @ basis
         self.design = np.hstack([basis, weighted_basis])
         self.gram = basis.T @ weighted_basis
-        self.weights = Q.diagonal()
+        self.form_diagonal = Q.diagonal()
 
         weighted_residuals = (Q @ residuals.reshape(row_count, -1)).reshape(residuals.shape)
-        self.squares = np.vecdot(residuals, residuals)
-        self.total = np.vecdot(residuals, weighted_residuals).sum(0)
+        self.row_squares = np.vecdot(residuals, residuals)
+        self.residual_form = np.vecdot(residuals, weighted_residuals).sum(0)
 
-    def observed(self) -> Array:
+    def observed_ratios(self) -> Array:
         """Return the ratios `(1, parts)` of the data as they are."""
-        return self._ratios(self.design[None], self.total)
+        return self._ratios(self.design[None], self.residual_form)
 
-    def flipped(self, trials: int, rng: np.random.Generator) -> Array:
+    def sign_flip_ratios(self, trials: int, rng: np.random.Generator) -> Array:
         """Return the ratios `(trials, parts)` of trials that give all the residuals of each unit one random sign."""
         units = self.hypothesis.units
         unit_signs = rng.choice([-1.0, 1.0], size=(trials, units.max() + 1))
         row_signs = unit_signs[:, units]
         # Q joins only rows of one unit, so the signs leave r^T Q r as it is.
-        return self._ratios(row_signs[..., None] * self.design, self.total)
+        return self._ratios(row_signs[..., None] * self.design, self.residual_form)
 
-    def permuted(self, trials: int, rng: np.random.Generator) -> Array:
+    def permutation_ratios(self, trials: int, rng: np.random.Generator) -> Array:
         """Return the ratios `(trials, parts)` of trials that permute the rows. Each unit must be a single row."""
         orders = rng.random((trials, len(self.design))).argsort()
-        totals = self.weights[orders] @ self.squares
+        totals = self.form_diagonal[orders] @ self.row_squares
         return self._ratios(self.design[orders], totals)
 
     def _ratios(self, designs: Array, totals: Array) -> Array:
@@ -167,7 +167,7 @@ class FRatio:
 class PermutationTest:
     """Test hypotheses by random trials, whose numbers depend on the seed and not on the pool of workers."""
 
-    count: int  # The number of trials in each test
+    trial_count: int  # The number of trials in each test
     seed: int = 0
     pool: Pool = SERIAL
 
@@ -177,13 +177,13 @@ class PermutationTest:
         numbers_per_trial = width * max(row_count, ratio.residuals[0].size)
         chunk_size = max(_NUMBERS_PER_CHUNK // numbers_per_trial, 1)
         run_chunk = partial(_run_trials, ratio, flip_signs, self.seed)
-        return self.pool.map(run_chunk, chunks(self.count, chunk_size), "permuting")
+        return self.pool.map(run_chunk, split_into_chunks(self.trial_count, chunk_size), "permuting")
 
     def _all_ratios(self, ratio: FRatio, *, flip_signs: bool) -> Array:
         """Return the ratios `(1 + trials, parts)`: the data's, and then the trials'."""
-        return np.vstack([ratio.observed(), *self._trial_chunks(ratio, flip_signs=flip_signs)])
+        return np.vstack([ratio.observed_ratios(), *self._trial_chunks(ratio, flip_signs=flip_signs)])
 
-    def robust(self, hypothesis: Hypothesis, *residuals: Array) -> Array:
+    def robust_ratios(self, hypothesis: Hypothesis, *residuals: Array) -> Array:
         """Return the robust F ratios `(1 + trials, metrics)`: the data's in the first row, and then the trials'.
 
         Each of the `residuals` `(rows, columns)` holds the reduced model's residuals in one metric. All the metrics
@@ -192,25 +192,25 @@ class PermutationTest:
         ratio = FRatio(hypothesis, _stack_metrics(residuals), robust=True)
         return self._all_ratios(ratio, flip_signs=_can_flip_signs(hypothesis))
 
-    def classical(self, hypothesis: Hypothesis, y: Array, later_basis: Array | None = None) -> Array:
+    def classical_ratios(self, hypothesis: Hypothesis, y: Array, later_basis: Array | None = None) -> Array:
         """Return the classical F ratios `(1 + trials,)` of y `(shapes, columns)`: the data's, and then the trials'.
 
         F divides by what is left after the term, and after any orthonormal `later_basis` of further terms. If the
         hypothesis's rows cannot change places, the robust ratios are returned instead.
         """
         residuals = hypothesis.residuals(y)
-        if not hypothesis.exchangeable:
-            return self.robust(hypothesis, residuals)[:, 0]
+        if not hypothesis.is_exchangeable:
+            return self.robust_ratios(hypothesis, residuals)[:, 0]
 
         ratio = FRatio(hypothesis, _stack_metrics([residuals]), robust=False, later_basis=later_basis)
         return self._all_ratios(ratio, flip_signs=False)[:, 0]
 
-    def p(self, hypothesis: Hypothesis, y: Array) -> float:
+    def p_value(self, hypothesis: Hypothesis, y: Array) -> float:
         """Return the p value for y `(shapes, columns)`: of the classical test, or the robust one if it must be."""
-        ratios = self.classical(hypothesis, y)
+        ratios = self.classical_ratios(hypothesis, y)
         return float(p_values(ratios)[0])
 
-    def unequal_spread(self, hypothesis: Hypothesis, y: Array) -> tuple[float, float]:
+    def compare_variances(self, hypothesis: Hypothesis, y: Array) -> tuple[float, float]:
         """Return the robust variance of a term over the classical one, and the p value of so large a quotient.
 
         A quotient above 1 means that the rows that weigh most in the term vary more than the others, which makes the
@@ -224,16 +224,16 @@ class PermutationTest:
         quotients = classical_ratios / np.maximum(robust_ratios, 1e-300)
         return float(quotients[0]), float(p_values(quotients)[0])
 
-    def landmark_p(self, hypothesis: Hypothesis, shapes: Array) -> Array:
+    def p_value_by_landmark(self, hypothesis: Hypothesis, shapes: Array) -> Array:
         """Return the robust p value `(N,)` of a term at each landmark of `shapes` `(shapes, N, d)`.
 
         Each landmark is judged against its own covariance. The p values are adjusted by the step-down maximum, which
         controls the chance of any false find.
         """
         ratio = FRatio(hypothesis, _whitened_landmark_residuals(hypothesis, shapes), robust=True)
-        observed_ratios = ratio.observed()[0]
+        observed_ratios = ratio.observed_ratios()[0]
         trial_chunks = self._trial_chunks(ratio, flip_signs=_can_flip_signs(hypothesis))
-        return step_down(observed_ratios, trial_chunks)
+        return step_down_p_values(observed_ratios, trial_chunks)
 
 
 def _can_flip_signs(hypothesis: Hypothesis) -> bool:
@@ -241,20 +241,20 @@ def _can_flip_signs(hypothesis: Hypothesis) -> bool:
 
     A term that rests on a few independent rows is permuted, which is less robust but can find an effect.
     """
-    return hypothesis.clustered or hypothesis.effective_units >= FEWEST_UNITS
+    return hypothesis.is_clustered or hypothesis.effective_unit_count >= MIN_UNITS_FOR_SIGN_FLIPS
 
 
 def _run_trials(ratio: FRatio, flip_signs: bool, seed: int, trials: range) -> Array:
     """Return the ratios `(trials, parts)` of one chunk, whose random stream is keyed by its first trial."""
-    rng = stream(seed, Purpose.PERMUTE, trials.start)
+    rng = random_stream(seed, Purpose.PERMUTE, trials.start)
     if flip_signs:
-        return ratio.flipped(len(trials), rng)
-    return ratio.permuted(len(trials), rng)
+        return ratio.sign_flip_ratios(len(trials), rng)
+    return ratio.permutation_ratios(len(trials), rng)
 
 
 def _stack_metrics(residuals: Iterable[Array]) -> Array:
     """Stack each metric's residuals as `(rows, metrics, columns)`, in as few columns as keep their inner products."""
-    metrics = [narrowed(metric) for metric in residuals]
+    metrics = [compress_columns(metric) for metric in residuals]
     width = max(metric.shape[1] for metric in metrics)
     padded = [np.pad(metric, [(0, 0), (0, width - metric.shape[1])]) for metric in metrics]
     return np.stack(padded, axis=1)
@@ -284,7 +284,7 @@ def p_values(ratios: Array) -> Array:
     return (len(ratios) - smaller_counts) / len(ratios)
 
 
-def combined_p(ratios: Array) -> float:
+def combined_p_value(ratios: Array) -> float:
     """Return one p value for several metrics, from their `ratios` `(1 + trials, metrics)` with the data's first.
 
     This is Tippett's combination: the data's least p over the metrics is judged against each trial's least p.
@@ -294,7 +294,7 @@ def combined_p(ratios: Array) -> float:
     return float(p_values(-least_p)[0])
 
 
-def step_down(observed: Array, trial_chunks: Iterable[Array]) -> Array:
+def step_down_p_values(observed: Array, trial_chunks: Iterable[Array]) -> Array:
     """Return p values `(tests,)` that are adjusted for making many tests, by the step-down maximum.
 
     `observed` `(tests,)` has the data's ratios, and each of the `trial_chunks` some trials' ratios `(trials, tests)`.
@@ -319,4 +319,4 @@ def step_down(observed: Array, trial_chunks: Iterable[Array]) -> Array:
 def landmark_p_values(hypotheses: Hypotheses, shapes: Array, permutations: PermutationTest) -> Array:
     """Return the p value `(terms, N)` of each term at each landmark, adjusted within each term for the N tests."""
     terms = range(len(hypotheses.design.terms))
-    return np.array([permutations.landmark_p(hypotheses.of(term), shapes) for term in terms])
+    return np.array([permutations.p_value_by_landmark(hypotheses.for_term(term), shapes) for term in terms])

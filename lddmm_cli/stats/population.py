@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import betaincinv, ndtr
 
 from ..core.arrays import Array
-from .design import Design, Table, codes
+from .design import Design, Table, encode_groups
 
 # A number with so few values, each shared, is a setting such as a dose, and is drawn as groups are. A judgement.
 _MAX_SETTING_VALUES = 5
@@ -45,11 +45,11 @@ class Population:
     def of(cls, design: Design) -> "Population":
         """Estimate the distribution of the covariates that a design reads, from the sample that it was fitted to."""
         table = design.covariates
-        count = len(table[design.needs[0]])
-        group_titles = [title for title in design.needs if _holds_groups(design, title)]
-        number_titles = [title for title in design.needs if title not in group_titles]
+        count = len(table[design.covariate_titles[0]])
+        group_titles = [title for title in design.covariate_titles if _holds_groups(design, title)]
+        number_titles = [title for title in design.covariate_titles if title not in group_titles]
 
-        logged_titles = {variable.column for variable in design.variables.values() if variable.logarithmic}
+        logged_titles = {variable.covariate for variable in design.variables.values() if variable.is_logarithmic}
         logarithmic = [title in logged_titles for title in number_titles]
         number_cells = [table[title] for title in number_titles]
         values = np.array(number_cells, float).reshape(len(number_titles), count).T
@@ -74,7 +74,7 @@ class Population:
             shares=[member_counts[combination] / count for combination in combinations],
             numbers=number_titles,
             logarithmic=logarithmic,
-            ranges=[rounded_outwards(column.min(), column.max()) for column in values.T],
+            ranges=[round_outwards(column.min(), column.max()) for column in values.T],
             means=expected[first_members].tolist(),
             covariance=(residuals.T @ residuals / count).tolist(),
         )
@@ -127,7 +127,7 @@ def _holds_groups(design: Design, title: str) -> bool:
     """Tell whether a covariate is drawn as groups: if a term uses it as a factor, or if it is a setting."""
     value_counts = Counter(design.covariates[title])
     is_setting = len(value_counts) <= _MAX_SETTING_VALUES and min(value_counts.values()) > 1
-    is_factor = any(variable.levels for variable in design.variables.values() if variable.column == title)
+    is_factor = any(variable.levels for variable in design.variables.values() if variable.covariate == title)
     return is_setting or is_factor
 
 
@@ -138,7 +138,7 @@ def _fit_additive_groups(values: Array, table: Table, group_titles: list[str]) -
     """
     columns = [np.ones(len(values))]
     for title in group_titles:
-        groups = codes(table[title])
+        groups = encode_groups(table[title])
         columns.append(np.equal.outer(groups, np.unique(groups)))
 
     predictors = np.column_stack(columns)
@@ -146,7 +146,7 @@ def _fit_additive_groups(values: Array, table: Table, group_titles: list[str]) -
     return predictors @ coefficients
 
 
-def rounded_outwards(low: float, high: float) -> tuple[float, float]:
+def round_outwards(low: float, high: float) -> tuple[float, float]:
     """Return a range widened to round numbers, since its very ends are two subjects' own values.
 
     The ends become multiples of the greatest power of ten that is at most a fifth of the range.

@@ -21,7 +21,7 @@ _RANK_TOLERANCE = 1e-10
 NEGLIGIBLE_GAIN = 0.1
 
 
-def summing(groups: Indices) -> sparse.csr_array:
+def group_sum_matrix(groups: Indices) -> sparse.csr_array:
     """Return the sparse matrix S `(groups, n)` for which `S @ values` sums the rows of each group.
 
     `groups` `(n,)` gives the group of each row, numbered from 0.
@@ -43,7 +43,7 @@ def group_means(values: Array, groups: Integers) -> Array:
     is NaN if no member of the group has it.
     """
     rows = values.reshape(len(values), -1)
-    sum_by_group = summing(_renumber(groups))
+    sum_by_group = group_sum_matrix(_renumber(groups))
 
     with np.errstate(invalid="ignore"):
         sums = sum_by_group @ np.nan_to_num(rows)
@@ -56,7 +56,7 @@ class MeanEstimate(NamedTuple):
     """Hold the mean of some values, usually gains in log-likelihood, with its standard error."""
 
     mean: float
-    error: float  # The standard error of the mean. It is infinite if there is only one subject.
+    standard_error: float  # The standard error of the mean. It is infinite if there is only one subject.
 
     @classmethod
     def of(cls, values: Array, subjects: Integers | None = None) -> "MeanEstimate":
@@ -75,20 +75,20 @@ class MeanEstimate(NamedTuple):
         return cls(float(mean), float(error))
 
     @property
-    def sign(self) -> int:
+    def significant_sign(self) -> int:
         """Return 1 for a clear gain, -1 for a clear loss, and otherwise 0.
 
         A mean in nats is clear if it is further from zero than both two standard errors and `NEGLIGIBLE_GAIN`.
         """
-        threshold = max(2 * self.error, NEGLIGIBLE_GAIN)
+        threshold = max(2 * self.standard_error, NEGLIGIBLE_GAIN)
         if abs(self.mean) > threshold:
             return int(np.sign(self.mean))
         return 0
 
     def __str__(self) -> str:
         """Return text such as "1.25 +- 0.30", or the mean alone if the standard error is not finite."""
-        if np.isfinite(self.error):
-            return f"{self.mean:.2f} +- {self.error:.2f}"
+        if np.isfinite(self.standard_error):
+            return f"{self.mean:.2f} +- {self.standard_error:.2f}"
         return f"{self.mean:.2f}"
 
 
@@ -160,7 +160,7 @@ def jackknife_errors(x: Array, shapes: Array, weights: Array, subjects: Integers
 
     errors = np.full((k, N, d), np.inf)
     for rows, landmarks in _missingness_patterns(shapes):
-        sum_by_subject = summing(_renumber(subjects[rows]))
+        sum_by_subject = group_sum_matrix(_renumber(subjects[rows]))
         weighted_x = unit_x[rows] * weights[rows, None]
 
         subject_grams = _cross_products(sum_by_subject, weighted_x, unit_x[rows])
@@ -183,7 +183,7 @@ def _cross_products(sum_by_group: sparse.csr_array, left: Array, right: Array) -
     return np.stack(products, axis=1)
 
 
-def span(x: Array, original: Array | None = None) -> Array:
+def column_space_basis(x: Array, original: Array | None = None) -> Array:
     """Return orthonormal columns `(n, rank)` that span the columns of x `(n, k)`.
 
     If x is what averaging or projecting has left of some `original` columns, pass those too. Each column is then
@@ -196,16 +196,16 @@ def span(x: Array, original: Array | None = None) -> Array:
     return vectors[:, singular_values**2 > _RANK_TOLERANCE * largest**2]
 
 
-def beyond(basis: Array, x: Array) -> Array:
+def basis_beyond(basis: Array, x: Array) -> Array:
     """Return orthonormal columns for what the columns x `(n, k)` add to an orthonormal `basis` `(n, m)`.
 
     The new columns span x - basis basis^T x, and so are orthogonal to the basis. There may be none.
     """
     remainder = x - basis @ (basis.T @ x)
-    return span(remainder, original=x)
+    return column_space_basis(remainder, original=x)
 
 
-def narrowed(rows: Array) -> Array:
+def compress_columns(rows: Array) -> Array:
     """Return a matrix whose rows have the same inner products as the `rows` `(n, m)`, in at most n columns.
 
     A wide matrix Y is replaced by R^T, where Y^T = Q R. Any other is returned as it is.

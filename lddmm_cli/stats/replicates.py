@@ -14,8 +14,8 @@ from scipy.linalg import helmert
 from ..core.arrays import Array, Indices, Integers
 from ..core.pose import Pose
 from ..shapes.alignment.procrustes import Alignment
-from .design import levels_of
-from .regression import group_means, regress, span
+from .design import list_levels
+from .regression import column_space_basis, group_means, regress
 
 # Digitisings are taken to be of one image if their poses vary within this factor of what their errors would cause.
 # Errors that go together move the pose so much more, or less, than independent ones. A judgement, not tuned.
@@ -40,12 +40,14 @@ class Replicates:
     bias_error: Array | None = None  # (raters, N, d): the standard error of that
 
     @property
-    def distances(self) -> Array:
+    def rms_distances(self) -> Array:
         """Return the root mean square distance `(N,)` of a digitised landmark from the true one."""
         return np.sqrt(np.trace(self.error, axis1=1, axis2=2))
 
 
-def measure(raw_shapes: Array, originals: Indices, raters: list[str] | None, alignment: Alignment) -> Replicates:
+def measure_replicates(
+    raw_shapes: Array, originals: Indices, raters: list[str] | None, alignment: Alignment
+) -> Replicates:
     """Measure each landmark's digitising error, the repeatability, and the raters' biases.
 
     Digitisings of one image lie together already, and aligning each on its own would lose a part of their errors.
@@ -63,7 +65,7 @@ def measure(raw_shapes: Array, originals: Indices, raters: list[str] | None, ali
     alignment
         The study's alignment, in whose frame the errors are given.
     """
-    if not alignment.removes:
+    if not alignment.removed_pose:
         return _measure_aligned(raw_shapes, originals, raters, removed_pose=None)
 
     separate = _measure_aligned(alignment.transform(raw_shapes), originals, raters, removed_pose=alignment)
@@ -83,7 +85,7 @@ def _errors_explain_pose(shapes: Array, originals: Indices, error: Array, alignm
 
     With P an orthonormal basis of the pose, errors with the covariance C give the pose a variance of tr(P^T C P).
     """
-    pose_basis = span(alignment.nuisance_directions)
+    pose_basis = column_space_basis(alignment.nuisance_directions)
     contrasts = np.nan_to_num(_contrasts(shapes, originals)).reshape(-1, len(pose_basis))
     observed_variance = np.var(contrasts @ pose_basis, axis=0).sum()
 
@@ -108,7 +110,7 @@ def _rater_design(raters: list[str] | None, originals: Indices) -> _RaterDesign 
     """Return the design for the raters' biases, or None if the digitisings cannot show them all and an error too."""
     if not raters:
         return None
-    names = levels_of(raters)
+    names = list_levels(raters)
     if len(names) < 2:
         return None
 
@@ -116,7 +118,7 @@ def _rater_design(raters: list[str] | None, originals: Indices) -> _RaterDesign 
     coding = helmert(len(names)).T
     x = _contrasts(coding[rater_of_shape], originals)
 
-    has_full_rank = span(x).shape[1] == x.shape[1]
+    has_full_rank = column_space_basis(x).shape[1] == x.shape[1]
     leaves_residual = x.shape[1] < len(x)
     if has_full_rank and leaves_residual:
         return _RaterDesign(names, rater_of_shape, coding, x)

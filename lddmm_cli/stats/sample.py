@@ -11,7 +11,7 @@ import numpy as np
 from ..core.arrays import Array, Indices, Integers, Mask
 from ..core.parallel import stream_keys
 from .descriptive import mean_shape
-from .design import codes
+from .design import encode_groups
 from .regression import group_means, regress, with_intercept
 
 
@@ -28,7 +28,7 @@ class Sample:
     keys_as_read: Integers | None = None  # (n,): the `keys` that the shapes had before they were aligned
 
     @classmethod
-    def plain(cls, shapes: Array) -> "Sample":
+    def from_shapes(cls, shapes: Array) -> "Sample":
         """Return a sample of independent `shapes` `(n, N, d)`, each of its own subject, with no covariates."""
         rows = np.arange(len(shapes))
         return cls(
@@ -47,14 +47,14 @@ class Sample:
             shapes=self.shapes[rows],
             x=self.x[rows],
             effects=self.effects,
-            subjects=codes(self.subjects[rows].tolist()),
-            originals=codes(self.originals[rows].tolist()),
+            subjects=encode_groups(self.subjects[rows].tolist()),
+            originals=encode_groups(self.originals[rows].tolist()),
             times=times,
             keys_as_read=keys_as_read,
         )
 
     @property
-    def keys(self) -> Integers:
+    def random_keys(self) -> Integers:
         """Return the key `(n,)` of each shape's random stream, which depends on nothing but its own coordinates.
 
         The keys are those of the shapes as they were read, if the sample has them. Aligned coordinates would not
@@ -65,16 +65,16 @@ class Sample:
         return self.keys_as_read
 
     @property
-    def shift(self) -> Array:
+    def covariate_shift(self) -> Array:
         """Return how far its covariates move each shape, `(n, N, d)`: its row of the design times the effects."""
         return np.tensordot(self.x, self.effects, axes=1)
 
     @property
-    def adjusted(self) -> Array:
+    def adjusted_shapes(self) -> Array:
         """Return the shapes `(n, N, d)` less their covariates' effects, as they would be at the average covariates."""
         if len(self.effects) == 0:
             return self.shapes
-        return self.shapes - self.shift
+        return self.shapes - self.covariate_shift
 
     @property
     def weights(self) -> Array:
@@ -82,14 +82,14 @@ class Sample:
         digitising_counts = np.bincount(self.originals)
         return 1 / digitising_counts[self.originals]
 
-    def merged(self) -> "Sample":
+    def average_replicates(self) -> "Sample":
         """Return a sample with one shape for each true shape: the mean of its digitisings, less the effects.
 
         The new sample has no covariates, and takes its shapes to be independent.
         """
-        return Sample.plain(group_means(self.adjusted, self.originals))
+        return Sample.from_shapes(group_means(self.adjusted_shapes, self.originals))
 
-    def regressed(self) -> "Sample":
+    def with_fitted_effects(self) -> "Sample":
         """Return this sample with its effects fitted by least squares, beside an intercept.
 
         The digitisings of one true shape weigh as one shape. A sample without a design is returned as it is.

@@ -13,7 +13,7 @@ from ..core.arrays import Array, Indices, Mask
 from ..core.model import radius
 from ..shapes.alignment.mirror import Mirror
 from ..shapes.alignment.procrustes import Alignment
-from .descriptive import deviations, spread
+from .descriptive import deviations_from_mean, spread
 
 # All the thresholds here are judgements: round numbers that were not tuned on data.
 
@@ -67,7 +67,7 @@ def _subsample(shapes: Array) -> Array:
     return shapes[np.union1d(evenly_spaced, first_with_landmark)]
 
 
-def pose_share(shapes: Array) -> float:
+def pose_variance_share(shapes: Array) -> float:
     """Return the share of the variance between shapes that rigid alignment would remove, or 0 if they do not vary."""
     shapes = _subsample(shapes)
     aligned = Alignment.fit(shapes, "rigid").transform(shapes)
@@ -85,7 +85,7 @@ def _distances_to_reference(aligned: Array, alignment: Alignment) -> Array:
     return np.sqrt(np.nanmean((aligned - alignment.reference) ** 2, axis=(1, 2)))
 
 
-def mirrored(shapes: Array, reference: Array | None = None) -> Mask:
+def find_mirror_images(shapes: Array, reference: Array | None = None) -> Mask:
     """Return a mask `(n,)` of the shapes that are clearly mirror images of the `reference` `(N, d)`.
 
     Without a reference, it marks the shapes that are clearly mirror images of the majority. In a tie, the first shape
@@ -135,7 +135,7 @@ def _one_handed_median(shapes: Array) -> Array:
     return median
 
 
-def outlying(shapes: Array, method: str) -> Mask:
+def find_gross_outliers(shapes: Array, method: str) -> Mask:
     """Return a mask `(n,)` of the shapes that lie grossly far from the median shape, once aligned by a `method`."""
     subsample = _subsample(shapes)
     aligned_subsample = Alignment.fit(subsample, method).transform(subsample)
@@ -147,7 +147,7 @@ def outlying(shapes: Array, method: str) -> Mask:
     return distances > _OUTLIER_DISTANCE * typical_distance
 
 
-def off_midline(mean: Array, mirror: Mirror) -> Mask:
+def find_asymmetric_landmarks(mean: Array, mirror: Mirror) -> Mask:
     """Return a mask `(N,)` of the landmarks at which an aligned `mean` shape is far from symmetric.
 
     Such a landmark lies far from the mirror image of its partner, or if it has no partner from the midline.
@@ -163,7 +163,7 @@ def _signed_widths(shapes: Array, mirror: Mirror, pairs: Indices) -> Array:
     return (right - left) @ mirror.normal
 
 
-def reversed_pairs(mirror: Mirror, pairs: Indices) -> Mask:
+def find_reversed_pairs(mirror: Mirror, pairs: Indices) -> Mask:
     """Return a mask of the `pairs` `(pairs, 2)` that are listed the other way round than most.
 
     In the mirror's reference, such a pair has its first landmark on the side where most have their second. In a tie,
@@ -176,7 +176,7 @@ def reversed_pairs(mirror: Mirror, pairs: Indices) -> Mask:
     return sides == -usual_side
 
 
-def swapped_pairs(shapes: Array, mirror: Mirror, pairs: Indices) -> Mask:
+def find_swapped_pairs(shapes: Array, mirror: Mirror, pairs: Indices) -> Mask:
     """Return a mask `(shapes, pairs)` of where an aligned shape has left and right the other way round than most.
 
     `pairs` is `(pairs, 2)`. A pair whose sides lie so close that they may cross by chance is never marked.
@@ -197,7 +197,7 @@ def _extents(shapes: Array) -> Array:
     return np.nan_to_num(np.fmax.reduce(shapes, axis=1) - np.fmin.reduce(shapes, axis=1))
 
 
-def coincident(shapes: Array) -> tuple[Indices, Indices]:
+def find_coincident_landmarks(shapes: Array) -> tuple[Indices, Indices]:
     """Find where two landmarks of one shape lie at the same place.
 
     Return the row `(finds,)` of the shape of each find, and its two landmarks `(finds, 2)` in ascending order. Three
@@ -229,7 +229,7 @@ def is_planar(shapes: Array) -> bool:
     return bool((thicknesses <= _PLANE_THICKNESS * lengths).all())
 
 
-def flat_axis(shapes: Array) -> int | None:
+def find_flat_axis(shapes: Array) -> int | None:
     """Return the last coordinate axis along which no shape has any extent to speak of, or None if there is none."""
     extents = _extents(shapes)
     is_flat = extents <= _PLANE_THICKNESS * extents.max(1, keepdims=True)
@@ -239,7 +239,7 @@ def flat_axis(shapes: Array) -> int | None:
     return int(flat_axes[-1])
 
 
-def subspace(shapes: Array, pose_dimensions: int) -> tuple[int, int] | None:
+def find_rank_deficiency(shapes: Array, pose_dimensions: int) -> tuple[int, int] | None:
     """Find whether the shapes that have no gaps vary in clearly fewer directions than they could.
 
     If they do, return the number of directions in which they vary, and the number that a shape has: its N d
@@ -262,12 +262,12 @@ def subspace(shapes: Array, pose_dimensions: int) -> tuple[int, int] | None:
     return None
 
 
-def copies(aligned: Array) -> Indices:
+def find_copies(aligned: Array) -> Indices:
     """Return the rows `(pairs, 2)` of pairs of `aligned` shapes that are the same but for rounding.
 
     Three copies of one shape give two pairs.
     """
-    rows = deviations(aligned)
+    rows = deviations_from_mean(aligned)
 
     # Copies are neighbours along any direction, and along a skew one hardly any other shapes come between.
     skew_direction = np.sqrt(2 + np.arange(rows.shape[1]))
@@ -279,13 +279,13 @@ def copies(aligned: Array) -> Indices:
     return np.unique(np.sort(neighbours[are_copies]), axis=0)
 
 
-def in_tight_clusters(aligned: Array) -> float:
+def share_in_tight_clusters(aligned: Array) -> float:
     """Return the share of the `aligned` shapes whose few nearest neighbours are much nearer than the next one.
 
     Repeated digitisings form such clusters. With D_j the distance to its j-th nearest neighbour, a shape is in one if
     D_(j+1) > 2^(1 / sqrt(j)) D_j for some j up to 10. The share is 0 if there are too few shapes or coordinates.
     """
-    rows = deviations(aligned)
+    rows = deviations_from_mean(aligned)
     if len(rows) < _MIN_SHAPES_FOR_CLUSTERS or rows.shape[1] < _MIN_COORDINATES_FOR_CLUSTERS:
         return 0.0
     stride = _subsample_stride(len(rows))

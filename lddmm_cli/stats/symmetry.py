@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import Array, Indices, Integers, Mask
-from ..core.parallel import Purpose, stream
+from ..core.parallel import Purpose, random_stream
 from .anova import Row, VariationSource
 from .permutation import p_values
-from .regression import group_means, narrowed, summing
+from .regression import compress_columns, group_means, group_sum_matrix
 
 # This share of the mean variance is added to each individual's, so that none gets an infinite weight. Not tuned.
 _VARIANCE_FLOOR = 1e-6
@@ -29,14 +29,14 @@ class Asymmetry:
     paired_organs: bool  # Whether a specimen is a pair of organs, and not one symmetric object
 
     @property
-    def directional(self) -> Array:
+    def directional_part(self) -> Array:
         """Return the directional asymmetry `(N, d)`: the specimens' mean departure from symmetry."""
         return np.nanmean(self.differences, axis=0)
 
     @property
-    def fluctuating(self) -> Array:
+    def fluctuating_part(self) -> Array:
         """Return each specimen's fluctuating asymmetry `(specimens, N, d)`: its departure less the mean one."""
-        return self.differences - self.directional
+        return self.differences - self.directional_part
 
 
 class SymmetryAnova:
@@ -44,13 +44,13 @@ class SymmetryAnova:
 
     y: Array  # (shapes, columns): the data less their mean, in as few columns as keep their inner products
     individuals: Indices  # (shapes,)
-    right: Mask  # (shapes,)
+    is_right: Mask  # (shapes,)
     blocks: Integers  # (shapes,)
-    counts: Integers  # (individuals, 2): the number of shapes of each side, the left first
+    side_counts: Integers  # (individuals, 2): the number of shapes of each side, the left first
     weights: Array  # (individuals,): the precision of a difference between sides, 1 / (1 / left + 1 / right count)
-    cells: Array  # (individuals, 2, columns): the mean of each side, the left first
-    differences: Array  # (individuals, columns): the right mean less the left
-    directional: Array  # (columns,): the weighted mean of those differences
+    side_means: Array  # (individuals, 2, columns): the mean of each side, the left first
+    side_differences: Array  # (individuals, columns): the right mean less the left
+    mean_difference: Array  # (columns,): the weighted mean of those differences
 
     def __init__(self, y: Array, individuals: Indices, is_right: Mask, blocks: Integers) -> None:
         """Prepare the analysis of individuals who each have at least one shape of each side.
@@ -68,30 +68,30 @@ class SymmetryAnova:
             A label for each row. Were there no fluctuating asymmetry, the rows of one block would be exchangeable:
             a shape and its mirror image, or all of an individual's organs.
         """
-        self.y = narrowed(y - y.mean(0))
+        self.y = compress_columns(y - y.mean(0))
         self.individuals = individuals
-        self.right = is_right
+        self.is_right = is_right
         self.blocks = blocks
 
         individual_sides = 2 * individuals + is_right
-        self.counts = np.bincount(individual_sides).reshape(-1, 2)
-        self.weights = self.counts.prod(1) / self.counts.sum(1)
-        self.cells = group_means(self.y, individual_sides).reshape(len(self.counts), 2, -1)
-        self.differences = self.cells[:, 1] - self.cells[:, 0]
-        self.directional = np.average(self.differences, axis=0, weights=self.weights)
+        self.side_counts = np.bincount(individual_sides).reshape(-1, 2)
+        self.weights = self.side_counts.prod(1) / self.side_counts.sum(1)
+        self.side_means = group_means(self.y, individual_sides).reshape(len(self.side_counts), 2, -1)
+        self.side_differences = self.side_means[:, 1] - self.side_means[:, 0]
+        self.mean_difference = np.average(self.side_differences, axis=0, weights=self.weights)
 
     def sources(self) -> list[VariationSource]:
         """Return the sequential sums of squares of individual, side, individual:side and error, in that order.
 
         A source without degrees of freedom is left out, as the error is if no shape was repeated.
         """
-        individual_count = len(self.counts)
+        individual_count = len(self.side_counts)
         individual_means = group_means(self.y, self.individuals)[self.individuals]
-        side_means = self.cells[self.individuals, self.right.astype(int)]
+        side_means = self.side_means[self.individuals, self.is_right.astype(int)]
 
         individual_ss = float(np.sum(individual_means**2))
-        side_ss = float((self.weights.sum() * self.directional) @ self.directional)
-        interaction_ss = self._interaction_ss(self.differences)
+        side_ss = float((self.weights.sum() * self.mean_difference) @ self.mean_difference)
+        interaction_ss = self._interaction_ss(self.side_differences)
         error_ss = float(np.sum((self.y - side_means) ** 2))
 
         sources = [
@@ -112,11 +112,11 @@ class SymmetryAnova:
         individual, side, interaction, *errors = self.sources()
 
         # Individual and side are tested by giving each individual a random sign. The first row is the data's own.
-        individual_count = len(self.counts)
-        random_signs = stream(seed, Purpose.PERMUTE).choice([-1, 1], size=(trials, individual_count))
+        individual_count = len(self.side_counts)
+        random_signs = random_stream(seed, Purpose.PERMUTE).choice([-1, 1], size=(trials, individual_count))
         signs = np.vstack([np.ones(individual_count), random_signs])
         individual_statistics = signs @ self._symmetric_excess(dimension_ratio)
-        side_statistics = np.sum(((signs * self.weights) @ self.differences) ** 2, axis=1)
+        side_statistics = np.sum(((signs * self.weights) @ self.side_differences) ** 2, axis=1)
 
         rows = [
             _tested_row(individual, interaction, individual_statistics),
@@ -140,14 +140,14 @@ class SymmetryAnova:
         r and l are the deviations of its sides from those sides' means. So this compares the individual's symmetric
         deviation with its asymmetric one, for each dimension. Unrelated sides would make them equal on average.
         """
-        deviations = self.cells - self.cells.mean(0)
+        deviations = self.side_means - self.side_means.mean(0)
         left = deviations[:, 0]
         right = deviations[:, 1]
         return np.sum((right + left) ** 2 - dimension_ratio * (right - left) ** 2, axis=1)
 
     def _residuals(self, directional_asymmetry: Array) -> Array:
         """Return the data less a difference between the sides `(columns,)`, and then less each individual's mean."""
-        y = self.y - np.outer(self.right, directional_asymmetry)
+        y = self.y - np.outer(self.is_right, directional_asymmetry)
         return y - group_means(y, self.individuals)[self.individuals]
 
     def _robust_directional_asymmetry(self) -> Array:
@@ -155,10 +155,10 @@ class SymmetryAnova:
 
         A few individuals who vary much would pull the plain mean their way, which makes p too small.
         """
-        residuals = self._residuals(self.directional)
+        residuals = self._residuals(self.mean_difference)
         variances = group_means(np.vecdot(residuals, residuals), self.individuals)
         floored_variances = variances + _VARIANCE_FLOOR * variances.mean() + 1e-300
-        return np.average(self.differences, axis=0, weights=self.weights / floored_variances)
+        return np.average(self.side_differences, axis=0, weights=self.weights / floored_variances)
 
     def _interaction_statistics(self, trials: int, seed: int) -> Array:
         """Return the interaction's sum of squares over the error's, `(1 + trials,)`, with the data's first.
@@ -168,7 +168,7 @@ class SymmetryAnova:
         """
         residuals = self._residuals(self._robust_directional_asymmetry())
         total_ss = np.sum(residuals**2)
-        sum_by_individual = summing(self.individuals)
+        sum_by_individual = group_sum_matrix(self.individuals)
 
         def interaction_over_error(contrast: Array) -> float:
             differences = sum_by_individual @ (contrast[:, None] * residuals)
@@ -177,11 +177,11 @@ class SymmetryAnova:
             return self._interaction_ss(differences) / max(error_ss, floor)
 
         # Summed over an individual's rows with these coefficients, the residuals give its right mean less its left.
-        side_counts = self.counts[self.individuals, self.right.astype(int)]
-        side_contrast = np.where(self.right, 1, -1) / side_counts
+        side_counts = self.side_counts[self.individuals, self.is_right.astype(int)]
+        side_contrast = np.where(self.is_right, 1, -1) / side_counts
         statistics = [interaction_over_error(side_contrast)]
 
-        rng = stream(seed, Purpose.PERMUTE, 1)
+        rng = random_stream(seed, Purpose.PERMUTE, 1)
         positions_by_block = np.argsort(self.blocks, kind="stable").argsort()
         for _ in range(trials):
             # Sort the rows by block, and at random within each. Then put each block back where its rows were.

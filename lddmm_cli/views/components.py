@@ -8,10 +8,10 @@ import numpy as np
 from ..core.arrays import Array
 from ..io.landmarks import Landmarks
 from ..stats.descriptive import PrincipalComponents
-from ..stats.design import levels_of, numbers
+from ..stats.design import cells_as_numbers, list_levels
 
 # The most groups that colours can tell apart. A judgement.
-MOST_GROUPS = 8
+MAX_COLOURED_GROUPS = 8
 
 
 class Colouring(NamedTuple):
@@ -24,12 +24,12 @@ class Colouring(NamedTuple):
     def of(cls, cells: Sequence[str]) -> "Colouring":
         """Return the colouring for a covariate's `cells`, one for each shape.
 
-        It has `values` only if the cells are numbers, with more than half of `MOST_GROUPS` distinct ones. A few
+        It has `values` only if the cells are numbers, with more than half of `MAX_COLOURED_GROUPS` distinct ones. A few
         distinct numbers are better shown as groups.
         """
-        groups = levels_of(cells)
-        if len(groups) > MOST_GROUPS // 2:
-            return cls(groups, numbers(cells))
+        groups = list_levels(cells)
+        if len(groups) > MAX_COLOURED_GROUPS // 2:
+            return cls(groups, cells_as_numbers(cells))
         return cls(groups, None)
 
 
@@ -44,5 +44,5 @@ def component_scores(data: Landmarks, count: int) -> tuple[Array, Array]:
         Each component's share of the variance.
     """
     scores, _, _, shares = PrincipalComponents.of(data.shapes, count)
-    scores[data.empty] = np.nan
+    scores[data.empty_shape_mask] = np.nan
     return scores, shares

@@ -30,18 +30,18 @@ class Comparison:
 
 
 @dataclass(frozen=True)
-class Warped:
+class WarpOutcome:
     """Hold what a warp did. If it made several samples, the numbers are over them all."""
 
-    what: str  # Describes the image, mesh or points that were warped
+    description: str  # Describes the image, mesh or points that were warped
     start: str  # Names the shape that the warp starts from
     goal: str  # Names the shape that it goes to
     motion: float  # The root mean square distance that the landmarks are to go, apart from their pose
-    unmatched: Array  # (N,): the root mean square distance by which each landmark misses its goal; NaN if missing
+    landmark_misses: Array  # (N,): the root mean square distance by which each landmark misses its goal; NaN if missing
     labels: list[str]  # The landmarks' names
-    exact: bool  # Whether the landmarks were taken all the way to their goals
-    volume: tuple[float, float] | None  # The least and the greatest factor by which local volume changes
-    bridged: bool  # Whether the spread of that change over bridges was written too
+    is_exact: bool  # Whether the landmarks were taken all the way to their goals
+    volume_range: tuple[float, float] | None  # The least and the greatest factor by which local volume changes
+    has_volume_spread: bool  # Whether the spread of that change over bridges was written too
     files: list[Path]  # What was written
 
 
@@ -81,4 +81,4 @@ class Classification:
 def classification_destination(output: Path, inputs: Sequence[Path], force: bool) -> Destination:
     """Return the destination for a classification's rows at `output`, which refuses to replace any of the `inputs`."""
     destination = Destination(output, Invocation("classify"), force)
-    return destination.reading(inputs)
+    return destination.with_inputs(inputs)

@@ -40,20 +40,20 @@ class SpecimenSurface(NamedTuple):
     surface: Surface  # Aligned, and with its gaps filled in
     heights: Array  # (P,): above the surface that was expected of the specimen. NaN where a point is predicted
     z: Array | None  # (P,): the z score of the strongest local patch about each point. NaN likewise
-    predicted: Mask  # (P,): the points that were missing, and are filled in
+    is_predicted: Mask  # (P,): the points that were missing, and are filled in
     sd: Array  # (P,): the standard deviation of that prediction, along the normals
 
 
 @dataclass(frozen=True, eq=False)
-class ShownSurface:
+class DisplaySurface:
     """Hold the surface on which a result is shown, and deform it to any shape of the landmarks."""
 
     result: ResultFile
     template: Surface  # The surface as it lies on the model's template
-    lent: bool  # Whether it is a separate mesh that the flow carries, and not the landmarks' own surface
+    is_lent: bool  # Whether it is a separate mesh that the flow carries, and not the landmarks' own surface
 
     @classmethod
-    def of(cls, result: ResultFile, lent_surface: Surface | None = None) -> "ShownSurface | None":
+    def of(cls, result: ResultFile, lent_surface: Surface | None = None) -> "DisplaySurface | None":
         """Return the surface on which to show a result, or None if there is no surface.
 
         A `lent_surface`, which must lie on the template, is preferred to the surface that the landmarks span.
@@ -67,46 +67,46 @@ class ShownSurface:
     @cached_property
     def mean_shape(self) -> Array:
         """Return the model's mean landmarks `(N, d)`. For series, they are those at the start of the trend."""
-        model = self.result.model.baseline()
-        if model.moving:
+        model = self.result.model.baseline_part()
+        if model.has_momentum:
             return ShapeDistribution(model).mean
         return model.template
 
     @cached_property
     def mean(self) -> Surface:
         """Return the surface at the model's mean shape."""
-        return self.at(self.mean_shape)
+        return self.deform_to(self.mean_shape)
 
-    def at(self, shape: Array) -> Surface:
+    def deform_to(self, shape: Array) -> Surface:
         """Return the surface as it lies when the landmarks are at `shape` `(N, d)`."""
-        if self.lent:
-            return carried_to(self.template, self.result.model.baseline(), shape)
-        return self.template.at(shape)
+        if self.is_lent:
+            return carry_surface_to(self.template, self.result.model.baseline_part(), shape)
+        return self.template.with_points(shape)
 
     def displacement(self, move: Array) -> Displacement:
         """Return how the mean surface's points move when the landmarks move from their mean by `move` `(N, d)`."""
-        moved_surface = self.at(self.mean_shape + move)
+        moved_surface = self.deform_to(self.mean_shape + move)
         vectors = moved_surface.points - self.mean.points
         heights = np.vecdot(vectors, self.mean.normals)
         return Displacement(vectors, heights)
 
-    def significant(self, landmarks: Indices | None) -> Mask | None:
+    def significance_mask(self, landmarks: Indices | None) -> Mask | None:
         """Return a mask `(P,)` of the surface's points that are among the significant `landmarks`.
 
         Return None if `landmarks` is None, or if the surface is lent: only landmarks are tested.
         """
-        if landmarks is None or self.lent:
+        if landmarks is None or self.is_lent:
             return None
         return np.isin(np.arange(len(self.mean.points)), landmarks)
 
     @cached_property
-    def spread(self) -> Array | None:
+    def height_sd(self) -> Array | None:
         """Return `(P,)`: the standard deviation of the shapes' heights above the mean, with any effects removed.
 
         Return None for a lent surface, for series, and for fewer than three shapes.
         """
         result = self.result
-        if self.lent or result.clock or result.shapes.shape[0] < _MIN_SHAPES_FOR_SPREAD:
+        if self.is_lent or result.clock or result.shapes.shape[0] < _MIN_SHAPES_FOR_SPREAD:
             return None
 
         rows = slice(_MAX_SHAPES_FOR_SPREAD)
@@ -134,16 +134,16 @@ class ShownSurface:
             expected_surface = self.mean
         else:
             expected_shape = self.mean_shape + shift
-            expected_surface = self.at(expected_shape)
+            expected_surface = self.deform_to(expected_shape)
 
         if prediction:
             whole_shape = prediction.mean[row]
         else:
             whole_shape = np.where(is_missing[:, None], expected_shape, shape)
-        surface = self.at(whole_shape)
+        surface = self.deform_to(whole_shape)
 
         heights = np.vecdot(surface.points - expected_surface.points, expected_surface.normals)
-        if self.lent:
+        if self.is_lent:
             return SpecimenSurface(surface, heights, None, np.zeros(len(heights), bool), 0 * heights)
 
         if prediction:
@@ -162,12 +162,12 @@ class ShownSurface:
         return SpecimenSurface(surface, observed_heights, z, is_missing, sd)
 
 
-def carried_to(surface: Surface, model: Model, shape: Array) -> Surface:
+def carry_surface_to(surface: Surface, model: Model, shape: Array) -> Surface:
     """Return a `surface` that lies on the model's template, deformed so that the landmarks reach `shape` `(N, d)`."""
     if np.array_equal(shape, model.template):
         return surface
 
-    flow = paths.drift(replace(model, pose=None), model.template, shape - model.template)
-    warp = LandmarkWarp(model.template, Deformation((flow,)), shape).exact()
+    flow = paths.effect_path(replace(model, pose=None), model.template, shape - model.template)
+    warp = LandmarkWarp(model.template, Deformation((flow,)), shape).with_exact_landmarks()
     points = warp.deformation.carry(surface.points)
-    return surface.at(points)
+    return surface.with_points(points)

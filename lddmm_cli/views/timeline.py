@@ -29,7 +29,7 @@ class Forecasts(NamedTuple):
     covariance: Array  # (visits, N, d, d): of each landmark
     label: str  # What a legend calls them
 
-    def reach(self, dimensions: int) -> Array:
+    def region_covariance(self, dimensions: int) -> Array:
         """Return `(visits, N, d, d)`: the covariances, scaled so that one standard deviation bounds a forecast region.
 
         The factor is the `COVERAGE` quantile of chi-squared, with as many degrees of freedom as the region has
@@ -47,7 +47,7 @@ class Timeline:
     shapes: Array  # (rows, N, d)
     times: Array  # (rows,)
     subjects: Integers  # (rows,): the number of each visit's subject
-    names: list[str]  # The subjects' names, by their numbers
+    subject_names: list[str]  # The subjects' names, by their numbers
     trend: TrendRecord
 
     @classmethod
@@ -59,13 +59,13 @@ class Timeline:
         assert trend
 
         max_visits = _MAX_SIMULATED_VISITS if result.samples else None
-        data = result.landmarks(max_visits)
+        data = result.read_landmarks(max_visits)
         subject_names = list(dict.fromkeys(data.covariates[clock.subject]))
         times = result.times[:max_visits]
         subjects = result.subjects[:max_visits]
         return cls(result, clock, data.shapes, times, subjects, subject_names, trend)
 
-    def rows(self, subject: int, observed: bool = True) -> Indices:
+    def visit_rows(self, subject: int, observed: bool = True) -> Indices:
         """Return the rows of a subject's visits in order of time: the `observed` ones, or else the empty ones."""
         rows = np.flatnonzero(self.subjects == subject)
         is_empty = np.isnan(self.shapes[rows]).all(axis=(1, 2))
@@ -80,12 +80,12 @@ class Timeline:
         if the subject has no earlier visit, or the result stores no such forecast.
         """
         prediction = self.result.completed
-        rows = self.rows(subject, observed=False)
+        rows = self.visit_rows(subject, observed=False)
         label = "forecast"
 
         if not (len(rows) and prediction):
             prediction = self.result.expected
-            later_rows = self.rows(subject)[1:]
+            later_rows = self.visit_rows(subject)[1:]
             rows = later_rows[-1:]
             label = "last visit, as forecast"
 
@@ -99,9 +99,9 @@ class Timeline:
     @cached_property
     def _trend_ends(self) -> Array:
         """Return `(2, N, d)`: the trend's shapes at the times 0 and 1."""
-        return self.trend.at(np.array([0.0, 1.0]))
+        return self.trend.shapes_at(np.array([0.0, 1.0]))
 
-    def leader(self) -> tuple[int, Array]:
+    def leading_landmark(self) -> tuple[int, Array]:
         """Return the index of the landmark that the trend moves most, and the unit vector `(d,)` of its move.
 
         If the trend moves nothing, the vector is the first axis.
@@ -114,17 +114,18 @@ class Timeline:
             return landmark, move / np.linalg.norm(move)
         return landmark, np.eye(len(move))[0]
 
-    def travelled(self, shapes: Array) -> Array:
+    def distance_travelled(self, shapes: Array) -> Array:
         """Return `(...)`: how far the landmark that the trend moves most has gone in each of `shapes` `(..., N, d)`.
 
-        The distance is signed, and is measured from the start of the trend, along the direction that `leader` gives.
+        The distance is signed, and is measured from the start of the trend, along the direction that `leading_landmark`
+        gives.
         """
-        landmark, direction = self.leader()
+        landmark, direction = self.leading_landmark()
         start = self._trend_ends[0, landmark]
         return (shapes[..., landmark, :] - start) @ direction
 
-    def doubts(self, forecasts: Forecasts) -> Array:
-        """Return `(visits,)`: the half width of each forecast's interval for the distance that `travelled` measures."""
-        landmark, direction = self.leader()
-        covariances = forecasts.reach(dimensions=1)[:, landmark]
+    def interval_half_widths(self, forecasts: Forecasts) -> Array:
+        """Return `(visits,)`: the half width of each forecast's interval for its `distance_travelled`."""
+        landmark, direction = self.leading_landmark()
+        covariances = forecasts.region_covariance(dimensions=1)[:, landmark]
         return np.sqrt(covariances @ direction @ direction)

@@ -14,7 +14,7 @@ from ..core.model import Model
 from ..inference.covariance.eigen import leading_eigenpairs
 from ..inference.covariance.matrices import BlockPlusLowRank, Matrix
 from ..inference.covariance.subspace import ObservedSubspace
-from ..inference.linear.linearised import linearised
+from ..inference.linear.linearised import linearise_model
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class VarianceParts:
         """
         N, d = model.template.shape
         white_blocks = np.tile(model.observation_sd**2 * np.eye(d), (N, 1, 1))
-        white_error = _observed_blocks(BlockPlusLowRank.of(white_blocks), model)
+        white_error = _observed_blocks(BlockPlusLowRank.from_blocks(white_blocks), model)
 
         error = white_error
         layers = {}
@@ -62,7 +62,7 @@ class VarianceParts:
         The layers keep the indices that they have in the whole model. A visit's error belongs to neither role, so
         `error` is zero.
         """
-        role_model = model.wandering() if in_time else model.baseline()
+        role_model = model.in_time_part() if in_time else model.baseline_part()
         parts = cls.of(role_model)
 
         model_indices = [index for index, layer in enumerate(model.layers) if layer.in_time == in_time]
@@ -70,14 +70,14 @@ class VarianceParts:
         return cls(layers, parts.modes, np.zeros_like(parts.error))
 
     @property
-    def whole(self) -> Array:
+    def total_covariance(self) -> Array:
         """Return `(N, d, d)`: each landmark's covariance from all the parts together."""
         return sum(self.layers.values(), self.modes + self.error)
 
     @property
-    def total(self) -> float:
+    def total_variance(self) -> float:
         """Return the variance of all the parts together, summed over the landmarks and the axes."""
-        return _trace(self.whole)
+        return _trace(self.total_covariance)
 
     def share(self, *parts: Array) -> float:
         """Return the share of the total variance that some `parts`, each `(N, d, d)`, hold together.
@@ -85,7 +85,7 @@ class VarianceParts:
         It is never negative, and is 0 if the model has no variance.
         """
         variance = sum(_trace(part) for part in parts)
-        total = self.total
+        total = self.total_variance
         if total > 0:
             return max(variance, 0.0) / total
         return 0.0
@@ -97,7 +97,7 @@ def strongest_modes(model: Model, max_count: int) -> Array:
     They are the leading eigenvectors of P (C - C0) P, where C and C0 are the linearised covariances with and without
     the modes, and P projects out the pose. Each is one standard deviation long, and its largest coordinate is positive.
     """
-    subspace = ObservedSubspace.complete(model)
+    subspace = ObservedSubspace.of_complete_shape(model)
     with_modes = _covariance(model)
     without_modes = _covariance(model.with_modes(None))
 
@@ -116,7 +116,7 @@ def strongest_modes(model: Model, max_count: int) -> Array:
     return modes.reshape(-1, *model.template.shape)
 
 
-def share_words(share: float) -> str:
+def format_share(share: float) -> str:
     """Return a `share` as a whole percentage, or as "<1%" or ">99%" where rounding would give nothing or everything."""
     if 0 < share < 0.005:
         return "<1%"
@@ -127,7 +127,7 @@ def share_words(share: float) -> str:
 
 def _covariance(model: Model) -> Matrix:
     """Return the covariance `(N d, N d)` of the linearised model's shapes."""
-    return linearised(Integrator(model)).covariance
+    return linearise_model(Integrator(model)).covariance
 
 
 def _observed_blocks(covariance: Matrix, model: Model) -> Array:
@@ -138,7 +138,7 @@ def _observed_blocks(covariance: Matrix, model: Model) -> Array:
         P C P = C - U H^T - H U^T,  where  H = C U - U (U^T C U) / 2.
     """
     N, d = model.template.shape
-    U = ObservedSubspace.complete(model).nuisance
+    U = ObservedSubspace.of_complete_shape(model).nuisance
     CU = covariance @ U
     H = CU - U @ (U.T @ CU) / 2
 

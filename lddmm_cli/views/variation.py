@@ -11,10 +11,10 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.model import Model, radius
 from ..inference.diagnostics.atypicality import Atypicality
-from ..inference.linear.principal import Principal, principal_modes
+from ..inference.linear.principal import PrincipalModes, principal_modes
 from ..inference.warps.deformation import grid_lines
 from ..io.results.file import ResultFile
-from .effects import Contrast, carried_grids, contrasts_of, most_telling
+from .effects import Contrast, contrasts_of, deform_grid, select_main_contrasts
 
 # The most modes that are shown.
 _MAX_MODES = 5
@@ -36,7 +36,7 @@ class Movement(NamedTuple):
     """Hold one mode or effect, as a slider animates it."""
 
     move: Array  # (N, d): the landmarks' move for one standard deviation, or for one contrast
-    reach: float  # The slider goes from -reach to reach times the move.
+    slider_range: float  # The slider goes from -reach to reach times the move.
     grids: list[Array]  # Horizontal and vertical lines `(stations, lines, points, 2)` over that range, or nothing
 
 
@@ -49,43 +49,43 @@ class ReportData:
     shares: Array  # (modes,): each mode's share of the variance
     contrasts: list[Contrast]  # Those that are shown
     effects: list[Movement]  # One for each of the contrasts
-    unusual: Atypicality | None  # How unusual each shape is. None for a simulation
+    atypicality: Atypicality | None  # How unusual each shape is. None for a simulation
 
 
-def report_data(result: ResultFile, atypicality: Atypicality | None) -> ReportData:
+def compute_report_data(result: ResultFile, atypicality: Atypicality | None) -> ReportData:
     """Return a result's mean shape, with its leading modes and its main contrasts ready to be animated.
 
     The shapes' `atypicality` is passed on unchanged.
     """
-    model = result.model.baseline()
+    model = result.model.baseline_part()
     mean, modes, shares = modes_of(result, _MAX_MODES)
 
     mode_movements = []
     for mode in modes:
         # Every mode's slider has the range that suits the first.
         reach = _slider_range(mean, modes[0], minimum=_MIN_MODE_SDS)
-        mode_movements.append(_movement(model, mean, mode, reach))
+        mode_movements.append(_build_movement(model, mean, mode, reach))
 
     affordable_count = max(_MAX_MOVED_LANDMARKS // len(mean), _MAX_GRIDS)
-    contrasts = most_telling(contrasts_of(result), min(_MAX_CONTRASTS, affordable_count))
-    titles_with_grid = {contrast.title for contrast in most_telling(contrasts, _MAX_GRIDS)}
+    contrasts = select_main_contrasts(contrasts_of(result), min(_MAX_CONTRASTS, affordable_count))
+    titles_with_grid = {contrast.title for contrast in select_main_contrasts(contrasts, _MAX_GRIDS)}
 
     effect_movements = []
     for contrast in contrasts:
         reach = _slider_range(mean, contrast.move, minimum=1)
         with_grid = contrast.title in titles_with_grid
-        effect_movements.append(_movement(model, mean, contrast.move, reach, with_grid=with_grid))
+        effect_movements.append(_build_movement(model, mean, contrast.move, reach, with_grid=with_grid))
 
     return ReportData(mean, mode_movements, shares, contrasts, effect_movements, atypicality)
 
 
-def modes_of(result: ResultFile, max_count: int) -> Principal:
+def modes_of(result: ResultFile, max_count: int) -> PrincipalModes:
     """Return the mean and up to `max_count` principal components of a result's model, or of its baseline for series.
 
     If the result holds a check of its model, the components take their signs and their shares of the variance from
     that check, so that everything that is shown agrees.
     """
-    model = result.model.baseline()
+    model = result.model.baseline_part()
     check = result.check
     if not check:
         return principal_modes(model, max_count, None)
@@ -105,13 +105,13 @@ def _slider_range(mean: Array, move: Array, *, minimum: int) -> int:
     return max(visible_multiple, minimum)
 
 
-def _movement(model: Model, mean: Array, move: Array, reach: float, *, with_grid: bool = True) -> Movement:
+def _build_movement(model: Model, mean: Array, move: Array, reach: float, *, with_grid: bool = True) -> Movement:
     """Return the movement from -`reach` to `reach` times a `move`. In 2-D it has a grid, if `with_grid`."""
     if mean.shape[1] == 3 or not with_grid:
         return Movement(move, reach, [])
 
-    backward_grids = carried_grids(model, mean, -reach * move, _STATIONS)
-    forward_grids = carried_grids(model, mean, reach * move, _STATIONS)
+    backward_grids = deform_grid(model, mean, -reach * move, _STATIONS)
+    forward_grids = deform_grid(model, mean, reach * move, _STATIONS)
 
     grids = []
     for backward, at_mean, forward in zip(backward_grids, grid_lines(mean), forward_grids, strict=True):

@@ -15,16 +15,25 @@ from ..core.arrays import Array, Mask
 from ..core.parallel import Pool
 from ..errors import InputError
 from ..inference.warps.deformation import Deformation, LandmarkWarp, grid_volumes
-from ..inference.warps.resampling import looks_labelled, resampled
+from ..inference.warps.resampling import is_label_image, resample_image
 from ..io.memory import require_memory
-from ..io.objects.images import Grid, Image, Picture, Scan, map_ending, require_image_output, write_image, write_map
+from ..io.objects.images import (
+    Grid,
+    Image,
+    Picture,
+    Scan,
+    choose_map_ending,
+    require_image_output,
+    write_image,
+    write_map,
+)
 from ..io.objects.images.nifti import Nifti
 from ..io.objects.points import Points
-from ..io.origins import DOWN, NEGATED, UP, Origin
+from ..io.origins import Y_DOWN, Y_NEGATED, Y_UP, Origin
 from ..io.results.file import ResultFile
 from ..notices import note, warn
 from ..shapes.alignment.motion import Motion
-from .warper import COORDINATES_HINT, Handling, Warper, log_spread, present
+from .warper import COORDINATES_HINT, ObjectOptions, Warper, drop_missing_landmarks, log_standard_deviation
 
 # The memory that warping takes for each pixel, besides its values. A round estimate.
 _BYTES_PER_PIXEL = 100.0
@@ -53,7 +62,7 @@ class ImageWarper(Warper):
         find_origins: Callable[[], tuple[Origin, Origin]],
         path: Path,
         result: ResultFile,
-        handling: Handling,
+        handling: ObjectOptions,
         pool: Pool,
     ) -> None:
         """Check that an image can be warped by the `result`'s model, and place its pixels among the landmarks.
@@ -87,7 +96,7 @@ class ImageWarper(Warper):
             start, end = find_origins()
             self._place_pictures(_override_origin(start, handling), _override_origin(end, handling))
 
-        is_label_map = image.labelled or looks_labelled(image.values)
+        is_label_map = image.has_labels or is_label_image(image.values)
         if handling.interpolation:
             self._uses_nearest = handling.interpolation == "nearest"
         else:
@@ -100,13 +109,13 @@ class ImageWarper(Warper):
 
     def volume_files(self, output: Path, with_spread: bool) -> list[Path]:
         """Return the image beside `output` for the change of volume, and if `with_spread` another for its spread."""
-        ending = map_ending(output)
+        ending = choose_map_ending(output)
         files = [self._with_ending(output, ".volume" + ending)]
         if with_spread:
             files.append(self._with_ending(output, ".log_volume_sd" + ending))
         return files
 
-    def deliver(
+    def warp_and_write(
         self, warp: LandmarkWarp, bridge_warps: Sequence[LandmarkWarp], output: Path
     ) -> tuple[list[Path], Array | None]:
         """Resample the image by `warp`, and write it. Return the files, and each pixel's change of volume or None.
@@ -117,11 +126,11 @@ class ImageWarper(Warper):
         grid = self._output_grid
         if warp.changes_frame and not self._is_picture and not self.handling.like:
             # A scan's grid follows the change of pose, so that nothing is cut off.
-            grid = _move_grid(grid, warp.pose(self.method))
+            grid = _move_grid(grid, warp.pose_change(self.alignment_method))
         self._warn_if_landmarks_leave(warp, grid)
 
         source_indices = self._trace_back(warp, grid)
-        values = resampled(self._image.values, source_indices, self._uses_nearest).reshape(*grid.shape, -1)
+        values = resample_image(self._image.values, source_indices, self._uses_nearest).reshape(*grid.shape, -1)
         file_grid = _move_grid(grid, self._to_file)
         write_image(self._image, output, values, grid=file_grid, like=self._like)
         if not self.handling.volume:
@@ -132,7 +141,7 @@ class ImageWarper(Warper):
         if bridge_warps:
             # A generator, so that only one of these images is in memory at a time.
             bridge_changes = (self._volume_change(self._trace_back(bridge, grid), grid) for bridge in bridge_warps)
-            maps.append(log_spread(bridge_changes))
+            maps.append(log_standard_deviation(bridge_changes))
 
         files = self.volume_files(output, with_spread=bool(bridge_warps))
         for file, map_values in zip(files, maps, strict=True):
@@ -157,9 +166,9 @@ class ImageWarper(Warper):
             raise InputError(
                 f"--pixel-size, --y-up and --y-down are for pictures. {self.path} says where its voxels lie"
             )
-        self._image_grid = _move_grid(image.grid, self.flip)
-        self._output_grid = _move_grid(like.grid_in(image.volume.system), self.flip)
-        self._to_file = self.flip
+        self._image_grid = _move_grid(image.grid, self.system_conversion)
+        self._output_grid = _move_grid(like.grid_in(image.volume.system), self.system_conversion)
+        self._to_file = self.system_conversion
 
     def _place_pictures(self, start: Origin, end: Origin) -> None:
         """Set the grids of a picture and of its output, from how pixels lie among the landmarks at the warp's ends."""
@@ -170,7 +179,7 @@ class ImageWarper(Warper):
         calibrating_origin = end if self.handling.like else start
         self._to_file = Motion.of(np.eye(2) / calibrating_origin.pixel_size)
 
-        if start.pixel_size != 1 or start.y_axis in (UP, NEGATED):
+        if start.pixel_size != 1 or start.y_axis in (Y_UP, Y_NEGATED):
             note(_describe_pixels(start, end))
 
     def _describe(self) -> str:
@@ -228,19 +237,19 @@ def _move_grid(grid: Grid, motion: Motion) -> Grid:
     return replace(grid, to_world=grid.to_world.then(motion))
 
 
-def _override_origin(origin: Origin, handling: Handling) -> Origin:
+def _override_origin(origin: Origin, handling: ObjectOptions) -> Origin:
     """Return the origin with the pixel size and the direction of y that the user gave, if any."""
     if handling.pixel_size:
         origin = origin._replace(pixel_size=handling.pixel_size)
     if handling.y_up is not None:
-        origin = origin._replace(y_axis=UP if handling.y_up else DOWN)
+        origin = origin._replace(y_axis=Y_UP if handling.y_up else Y_DOWN)
     return origin
 
 
 def _place_among_landmarks(grid: Grid, origin: Origin) -> Grid:
     """Return a picture's grid in the coordinates of the landmarks that were digitised on it."""
-    y_sign = -1.0 if origin.y_axis in (UP, NEGATED) else 1.0
-    top_row_y = grid.shape[0] - 1 if origin.y_axis == UP else 0
+    y_sign = -1.0 if origin.y_axis in (Y_UP, Y_NEGATED) else 1.0
+    top_row_y = grid.shape[0] - 1 if origin.y_axis == Y_UP else 0
     linear = origin.pixel_size * np.diag([1, y_sign])
     offset = origin.pixel_size * np.array([0, top_row_y])
     return _move_grid(grid, Motion.of(linear, offset))
@@ -252,9 +261,9 @@ def _describe_pixels(start: Origin, end: Origin) -> str:
     if end.pixel_size != start.pixel_size:
         size += f" ({end.pixel_size:.6g} in the output)"
 
-    if start.y_axis == UP:
+    if start.y_axis == Y_UP:
         direction = "counts from the bottom"
-    elif start.y_axis == NEGATED:
+    elif start.y_axis == Y_NEGATED:
         direction = "is negative downwards"
     else:
         direction = "counts from the top"
@@ -264,7 +273,7 @@ def _describe_pixels(start: Origin, end: Origin) -> str:
 def _pixel_indices(grid: Grid, landmarks: Array) -> Array:
     """Return the fractional index in the grid of each of the landmarks that is present."""
     to_indices = grid.to_world.inverse()
-    return to_indices(present(landmarks))
+    return to_indices(drop_missing_landmarks(landmarks))
 
 
 def _is_outside_grid(grid: Grid, landmarks: Array) -> Mask:

@@ -9,18 +9,18 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..cohorts.specimens import ANY, SpecimenSource
+from ..cohorts.specimens import ANY_LABEL, SpecimenSource
 from ..core.arrays import Array
 from ..core.model import radius
 from ..errors import InputError
 from ..io.results.file import ResultFile
 from ..notices import warn
-from ..runtime.workers import solving
+from ..runtime.workers import report_linear_algebra_errors
 from ..shapes.alignment.motion import Motion
-from ..shapes.surfaces.remeshing import remeshed
+from ..shapes.surfaces.remeshing import remesh
 from ..shapes.surfaces.surface import Surface
-from .request import LandmarkWarps, WarpRequest
-from .warper import present
+from .request import RequestedWarps, WarpRequest
+from .warper import drop_missing_landmarks
 
 # A mesh is likely not the landmarks' own if their median distance from it is over this share of their radius. A
 # judgement.
@@ -32,7 +32,7 @@ _LLOYD_STEPS = 2
 
 
 @dataclass(frozen=True)
-class Lending:
+class LentMesh:
     """The options --surface and --from: a mesh on which to show landmarks, and the specimen that it belongs to."""
 
     mesh: Path | None = None  # A mesh or a label map. None if no surface is lent
@@ -49,7 +49,7 @@ class Lending:
         return [Path(name) for name in (self.mesh, self.source) if name]
 
 
-def lent_surface(result: ResultFile, lending: Lending, max_points: int | None = None) -> Surface | None:
+def load_lent_surface(result: ResultFile, lending: LentMesh, max_points: int | None = None) -> Surface | None:
     """Return the lent mesh as a surface on the `result`'s template, or None if no mesh is lent.
 
     A specimen's mesh is warped so that its landmarks go all the way to the template's. A mesh with more points than
@@ -65,28 +65,28 @@ def lent_surface(result: ResultFile, lending: Lending, max_points: int | None = 
         _warn_if_far_from_mesh(result.model.template, surface, owner="the template", mesh=lending.mesh)
         return _coarsen(surface, max_points)
 
-    with solving():
+    with report_linear_algebra_errors():
         request = WarpRequest(lending.source, template=True, exact=True)
-        warp = next(iter(LandmarkWarps(result, request)))
-    _warn_if_far_from_mesh(present(warp.start), surface, owner=lending.source, mesh=lending.mesh)
+        warp = next(iter(RequestedWarps(result, request)))
+    _warn_if_far_from_mesh(drop_missing_landmarks(warp.start), surface, owner=lending.source, mesh=lending.mesh)
 
     surface = _coarsen(surface, max_points)
-    warped_surface = surface.at(warp.deformation.carry(surface.points))
-    if warp.deformation.mirrors:
-        return warped_surface.reversed()  # So that it still faces outwards
+    warped_surface = surface.with_points(warp.deformation.carry(surface.points))
+    if warp.deformation.has_reflection:
+        return warped_surface.reverse_orientation()  # So that it still faces outwards
     return warped_surface
 
 
 def _read_surface(path: Path, landmark_system: str | None) -> Surface:
     """Read a mesh or a label map as one surface in 3-D, and convert it to the landmarks' coordinate system."""
-    with SpecimenSource(path.name, path, ANY).opened() as specimen:
+    with SpecimenSource(path.name, path, ANY_LABEL).open() as specimen:
         surface = specimen.surface
         systems = {specimen.system, landmark_system}
     if surface.dimension != 3:
         raise InputError(f"{path} is 2-D, and the landmarks are 3-D")
 
     if systems == {"RAS", "LPS"}:
-        return surface.moved(Motion.of(np.diag([-1.0, -1.0, 1.0])))
+        return surface.transform(Motion.of(np.diag([-1.0, -1.0, 1.0])))
     return surface
 
 
@@ -103,5 +103,5 @@ def _warn_if_far_from_mesh(landmarks: Array, surface: Surface, *, owner: str, me
 def _coarsen(surface: Surface, max_points: int | None) -> Surface:
     """Return the surface, remeshed if it has more points than `max_points`."""
     if max_points and len(surface.points) > max_points:
-        return remeshed(surface, max_points, lloyd_steps=_LLOYD_STEPS)
+        return remesh(surface, max_points, lloyd_steps=_LLOYD_STEPS)
     return surface

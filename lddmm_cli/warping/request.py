@@ -16,25 +16,25 @@ from ..core.arrays import Array
 from ..core.flow import Flow
 from ..core.integrator import Integrator
 from ..core.model import Model
-from ..core.parallel import Purpose, stream
+from ..core.parallel import Purpose, random_stream
 from ..errors import InputError
 from ..inference.bridges.grid import StepTrials
-from ..inference.bridges.weighted_moments import COLLAPSED
-from ..inference.linear.linearised import linearised
+from ..inference.bridges.weighted_moments import MIN_RELIABLE_ESS
+from ..inference.linear.linearised import linearise_model
 from ..inference.linear.principal import principal_modes
 from ..inference.warps import paths
 from ..inference.warps.deformation import Deformation, LandmarkWarp
-from ..io.lookup import column_named
+from ..io.lookup import resolve_column_title
 from ..io.origins import Origin
 from ..io.results.file import ResultFile
 from ..io.results.records import TrendRecord
 from ..jobs.checks import check_units
-from ..notices import warn, warn_of_source
-from ..prepare.covariates.terms import require_known
-from ..prepare.own_frame import Specimen, alignment_of, origins_of, specimen
-from ..stats.clock import Clock, values_of
+from ..notices import warn, warn_of_source_failures
+from ..prepare.covariates.terms import require_usable_values
+from ..prepare.own_frame import Specimen, alignment_of, find_photograph_origins, find_specimen
+from ..stats.clock import Clock, parse_times
 from ..stats.design import Effects
-from ..values import BadKey
+from ..values import ConfigKeyError
 
 # Beyond so many standard deviations along a mode there is no specimen in a study of usual size. A judgement.
 _EXTREME_SD = 4
@@ -106,7 +106,7 @@ class WarpRequest:
             raise InputError(f"{' and '.join(options)} are different goals. Give one")
 
 
-class LandmarkWarps:
+class RequestedWarps:
     """The warps that a request asks of a result's model. Iterate over this to get them.
 
     There is one warp, or one for each sample. Every one leads through the template.
@@ -122,15 +122,15 @@ class LandmarkWarps:
 
         self.source: Specimen | None = None
         if request.source is not None:
-            self.source = specimen(result, request.source, "--from")
+            self.source = find_specimen(result, request.source, "--from")
         self.goal: Specimen | None = None
         if request.shape is not None:
-            self.goal = specimen(result, request.shape, "--shape")
+            self.goal = find_specimen(result, request.shape, "--shape")
 
         self._goal_shift = self._find_goal_shift()
         self._step_trials = StepTrials(self.model)
 
-        warn_of_source(result.checks)
+        warn_of_source_failures(result.checks)
         for end in (self.source, self.goal):
             if end is not None:
                 self._warn_if_in_other_units(end)
@@ -146,7 +146,7 @@ class LandmarkWarps:
         else:
             yield self._join(to_source, self._warp_to_model_shape)
 
-    def bridged(self, count: int) -> list[LandmarkWarp]:
+    def sample_bridge_warps(self, count: int) -> list[LandmarkWarp]:
         """Return `count` plausible warps, in each of which a random bridge replaces a specimen's likeliest path.
 
         The list is empty if neither end is a specimen, or if the request is for samples.
@@ -168,7 +168,7 @@ class LandmarkWarps:
         return [self._join(to_source, to_goal) for to_source, to_goal in zip(to_sources, to_goals, strict=True)]
 
     @property
-    def ends(self) -> tuple[str, str]:
+    def end_descriptions(self) -> tuple[str, str]:
         """Return words for where the warp starts and for where it ends, such as "the template" and "ape07"."""
         start = self.source.name if self.source else "the template"
         goal = self._describe_goal()
@@ -176,12 +176,12 @@ class LandmarkWarps:
             return goal, start
         return start, goal
 
-    def pixels(self) -> tuple[Origin, Origin]:
+    def find_pixel_origins(self) -> tuple[Origin, Origin]:
         """Return how a picture's pixels lie among the landmarks where the warp starts, and where it ends.
 
         The template has the cohort's median pixel size, so that a picture in its frame serves for every specimen.
         """
-        origin_by_name = origins_of(self.result)
+        origin_by_name = find_photograph_origins(self.result)
         usual_origin = _median_origin(origin_by_name)
 
         def origin_at(end: Specimen | None) -> Origin:
@@ -220,59 +220,59 @@ class LandmarkWarps:
         typical_shapes = self.result.simulated
         if typical_shapes is None:
             typical_shapes = self.model.template[None]
-        aligned_shape = end.aligning(end.own)
+        aligned_shape = end.motion_to_frame(end.own_landmarks)
         check = check_units(aligned_shape[None], typical_shapes)
-        if check.failed:
+        if check.has_failed:
             warn(check.detail)
 
     def _join(self, to_source: LandmarkWarp, to_goal: LandmarkWarp) -> LandmarkWarp:
         """Return the requested warp, given those from the template to the source and from the template to the goal."""
-        warp = to_source.reversed().then(to_goal)
+        warp = to_source.inverse().then(to_goal)
         if self.request.keep_pose:
-            warp = warp.in_place(self.alignment.method)
+            warp = warp.without_change_of_pose(self.alignment.method)
 
-        error = max((flow.error for flow in warp.deformation.flows), default=0)
-        if error > _SEVERE_ERROR_FACTOR * paths.TOLERANCE:
+        error = max((flow.step_error for flow in warp.deformation.flows), default=0)
+        if error > _SEVERE_ERROR_FACTOR * paths.MAX_FLOW_ERROR:
             warn(
                 f"the deformation is too violent to follow closely: going there and back misses by {error:.0%} of the "
                 "motion, and it may fold. Check the landmarks for swaps, or ask for less"
             )
-        return warp.reversed() if self.request.inverse else warp
+        return warp.inverse() if self.request.inverse else warp
 
     def _make_exact_if_asked(self, warp: LandmarkWarp) -> LandmarkWarp:
-        return warp.exact() if self.request.exact else warp
+        return warp.with_exact_landmarks() if self.request.exact else warp
 
     def _identity_warp(self) -> LandmarkWarp:
         return LandmarkWarp(self.model.template, Deformation(), self.model.template)
 
     def _random_warp(self, sample: int) -> LandmarkWarp:
         """Return the warp from the template along the random path of that number, and then by the goal's shift."""
-        rng = stream(self.request.seed, Purpose.WARP, _SAMPLE_STREAM, sample)
+        rng = random_stream(self.request.seed, Purpose.WARP, _SAMPLE_STREAM, sample)
         flow = paths.random_path(self._step_trials, rng)
-        warp = LandmarkWarp.along(flow).shifted(self.model, self._goal_shift)
+        warp = LandmarkWarp.from_flow(flow).with_effect(self.model, self._goal_shift)
         return self._make_exact_if_asked(warp)
 
     def _likeliest_warp_to(self, end: Specimen | None) -> LandmarkWarp:
         """Return the warp along the likeliest path from the template to a specimen. Without one, it is the identity."""
         if end is None:
             return self._identity_warp()
-        flow = paths.likeliest(self.model, _shape_without_effects(end))
+        flow = paths.likeliest_path(self.model, _shape_without_effects(end))
         return self._warp_along(flow, end)
 
     def _bridge_warps_to(self, end: Specimen, count: int, stream_key: int) -> list[LandmarkWarp]:
         """Return the warps along `count` random bridges from the template to a specimen, in a random order."""
-        rng = stream(self.request.seed, Purpose.WARP, stream_key)
-        flows, ess = paths.bridges(self.model, _shape_without_effects(end), count, rng)
-        if ess < min(COLLAPSED, count):
+        rng = random_stream(self.request.seed, Purpose.WARP, stream_key)
+        flows, ess = paths.sample_bridges(self.model, _shape_without_effects(end), count, rng)
+        if ess < min(MIN_RELIABLE_ESS, count):
             warn(f"the bridges to {end.name} collapsed onto a few, so the uncertainty is too small. Raise --bridges")
         return [self._warp_along(flows[index], end) for index in rng.permutation(count)]
 
     def _warp_along(self, flow: Flow, end: Specimen) -> LandmarkWarp:
         """Return the warp that follows a flow to a specimen, adds its effects, and ends in its own coordinates."""
-        warp = LandmarkWarp.along(flow, _shape_without_effects(end))
-        warp = warp.shifted(self.model, end.shift)
+        warp = LandmarkWarp.from_flow(flow, _shape_without_effects(end))
+        warp = warp.with_effect(self.model, end.shift)
         warp = self._make_exact_if_asked(warp)
-        return warp.placed(end.aligning.inverse())
+        return warp.with_change_of_frame(end.motion_to_frame.inverse())
 
     @cached_property
     def _warp_to_model_shape(self) -> LandmarkWarp:
@@ -285,12 +285,12 @@ class LandmarkWarps:
         if request.template:
             return self._identity_warp()
 
-        shape = linearised(Integrator(model)).mean.reshape(model.template.shape)
+        shape = linearise_model(Integrator(model)).mean.reshape(model.template.shape)
         if request.mode and request.sd is not None:
             shape = shape + self._displacement_along_mode(request.mode, request.sd)
 
-        flow = paths.likeliest(model, shape)
-        warp = LandmarkWarp.along(flow, shape).shifted(model, self._goal_shift)
+        flow = paths.likeliest_path(model, shape)
+        warp = LandmarkWarp.from_flow(flow, shape).with_effect(model, self._goal_shift)
         return self._make_exact_if_asked(warp)
 
     def _displacement_along_mode(self, number: int, sd: float) -> Array:
@@ -319,11 +319,11 @@ class LandmarkWarps:
 
         if covariate_values and clock and trend:
             time = _parse_model_time(covariate_values.pop(clock.column, None), clock, trend)
-            shift = trend.at(time) - self.model.template
+            shift = trend.shapes_at(time) - self.model.template
             # Effects on the trend have the time among their covariates.
-            if effects and clock.title in effects.design.needs:
-                scaled_time = clock.scaled(clock.values(time))
-                covariate_values[clock.title] = f"{scaled_time:.12g}"
+            if effects and clock.covariate_title in effects.design.covariate_titles:
+                scaled_time = clock.apply_scale(clock.from_model_time(time))
+                covariate_values[clock.covariate_title] = f"{scaled_time:.12g}"
 
         if not covariate_values:
             return shift
@@ -337,15 +337,15 @@ def _model_for_warping(model: Model) -> Model:
 
     A warp takes every landmark to its place, whether or not the likelihood counts that.
     """
-    model = model.baseline().with_smooth_modes()
-    if model.pose and model.pose.removes:
+    model = model.baseline_part().with_smooth_modes()
+    if model.pose and model.pose.removed_pose:
         return replace(model, pose=model.pose.motion_only)
     return replace(model, pose=None)
 
 
 def _shape_without_effects(end: Specimen) -> Array:
     """Return a specimen's aligned landmarks `(N, d)`, less the shift that its covariates and its time give them."""
-    return end.aligning(end.own) - end.shift
+    return end.motion_to_frame(end.own_landmarks) - end.shift
 
 
 def _median_origin(origin_by_name: Mapping[str, Origin]) -> Origin:
@@ -362,12 +362,12 @@ def _mean_effect_at(effects: Effects, covariate_values: Mapping[str, str]) -> Ar
     fixed_columns = {}
     try:
         for title, value in covariate_values.items():
-            fixed_columns[column_named(title, design.covariates, "--at")] = [value]
-        require_known(design, fixed_columns, ["the goal"], "--at")
-    except BadKey as error:
+            fixed_columns[resolve_column_title(title, design.covariates, "--at")] = [value]
+        require_usable_values(design, fixed_columns, ["the goal"], "--at")
+    except ConfigKeyError as error:
         # The fault is in an option, and not in a config's key.
         raise InputError(str(error)) from None
-    return np.tensordot(design.mean_row(fixed_columns), effects.moves, 1)
+    return np.tensordot(design.mean_row(fixed_columns), effects.coefficients, 1)
 
 
 def _parse_model_time(text: str | None, clock: Clock, trend: TrendRecord) -> Array:
@@ -377,10 +377,11 @@ def _parse_model_time(text: str | None, clock: Clock, trend: TrendRecord) -> Arr
 
     first_time = trend.times[0]
     last_time = trend.times[-1]
-    (value,) = values_of([text], clock.shows_dates)
-    lowest, highest = clock.values(np.array([first_time - _TIME_TOLERANCE, last_time + _TIME_TOLERANCE]))
+    (value,) = parse_times([text], clock.shows_dates)
+    lowest, highest = clock.from_model_time(np.array([first_time - _TIME_TOLERANCE, last_time + _TIME_TOLERANCE]))
     if not lowest <= value <= highest:
         raise InputError(
-            f"--at {clock.column} must be from {clock.words(first_time)} to {clock.words(last_time)}, not {text}"
+            f"--at {clock.column} must be from {clock.format_time(first_time)} to {clock.format_time(last_time)}, not "
+            f"{text}"
         )
-    return np.asarray(clock.times(value))
+    return np.asarray(clock.to_model_time(value))

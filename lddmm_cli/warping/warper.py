@@ -16,8 +16,8 @@ from ..core.model import radius
 from ..core.parallel import Pool
 from ..errors import InputError
 from ..inference.warps.deformation import LandmarkWarp
-from ..io.atomic import replacing
-from ..io.objects.files import ending_of
+from ..io.atomic import open_atomically
+from ..io.objects.files import file_ending
 from ..io.objects.meshes import Mesh, require_mesh_output, write_mesh
 from ..io.objects.points import Points, PointValues
 from ..io.results.file import ResultFile
@@ -34,7 +34,7 @@ COORDINATES_HINT = "its units, and RAS against LPS (--space)"
 
 
 @dataclass(frozen=True)
-class Handling:
+class ObjectOptions:
     """The user's choices of how the warped object is read and written. Each is an option in docs/guide/warp.md."""
 
     space: str | None = None  # "RAS" or "LPS", for whichever of the object and the landmarks does not say
@@ -54,7 +54,7 @@ class Warper(ABC):
     description: str  # The object in a few words, for the summary
 
     def __init__(
-        self, object_system: str | None, path: Path, result: ResultFile, handling: Handling, pool: Pool
+        self, object_system: str | None, path: Path, result: ResultFile, handling: ObjectOptions, pool: Pool
     ) -> None:
         """Settle how the coordinates of the object in `path` relate to those of the `result`'s landmarks.
 
@@ -64,7 +64,7 @@ class Warper(ABC):
         self.handling = handling
         self.pool = pool
         self.d = result.model.template.shape[1]
-        self.method = alignment_of(result).method
+        self.alignment_method = alignment_of(result).method
 
         landmark_system = result.coordinate_system
         self._report_assumed_system(object_system, landmark_system)
@@ -78,9 +78,9 @@ class Warper(ABC):
 
         # From the object's coordinates to the landmarks'. It is its own inverse.
         if object_system == landmark_system:
-            self.flip = Motion.of(np.eye(self.d))
+            self.system_conversion = Motion.of(np.eye(self.d))
         else:
-            self.flip = Motion.of(np.diag([-1.0, -1.0, 1.0][: self.d]))
+            self.system_conversion = Motion.of(np.diag([-1.0, -1.0, 1.0][: self.d]))
 
     @abstractmethod
     def require_writable(self, output: Path) -> None:
@@ -91,7 +91,7 @@ class Warper(ABC):
         """Return the files beside `output` that hold the change of volume, and if `with_spread` its spread too."""
 
     @abstractmethod
-    def deliver(
+    def warp_and_write(
         self, warp: LandmarkWarp, bridge_warps: Sequence[LandmarkWarp], output: Path
     ) -> tuple[list[Path], Array | None]:
         """Deform the object by `warp`, and write it to `output`, with its changes of volume if they were asked for.
@@ -127,7 +127,7 @@ class Warper(ABC):
 
     def _with_ending(self, output: Path, ending: str) -> Path:
         """Return `output` with another ending in the place of its own, which may be a double one such as .nii.gz."""
-        stem_length = len(output.name) - len(ending_of(output))
+        stem_length = len(output.name) - len(file_ending(output))
         return output.with_name(output.name[:stem_length] + ending)
 
     def _warn_if_mostly_outside(self, is_outside: Mask, hint: str) -> None:
@@ -139,7 +139,7 @@ class Warper(ABC):
             )
 
 
-def log_spread(volume_changes: Iterable[Array]) -> Array:
+def log_standard_deviation(volume_changes: Iterable[Array]) -> Array:
     """Return, for each element, the sample standard deviation of log(change) over two or more arrays of one shape.
 
     With n arrays whose logarithms are l, that is sqrt((sum l^2 - (sum l)^2 / n) / (n - 1)). Only one of the arrays is
@@ -158,7 +158,7 @@ def log_spread(volume_changes: Iterable[Array]) -> Array:
     return np.sqrt(squared_deviations / (count - 1))
 
 
-def present(landmarks: Array) -> Array:
+def drop_missing_landmarks(landmarks: Array) -> Array:
     """Return the rows of `landmarks` `(N, d)` that are not missing."""
     return landmarks[~np.isnan(landmarks[:, 0])]
 
@@ -166,7 +166,7 @@ def present(landmarks: Array) -> Array:
 class PointWarper(Warper):
     """Deform a set of points or a mesh, by carrying each of its P points forwards."""
 
-    def __init__(self, geometry: Points, path: Path, result: ResultFile, handling: Handling, pool: Pool) -> None:
+    def __init__(self, geometry: Points, path: Path, result: ResultFile, handling: ObjectOptions, pool: Pool) -> None:
         """Check that the points or the mesh that were read from `path` suit the `result`'s model and the `handling`.
 
         Points in 3-D suit a model in 2-D if they all have the same z, which they then keep.
@@ -176,12 +176,12 @@ class PointWarper(Warper):
 
         points = geometry.points
         d = self.d
-        if points.shape[1] < d or len(np.unique(present(points)[:, d:])) > 1:
+        if points.shape[1] < d or len(np.unique(drop_missing_landmarks(points)[:, d:])) > 1:
             raise InputError(f"{path} is {points.shape[1]}-D, and the model is {d}-D")
 
         geometry.system = self.system
         self._geometry = geometry
-        self._points = self.flip(points[:, :d])  # (P, d): in the landmarks' coordinate system
+        self._points = self.system_conversion(points[:, :d])  # (P, d): in the landmarks' coordinate system
 
         if isinstance(geometry, Mesh):
             noun = "vertices"
@@ -200,7 +200,7 @@ class PointWarper(Warper):
         """Return the one table beside `output` that holds the change of volume, along with any spread."""
         return [self._with_ending(output, ".volume.csv")]
 
-    def deliver(
+    def warp_and_write(
         self, warp: LandmarkWarp, bridge_warps: Sequence[LandmarkWarp], output: Path
     ) -> tuple[list[Path], Array | None]:
         """Move the points by `warp`, and write them. Return the files, and the change of volume `(P,)` or None.
@@ -212,18 +212,18 @@ class PointWarper(Warper):
             self._warn_if_mostly_outside(self._is_outside_box(warp.start), COORDINATES_HINT)
 
         moved_points = geometry.points.copy()
-        moved_points[:, : self.d] = self.flip(warp.deformation.carry(self._points, self.pool, "warping"))
+        moved_points[:, : self.d] = self.system_conversion(warp.deformation.carry(self._points, self.pool, "warping"))
 
         point_values = {}
         if self.handling.volume:
             point_values["volume_change"] = self._volume_change(warp)
             if bridge_warps:
-                point_values["log_volume_sd"] = log_spread(map(self._volume_change, bridge_warps))
+                point_values["log_volume_sd"] = log_standard_deviation(map(self._volume_change, bridge_warps))
 
         if isinstance(geometry, Mesh):
-            write_mesh(geometry, output, moved_points, mirrored=warp.deformation.mirrors, fields=point_values)
+            write_mesh(geometry, output, moved_points, mirrored=warp.deformation.has_reflection, fields=point_values)
         else:
-            geometry.write(output, moved_points, warp.deformation.mirrors, point_values)
+            geometry.write(output, moved_points, warp.deformation.has_reflection, point_values)
         if not self.handling.volume:
             return [output], None
 
@@ -248,7 +248,7 @@ class PointWarper(Warper):
         margin = _BOX_MARGIN * radius(landmarks)
         low = np.nanmin(self._points, axis=0) - margin
         high = np.nanmax(self._points, axis=0) + margin
-        places = present(landmarks)
+        places = drop_missing_landmarks(landmarks)
         return ((places < low) | (places > high)).any(1)
 
     def _volume_change(self, warp: LandmarkWarp) -> Array:
@@ -264,5 +264,5 @@ def _write_point_table(path: Path, points: Array, point_values: PointValues) -> 
     axis_names = "xyz"[: points.shape[1]]
     header = ",".join([*axis_names, *point_values])
     rows = np.column_stack([points, *point_values.values()])
-    with replacing(path) as file:
+    with open_atomically(path) as file:
         np.savetxt(file, rows, fmt="%.9g", delimiter=",", header=header, comments="")

@@ -10,22 +10,22 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.model import Model
-from ..inference.effects import whitened
-from ..jobs.blind_model import blind_model, filled
+from ..inference.effects import whiten_residuals
+from ..jobs.blind_model import fill_gaps, fit_blind_model
 from ..jobs.job import Job
 from ..jobs.symmetry_table import symmetry_table
 from ..notices import note, warn
 from ..shapes.alignment.methods import METHODS
-from ..shapes.surfaces.regions import effect_regions, spanned
+from ..shapes.surfaces.regions import describe_effect_regions, landmark_surface
 from ..shapes.surfaces.surface import Surface
 from ..stats.anova import Anova, Row, SumsOfSquares, effect_size
 from ..stats.design import Design
 from ..stats.hypotheses import Hypotheses, Hypothesis
 from ..stats.pairwise import PairwiseTests
-from ..stats.permutation import SIGNIFICANCE, PermutationTest, combined_p, landmark_p_values, p_values
-from ..stats.regression import beyond
+from ..stats.permutation import SIGNIFICANCE_LEVEL, PermutationTest, combined_p_value, landmark_p_values, p_values
+from ..stats.regression import basis_beyond
 from ..stats.sample import Sample
-from ..values import BadKey
+from ..values import ConfigKeyError
 from .fit_linear import writing_linear_fit
 
 _MIN_UNITS = 8  # With fewer subjects or nested groups, there are too few rearrangements for a small p. A judgement.
@@ -42,13 +42,13 @@ _MAX_SIZE_SHARE = 0.5  # If size makes up more of a sum of squares than this, it
 def run_test(job: Job) -> Anova:
     """Test the effects of the job's covariates, and any asymmetry of its shapes, and return the tables.
 
-    No result is written: `write_test` does that. A config with neither effects nor sides is refused.
+    No result is written: `write_test_result` does that. A config with neither effects nor sides is refused.
     """
     data = job.data
     section = job.settings.test
     design = data.tested_design
-    if not (design or data.whole):
-        raise BadKey("model.effects", 'is needed: give the terms to test, as in --effects "sex + age"')
+    if not (design or data.whole_data):
+        raise ConfigKeyError("model.effects", 'is needed: give the terms to test, as in --effects "sex + age"')
 
     anova = Anova(
         type=section.type,
@@ -69,7 +69,7 @@ def run_test(job: Job) -> Anova:
     return _add_effect_tables(anova, job, design)
 
 
-def write_test(job: Job, anova: Anova) -> None:
+def write_test_result(job: Job, anova: Anova) -> None:
     """Write the result of `test`: a linear fit with the same effects, which holds the tables of the `anova` too."""
     with writing_linear_fit(job, with_pilot=False) as result:
         result.anova = anova
@@ -83,9 +83,9 @@ def _add_effect_tables(anova: Anova, job: Job, design: Design) -> Anova:
     hypotheses = Hypotheses(design, data.sample.subjects, section.type)
     permutations = PermutationTest(section.permutations, job.seed, job.pool)
 
-    model = blind_model(job, "there is no p_model")
-    shapes = filled(data.sample, model, "The sums of squares are then somewhat too small")
-    y = data.coordinates(shapes)
+    model = fit_blind_model(job, "there is no p_model")
+    shapes = fill_gaps(data.sample, model, "The sums of squares are then somewhat too small")
+    y = data.anova_coordinates(shapes)
 
     sums = SumsOfSquares(hypotheses, y, job.settings.data.subject or "subject")
     term_rows = []
@@ -111,15 +111,15 @@ def _add_effect_tables(anova: Anova, job: Job, design: Design) -> Anova:
     anova = replace(
         anova,
         terms=term_rows,
-        residual=sums.row(sums.residual),
-        total=sums.row(sums.total),
-        strata=sums.strata(),
+        residual=sums.table_row(sums.residual),
+        total=sums.table_row(sums.total),
+        strata=sums.stratum_rows(),
         landmarks=p_by_label,
-        pairwise={name: tests.differences(y, shapes, labels) for name, tests in pairwise_tests.items()},
-        disparity={name: tests.disparity(y) for name, tests in pairwise_tests.items()},
+        pairwise={name: tests.compare_means(y, shapes, labels) for name, tests in pairwise_tests.items()},
+        disparity={name: tests.compare_disparity(y) for name, tests in pairwise_tests.items()},
     )
 
-    surface = spanned(shapes.mean(0), data.raw.topology)
+    surface = landmark_surface(shapes.mean(0), data.raw.topology)
     if not surface:
         return anova
     return _add_regions(anova, surface, design, shapes=shapes, landmark_p=landmark_p, labels=labels)
@@ -133,14 +133,16 @@ def _add_regions(
     Each pair of groups also gets the share of the surface's area in which the two differ. `landmark_p` is `(terms, N)`.
     """
     design_matrix = design.matrix(design.covariates)
-    sample = replace(Sample.plain(shapes), x=design_matrix).regressed()
+    sample = replace(Sample.from_shapes(shapes), x=design_matrix).with_fitted_effects()
     steps = np.array([column.step for column in design.columns])
     displacements = sample.effects * steps[:, None, None]
 
     regions = {}
     for term, name in enumerate(design.terms):
-        is_significant = landmark_p[term] <= SIGNIFICANCE
-        regions[name] = effect_regions(surface, is_significant, displacements[design.owners == term], labels)
+        is_significant = landmark_p[term] <= SIGNIFICANCE_LEVEL
+        regions[name] = describe_effect_regions(
+            surface, is_significant, displacements[design.column_terms == term], labels
+        )
 
     pairwise = {}
     for name, pair_rows in anova.pairwise.items():
@@ -183,15 +185,15 @@ def term_p_values(
     - p_model: from the robust F ratio in the model's metric, or NaN if there is no model.
     - p_combined: the lesser of the robust p values in the two metrics, judged by the same trials.
     """
-    hypothesis = hypotheses.of(term)
+    hypothesis = hypotheses.for_term(term)
     name = hypotheses.design.terms[term]
 
     model_residuals = []
     if model:
         residuals = hypothesis.residuals(shapes.reshape(len(y), -1))
-        model_residuals.append(whitened(residuals, model))
-    robust_f = permutations.robust(hypothesis, hypothesis.residuals(y), *model_residuals)
-    classical_f = permutations.classical(hypothesis, y)
+        model_residuals.append(whiten_residuals(residuals, model))
+    robust_f = permutations.robust_ratios(hypothesis, hypothesis.residuals(y), *model_residuals)
+    classical_f = permutations.classical_ratios(hypothesis, y)
     later_basis = _basis_of_later_terms(hypotheses, hypothesis)
 
     p = float(p_values(classical_f)[0])
@@ -202,19 +204,19 @@ def term_p_values(
     unit_count = hypothesis.units.max() + 1
     if unit_count < min(_MIN_UNITS, len(y)):
         warn(f"{name} rests on {unit_count} subjects or nested groups, which are too few for a small p")
-    if hypothesis.exchangeable:
+    if hypothesis.is_exchangeable:
         _warn_of_unequal_variances(name, hypothesis, y, permutations)
 
     if later_basis is None:
         z = effect_size(classical_f)
     else:
-        z = effect_size(permutations.classical(hypothesis, y, later_basis))
-    return {"z": z, "p": p, "p_model": p_model, "p_combined": combined_p(robust_f)}
+        z = effect_size(permutations.classical_ratios(hypothesis, y, later_basis))
+    return {"z": z, "p": p, "p_model": p_model, "p_combined": combined_p_value(robust_f)}
 
 
 def _warn_of_unequal_variances(name: str, hypothesis: Hypothesis, y: Array, permutations: PermutationTest) -> None:
     """Warn if the shapes that weigh most in the term of this `name` vary clearly more than the others."""
-    ratio, p = permutations.unequal_spread(hypothesis, y)
+    ratio, p = permutations.compare_variances(hypothesis, y)
     if ratio > _UNEQUAL_VARIANCE_RATIO and p <= _UNEQUAL_VARIANCE_P:
         warn(
             f"the shapes that weigh most in {name}, such as a small group's, vary more than the others, which "
@@ -228,16 +230,16 @@ def _basis_of_later_terms(hypotheses: Hypotheses, hypothesis: Hypothesis) -> Arr
     Z is that of the table's F, which divides by the whole model's residual, and so needs this basis. Return None if the
     term is tested on the units' means, or if its rows cannot change places.
     """
-    is_tested_on_means = len(hypothesis.rows) > len(hypothesis.units)
-    if is_tested_on_means or not hypothesis.exchangeable:
+    is_tested_on_means = len(hypothesis.row_of_shape) > len(hypothesis.units)
+    if is_tested_on_means or not hypothesis.is_exchangeable:
         return None
-    basis_so_far = np.hstack([hypothesis.others, hypothesis.term])
-    return beyond(basis_so_far, hypotheses.x)
+    basis_so_far = np.hstack([hypothesis.reduced_basis, hypothesis.term_basis])
+    return basis_beyond(basis_so_far, hypotheses.design_matrix)
 
 
 def _has_pairs(design: Design, term: int) -> bool:
     """Tell whether a term is one factor whose groups are compared two by two. Give a note if they are too many."""
-    variable, *other_variables = design.factors(term)
+    variable, *other_variables = design.variables_of(term)
     if other_variables or not variable.levels:
         return False
     if len(variable.levels) > _MAX_PAIRWISE_GROUPS:
@@ -258,11 +260,11 @@ def _warn_of_size(term_rows: list[Row], sums: SumsOfSquares, shapes: Array) -> N
     centred_mean = shapes.mean(0) - shapes.mean((0, 1))
     scaling_direction = centred_mean / (np.linalg.norm(centred_mean) or 1)
     sizes = np.tensordot(shapes, scaling_direction)
-    size_sums = SumsOfSquares(sums.tests, sizes[:, None])
+    size_sums = SumsOfSquares(sums.hypotheses, sizes[:, None])
 
     effect_shares = []
     for row, of_size, of_all in zip(term_rows, size_sums.terms, sums.terms, strict=True):
-        if row["p"] <= SIGNIFICANCE:
+        if row["p"] <= SIGNIFICANCE_LEVEL:
             effect_shares.append(of_size.ss / of_all.ss)
     total_share = size_sums.total.ss / sums.total.ss
 

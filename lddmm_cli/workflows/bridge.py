@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..cohorts.scans import are_scans, list_scans, match_scans, with_scans
-from ..config.choice import positions
+from ..cohorts.scans import has_raw_scans, list_scans, match_scans, with_matched_scans
+from ..config.choice import resolve_choice
 from ..config.loader import Config
-from ..config.schema import Bridge
+from ..config.schema import BridgeSection
 from ..core.model import Model
 from ..core.parallel import Pool
 from ..inference.bridges.scores import BridgeOptions
@@ -19,37 +19,37 @@ from ..inference.bridges.weighted_moments import Scores
 from ..inference.cross_sectional import with_matched_momentum
 from ..inference.cross_validation.calibration import Calibration
 from ..inference.diagnostics.atypicality import Prediction
-from ..inference.endpoints import endpoints
+from ..inference.endpoints import simulate_endpoints
 from ..inference.families import family_of
 from ..inference.setup import Estimate
 from ..io.landmarks import Landmarks
 from ..io.results.file import ResultFile
 from ..io.results.records import Likelihoods
 from ..jobs.bridge_checks import check_stored_bridges, check_stored_units
-from ..jobs.checks import check_steps, inherited_checks
+from ..jobs.checks import check_steps, inherit_checks
 from ..jobs.job import Job
 from ..jobs.ranking import store_ranking
-from ..jobs.shards import with_own_shapes
-from ..model_setup.plan import Given, Needs, Plan
-from ..notices import NOT_RUN, VARIANCES, Check, warn
+from ..jobs.shards import restrict_to_shard
+from ..model_setup.plan import InMemoryInputs, Plan, TaskNeeds
+from ..notices import NOT_RUN, VARIANCES_CHECK, Check, warn
 from ..prepare.covariates.visits import warn_of_extrapolation
-from ..prepare.pipeline import set_up
-from ..values import BadKey
+from ..prepare.pipeline import set_up_data_and_model
+from ..values import ConfigKeyError
 
 
 def run_bridge(job: Job) -> None:
     """Score and rank the job's shapes, or one shard's share of them, predict their gaps, and write the result."""
     if not job.data.raw.names:  # A shard that has none of the scans
-        with_own_shapes(job).write_empty_part(job.setup.model)
+        restrict_to_shard(job).write_empty_part(job.setup.model)
         return
 
     job, estimate = _resolve_for_targets(job)
-    job = with_own_shapes(job)
+    job = restrict_to_shard(job)
     if not job.data.raw.names:  # A shard that has none of the targets
         job.write_empty_part(estimate.model)
         return
 
-    estimate = replace(estimate, registered=bool(job.plan.source.matching))
+    estimate = replace(estimate, is_registered=bool(job.plan.source.matching))
     _write_bridges(job, estimate)
 
 
@@ -60,11 +60,11 @@ def _write_bridges(job: Job, estimate: Estimate) -> None:
     model = estimate.model
     data = job.data
     step_trials = family.step_trials(model)
-    simulated = endpoints(model, job.seed, job.pool, step_trials)
+    simulated = simulate_endpoints(model, job.seed, job.pool, step_trials)
 
     with job.writing(model, simulated) as result:
         units_check = check_stored_units(result)
-        job.verify(units_check)
+        job.record_checks(units_check)
 
         uncalibrated = _score_and_store_paths(result, job, model)
         ranking = family.rank(
@@ -76,7 +76,7 @@ def _write_bridges(job: Job, estimate: Estimate) -> None:
         store_ranking(result, ranking, data.raw)
         result.registration = job.scans.record_of(data.raw.names) if job.scans else None
         _store_calibration(result, job, estimate)
-        result.likelihoods = Likelihoods.of(scores)
+        result.likelihoods = Likelihoods.from_scores(scores)
         result.completed = Prediction(scores.conditional_mean, scores.conditional_covariance)
         result.path_times = family.path_times(model, data.sample, section.steps)
 
@@ -84,36 +84,36 @@ def _write_bridges(job: Job, estimate: Estimate) -> None:
             result.miss = scores.miss
             result.scheme = section.scheme
             result.first_bridges = section.bridges
-            job.verify(check_steps(step_trials.error(section.steps), section.steps, "bridge.steps"))
-            job.verify(check_stored_bridges(result, units_check))
+            job.record_checks(check_steps(step_trials.error(section.steps), section.steps, "bridge.steps"))
+            job.record_checks(check_stored_bridges(result, units_check))
 
         _warn_of_partial_scans(job, estimate)
-        if not any(check.name == VARIANCES for check in job.checks):
-            job.verify(Check(VARIANCES, NOT_RUN, "no fit has checked this very model against data"))
+        if not any(check.name == VARIANCES_CHECK for check in job.checks):
+            job.record_checks(Check(VARIANCES_CHECK, NOT_RUN, "no fit has checked this very model against data"))
 
 
-def run_score(config: Config, given: Given, options: BridgeOptions, seed: int, pool: Pool) -> Scores:
+def run_score(config: Config, given: InMemoryInputs, options: BridgeOptions, seed: int, pool: Pool) -> Scores:
     """Return the scores of some shapes under a result's model, with none of the rest that `bridge` stores.
 
     `given` holds the result, and the shapes unless the config names their files. Raw scans are matched first.
     """
-    plan = Plan.of(config.settings, Needs(data=True), given)
-    inherited_checks(plan)  # For its warnings
-    if are_scans(plan):
+    plan = Plan.of(config.settings, TaskNeeds(data=True), given)
+    inherit_checks(plan)  # For its warnings
+    if has_raw_scans(plan):
         scan_list = list_scans(plan, config.settings)
         scans = match_scans(plan, config.settings, scan_list, pool)
-        plan = with_scans(plan, scans)
+        plan = with_matched_scans(plan, scans)
 
-    data, setup = set_up(plan)
+    data, setup = set_up_data_and_model(plan)
     family = family_of(setup.model)
     estimate = family.resolve(setup, data.training)
     scores = Scores.join(family.score(estimate.model, data.sample, options, seed=seed, pool=pool))
 
-    estimate = replace(estimate, registered=bool(plan.source.matching))
+    estimate = replace(estimate, is_registered=bool(plan.source.matching))
     return family.calibrate_scores(estimate, data.sample, data.aligner, scores)
 
 
-def bridge_ends(section: Bridge, data: Landmarks) -> tuple[int | None, list[int]]:
+def find_source_and_targets(section: BridgeSection, data: Landmarks) -> tuple[int | None, list[int]]:
     """Find the shapes of the `data` that `bridge.source` and `bridge.target` name. Refuse a source that has gaps.
 
     Returns
@@ -124,15 +124,15 @@ def bridge_ends(section: Bridge, data: Landmarks) -> tuple[int | None, list[int]
         The rows that bridges lead to. By default those are all but the source, unless that is the only shape.
     """
     if section.target:
-        targets = positions(section.target, data.names, "bridge.target")
+        targets = resolve_choice(section.target, data.names, "bridge.target")
     else:
         targets = list(range(len(data.names)))
     if section.source is None:
         return None, targets
 
-    source, *further_sources = positions((section.source,), data.names, "bridge.source")
+    source, *further_sources = resolve_choice((section.source,), data.names, "bridge.source")
     if further_sources or np.isnan(data.shapes[source]).any():
-        raise BadKey("bridge.source", "must be one shape, with no missing landmarks")
+        raise ConfigKeyError("bridge.source", "must be one shape, with no missing landmarks")
 
     if not section.target:
         all_but_source = [row for row in targets if row != source]
@@ -148,14 +148,14 @@ def _resolve_for_targets(job: Job) -> tuple[Job, Estimate]:
     """
     section = job.settings.bridge
     if section.source is not None and not job.family.can_start_at_shape:
-        raise BadKey("bridge.source", "is not for series, whose bridges start at the template. Remove it")
+        raise ConfigKeyError("bridge.source", "is not for series, whose bridges start at the template. Remove it")
 
-    source, targets = bridge_ends(section, job.data.raw)
+    source, targets = find_source_and_targets(section, job.data.raw)
     targets = job.family.whole_units(targets, job.data.sample.subjects)
     if source is not None:
         return _resolve_from_source(job, source, targets)
 
-    job, estimate = job.resolve()
+    job, estimate = job.resolve_model()
     data = job.data.take(targets)
     warn_of_extrapolation(data, forecasting=bool(section.forecast))
     return replace(job, data=data), estimate
@@ -165,7 +165,7 @@ def _resolve_from_source(job: Job, source: int, targets: list[int]) -> tuple[Job
     """Return the job with only the `targets`, and an estimate whose template is the shape in row `source`."""
     matches_momentum = job.setup.match_momentum  # If so, it is matched below, from the source.
     job = replace(job, setup=replace(job.setup, match_momentum=False))
-    job, estimate = job.resolve()
+    job, estimate = job.resolve_model()
 
     # The source has the effects of its own covariates in it, so the targets' are measured from those.
     sample = job.data.sample
@@ -173,7 +173,7 @@ def _resolve_from_source(job: Job, source: int, targets: list[int]) -> tuple[Job
 
     model = replace(estimate.model, template=sample.shapes[source])
     if matches_momentum:
-        model = with_matched_momentum(model, data.sample.adjusted)
+        model = with_matched_momentum(model, data.sample.adjusted_shapes)
     return replace(job, data=data), Estimate(model, estimate.effects)
 
 

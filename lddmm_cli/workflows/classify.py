@@ -13,30 +13,30 @@ from typing import TypeGuard
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..config.schema import Data
+from ..config.schema import DataSpec
 from ..core.arrays import Array, Indices, Integers, Mask
 from ..errors import InputError
-from ..inference.discriminant import Classifier, Labelled
+from ..inference.discriminant import Classifier, LabelledSample
 from ..io.atomic import write_text
-from ..io.landmarks import Landmarks, listing
-from ..io.lookup import column_named
-from ..jobs.blind_model import blind_model, filled
+from ..io.landmarks import Landmarks, format_list
+from ..io.lookup import resolve_column_title
+from ..jobs.blind_model import fill_gaps, fit_blind_model
 from ..jobs.job import Job
-from ..model_setup.layers import conformed
-from ..notices import muted, note, warn
-from ..outputs.lineage import named_inputs
-from ..prepare.covariates.join import joined
-from ..prepare.covariates.table import with_name_parts
-from ..prepare.covariates.terms import require_covered
+from ..model_setup.layers import conform_landmarks
+from ..notices import mute_notices, note, warn
+from ..outputs.lineage import inputs_named_in_config
+from ..prepare.covariates.join import join_covariate_file
+from ..prepare.covariates.table import add_columns_from_names
+from ..prepare.covariates.terms import require_design_covariates
 from ..prepare.data import PreparedData
-from ..prepare.quality import check_quality, with_one_handedness
+from ..prepare.quality import check_quality, unify_handedness
 from ..prepare.reading import load_data
 from ..prepare.requirements import require_alignable
-from ..prepare.steps import Align
+from ..prepare.steps import AlignShapes
 from ..stats.anova import Row
-from ..stats.design import Design, levels_of
-from ..stats.regression import beyond, span, with_intercept
-from ..values import BadKey
+from ..stats.design import Design, list_levels
+from ..stats.regression import basis_beyond, column_space_basis, with_intercept
+from ..values import ConfigKeyError
 from ..views.outcomes import Classification, classification_destination
 
 _Cells = NDArray[np.str_]  # (n,): each shape's group by its name, or "" if that is not known
@@ -61,8 +61,8 @@ def run_classify(job: Job, new: NewShapes | None = None, new_covariates: object 
     data = job.data
     asked_title = job.settings.classify.by
     if not asked_title:
-        raise BadKey(_BY_KEY, "is needed: name the column of groups, as in --by species")
-    by = column_named(asked_title, data.raw.covariates, _BY_KEY)
+        raise ConfigKeyError(_BY_KEY, "is needed: name the column of groups, as in --by species")
+    by = resolve_column_title(asked_title, data.raw.covariates, _BY_KEY)
     cells = np.array(data.raw.covariates[by])
     is_known = cells != ""
     groups = _list_groups(cells, data.sample.subjects, by)
@@ -79,14 +79,14 @@ def run_classify(job: Job, new: NewShapes | None = None, new_covariates: object 
     group_numbers = np.array([groups.index(cell) for cell in cells[is_known]])
     classifier = _train(job, design, is_known, group_numbers, group_count=len(groups))
 
-    known_shapes = data.aligned.take(np.flatnonzero(is_known))
-    probabilities = classifier.left_out(_flatten(known_shapes))
+    known_shapes = data.aligned_landmarks.take_shapes(np.flatnonzero(is_known))
+    probabilities = classifier.left_out_probabilities(_flatten(known_shapes))
     left_out_rows = _table_rows(known_shapes.names, groups, probabilities, known=cells[is_known])
     confusion = np.zeros((len(groups), len(groups)), int)
     np.add.at(confusion, (group_numbers, probabilities.argmax(1)), 1)
 
     if not is_known.all():
-        to_assign.append(data.aligned.take(np.flatnonzero(~is_known)))
+        to_assign.append(data.aligned_landmarks.take_shapes(np.flatnonzero(~is_known)))
     assigned_rows = _assign(classifier, to_assign, design, groups)
 
     return Classification(
@@ -102,7 +102,7 @@ def run_classify(job: Job, new: NewShapes | None = None, new_covariates: object 
     )
 
 
-def classify_into(output: Path, job: Job, new: tuple[str, ...] | None, force: bool) -> Classification:
+def classify_to_csv(output: Path, job: Job, new: tuple[str, ...] | None, force: bool) -> Classification:
     """Classify as `run_classify` does, write the rows to the `output` as CSV, and return the classification.
 
     `new` has the paths of any new shapes, and `force` lets the output replace any file. An output that would be refused
@@ -120,8 +120,8 @@ def _train(job: Job, design: Design | None, is_known: Mask, group_numbers: Integ
     data = job.data
     model = None
     if np.isnan(data.sample.shapes).any():
-        model = blind_model(job, "gaps are filled crudely")
-    shapes = filled(data.sample, model, "That is for learning the groups only")
+        model = fit_blind_model(job, "gaps are filled crudely")
+    shapes = fill_gaps(data.sample, model, "That is for learning the groups only")
     y = shapes.reshape(len(is_known), -1)
 
     if job.settings.classify.priors == "sample":
@@ -130,10 +130,10 @@ def _train(job: Job, design: Design | None, is_known: Mask, group_numbers: Integ
         priors = np.full(group_count, 1 / group_count)
 
     _, subjects = np.unique(data.sample.subjects[is_known], return_inverse=True)
-    x = _design_matrix(design, data.aligned)
-    sample = Labelled(y=y[is_known], x=x[is_known], groups=group_numbers, subjects=subjects, priors=priors)
-    pose = data.aligner if data.aligner.ignored else None
-    return Classifier.of(sample, pose, job.seed, job.pool)
+    x = _design_matrix(design, data.aligned_landmarks)
+    sample = LabelledSample(y=y[is_known], x=x[is_known], groups=group_numbers, subjects=subjects, priors=priors)
+    pose = data.aligner if data.aligner.nuisance_description else None
+    return Classifier.fit(sample, pose, job.seed, job.pool)
 
 
 def _assign(classifier: Classifier, batches: list[Landmarks], design: Design | None, groups: list[str]) -> list[Row]:
@@ -146,7 +146,9 @@ def _assign(classifier: Classifier, batches: list[Landmarks], design: Design | N
 
     outliers = [row["shape"] for row in rows if row["fits_no_group"]]
     if outliers:
-        warn(f"these shapes fit no group, so their probabilities mean little: {listing(outliers, _MAX_NAMES_SHOWN)}")
+        warn(
+            f"these shapes fit no group, so their probabilities mean little: {format_list(outliers, _MAX_NAMES_SHOWN)}"
+        )
     return rows
 
 
@@ -175,21 +177,21 @@ def _design_matrix(design: Design | None, data: Landmarks) -> Array:
 
 def _list_groups(cells: _Cells, subjects: Indices, by: str) -> list[str]:
     """Return the groups in the column `by`. Refuse too few groups, too small a group, or a name that the output has."""
-    groups = levels_of(cells.tolist())
+    groups = list_levels(cells.tolist())
     if len(groups) < 2:
-        raise BadKey(_BY_KEY, f"is {by}, which has {len(groups)} group. It takes two or more")
+        raise ConfigKeyError(_BY_KEY, f"is {by}, which has {len(groups)} group. It takes two or more")
 
     small_groups = [group for group in groups if len(set(subjects[cells == group])) < _MIN_SUBJECTS_IN_GROUP]
     if small_groups:
-        raise BadKey(
+        raise ConfigKeyError(
             _BY_KEY,
-            f"is {by}, whose groups {listing(map(repr, small_groups))} have one subject each, who cannot be left out. "
-            "Name a column of groups, or choose some in data.select",
+            f"is {by}, whose groups {format_list(map(repr, small_groups))} have one subject each, who cannot be left "
+            "out. Name a column of groups, or choose some in data.select",
         )
 
     clashes = set(groups) & set(_OUTPUT_COLUMNS)
     if clashes:
-        raise BadKey(
+        raise ConfigKeyError(
             _BY_KEY, f"is {by}, whose group {min(clashes)!r} has the name of a column of the output. Rename it"
         )
     return groups
@@ -201,9 +203,9 @@ def _drop_terms_reading(design: Design | None, titles: Sequence[str]) -> Design 
         return None
     remaining_terms = []
     for term, name in enumerate(design.terms):
-        if not any(variable.column in titles for variable in design.factors(term)):
+        if not any(variable.covariate in titles for variable in design.variables_of(term)):
             remaining_terms.append(name)
-    return design.keeping(remaining_terms)
+    return design.with_terms(remaining_terms)
 
 
 def _drop_confounded_terms(design: Design | None, cells: _Cells, by: str) -> Design | None:
@@ -216,15 +218,15 @@ def _drop_confounded_terms(design: Design | None, cells: _Cells, by: str) -> Des
         return None
     is_known = cells != ""
     x = design.matrix(design.covariates)[is_known]
-    indicators = np.equal.outer(cells[is_known], levels_of(cells.tolist()))
+    indicators = np.equal.outer(cells[is_known], list_levels(cells.tolist()))
     contrast_count = indicators.shape[1] - 1
 
     kept_terms: list[int] = []
     dropped_terms: list[int] = []
     for term in range(len(design.terms)):
-        columns = np.isin(design.owners, [*kept_terms, term])
-        basis = span(with_intercept(x[:, columns]))
-        remaining_contrasts = beyond(basis, indicators.astype(float))
+        columns = np.isin(design.column_terms, [*kept_terms, term])
+        basis = column_space_basis(with_intercept(x[:, columns]))
+        remaining_contrasts = basis_beyond(basis, indicators.astype(float))
         keeps_groups_apart = remaining_contrasts.shape[1] == contrast_count
         if keeps_groups_apart and not any(design.contains(term, dropped) for dropped in dropped_terms):
             kept_terms.append(term)
@@ -232,21 +234,22 @@ def _drop_confounded_terms(design: Design | None, cells: _Cells, by: str) -> Des
             dropped_terms.append(term)
 
     if dropped_terms:
-        names = listing(design.terms[term] for term in dropped_terms)
+        names = format_list(design.terms[term] for term in dropped_terms)
         note(f"{names} is confounded with {by}, and so is not allowed for")
-    return design.keeping(design.terms[term] for term in kept_terms)
+    return design.with_terms(design.terms[term] for term in kept_terms)
 
 
 def _drop_unavailable_terms(design: Design, new_shapes: Landmarks) -> Design | None:
     """Return the design without the terms whose covariates the new shapes lack, and warn of those."""
-    lacking = [title for title in design.needs if title not in new_shapes.covariates]
+    lacking = [title for title in design.covariate_titles if title not in new_shapes.covariates]
     if lacking:
         warn(
-            f"the new shapes have no {listing(lacking)}, so that is not allowed for. --new-covariates gives their table"
+            f"the new shapes have no {format_list(lacking)}, so that is not allowed for. --new-covariates gives their "
+            "table"
         )
     remaining = _drop_terms_reading(design, lacking)
     if remaining:
-        require_covered(remaining, new_shapes.covariates, new_shapes.names, "classify.covariates")
+        require_design_covariates(remaining, new_shapes.covariates, new_shapes.names, "classify.covariates")
     return remaining
 
 
@@ -260,18 +263,18 @@ def _read_new_shapes(job: Job, new: NewShapes | None, new_covariates: object) ->
     has_own_table = bool(spec.covariates) or new_covariates is not None
     raw = _borrow_covariates(job, raw, has_own_table=has_own_table)
 
-    raw = conformed(raw, template, "NEW", "data.path", by_label=job.plan.by_label)
-    raw = with_one_handedness(raw, spec, template)
+    raw = conform_landmarks(raw, template, "NEW", "data.path", by_label=job.plan.matches_by_label)
+    raw = unify_handedness(raw, spec, template)
     require_alignable(raw, spec)
     check_quality(raw, spec.align, template)
 
     alignment = job.data.aligner
-    unaligned = replace(PreparedData.of(raw), alignment=alignment)
-    aligned = Align(job.plan).apply(unaligned).aligned
+    unaligned = replace(PreparedData.from_landmarks(raw), alignment=alignment)
+    aligned = AlignShapes(job.plan).apply(unaligned).aligned_landmarks
     return replace(aligned, shapes=alignment.take_part(aligned.shapes))
 
 
-def _spec_for_new_shapes(job: Job, new: NewShapes | None, *, has_covariates: bool) -> Data:
+def _spec_for_new_shapes(job: Job, new: NewShapes | None, *, has_covariates: bool) -> DataSpec:
     """Return the config's section `data` for reading the new shapes, without the keys that name known ones."""
     spec = replace(
         job.plan.data,
@@ -285,7 +288,9 @@ def _spec_for_new_shapes(job: Job, new: NewShapes | None, *, has_covariates: boo
     if spec.reflect != "auto":
         spec = replace(spec, reflect=None)
     if spec.joins_sides:
-        raise BadKey("data.part", "joins each subject's sides, so put the new shapes in data.path, with no group")
+        raise ConfigKeyError(
+            "data.part", "joins each subject's sides, so put the new shapes in data.path, with no group"
+        )
     if spec.side:
         spec = replace(spec, side=None, reflect="auto")
     return spec
@@ -294,14 +299,14 @@ def _spec_for_new_shapes(job: Job, new: NewShapes | None, *, has_covariates: boo
 def _borrow_covariates(job: Job, raw: Landmarks, *, has_own_table: bool) -> Landmarks:
     """Return the new shapes with any covariates that can be found for them in the same way as the known shapes'."""
     known_spec = job.plan.data
-    with suppress(InputError), muted():  # A shape of unknown group need not be named as the others are.
-        from_names = with_name_parts(raw, known_spec.from_names).covariates
+    with suppress(InputError), mute_notices():  # A shape of unknown group need not be named as the others are.
+        from_names = add_columns_from_names(raw, known_spec.from_names).covariates
         raw = replace(raw, covariates={**from_names, **raw.covariates})
 
     is_joined_by_name = known_spec.covariates and known_spec.covariates.match != "position"
     if is_joined_by_name and not has_own_table and set(raw.names).isdisjoint(job.data.raw.names):
-        with suppress(InputError), muted():  # The known shapes' table may have rows for these too.
-            raw = joined(raw, known_spec, raw)
+        with suppress(InputError), mute_notices():  # The known shapes' table may have rows for these too.
+            raw = join_covariate_file(raw, known_spec, raw)
     return raw
 
 
@@ -310,7 +315,7 @@ def _input_files(job: Job, new: NewShapes | None) -> list[Path]:
     if not _are_paths(new):
         return job.inputs.files
     settings = replace(job.settings, data=replace(job.settings.data, path=new))
-    return [*job.inputs.files, *named_inputs(settings).files]
+    return [*job.inputs.files, *inputs_named_in_config(settings).files]
 
 
 def _are_paths(new: NewShapes | None) -> TypeGuard[tuple[str, ...]]:

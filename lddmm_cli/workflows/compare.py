@@ -8,11 +8,11 @@ import numpy as np
 
 from ..core.arrays import Array, Indices, Mask
 from ..errors import InputError
-from ..inference.bridges.weighted_moments import COLLAPSED
-from ..io.landmarks import Landmarks, listing
+from ..inference.bridges.weighted_moments import MIN_RELIABLE_ESS
+from ..io.landmarks import Landmarks, format_list
 from ..io.results.file import ResultFile
 from ..io.results.records import Likelihoods
-from ..notices import CONVERGENCE, collecting, warn
+from ..notices import CONVERGENCE_CHECK, collect_warnings, warn
 from ..prepare.own_frame import alignment_of
 from ..shapes.alignment.procrustes import Alignment
 from ..stats.regression import MeanEstimate
@@ -34,7 +34,7 @@ def run_compare(a: ResultFile, b: ResultFile) -> Comparison:
     where shared is the error of the correction that quick scores have in common.
     """
     scores_a, scores_b = _comparable_scores(a, b)
-    with collecting() as warnings:
+    with collect_warnings() as warnings:
         _warn_if_unconverged(a)
         _warn_if_unconverged(b)
         units_a, units_b, subjects = _pair_units(a, b)
@@ -42,13 +42,13 @@ def run_compare(a: ResultFile, b: ResultFile) -> Comparison:
         is_quick_b = _was_scored_quickly(b, units_b)
 
         # Quick scores rest on few bridges by design. Those scored in full show whether they can be trusted.
-        has_collapsed_a = (scores_a.ess[units_a] < COLLAPSED) & ~is_quick_a
-        has_collapsed_b = (scores_b.ess[units_b] < COLLAPSED) & ~is_quick_b
+        has_collapsed_a = (scores_a.ess[units_a] < MIN_RELIABLE_ESS) & ~is_quick_a
+        has_collapsed_b = (scores_b.ess[units_b] < MIN_RELIABLE_ESS) & ~is_quick_b
         collapsed_count = int((has_collapsed_a | has_collapsed_b).sum())
         if collapsed_count:
             warn(
-                f"{collapsed_count} shapes have under {COLLAPSED} effective bridges, so their scores are probably "
-                "too low"
+                f"{collapsed_count} shapes have under {MIN_RELIABLE_ESS} effective bridges, so their scores are "
+                "probably too low"
             )
 
     log_likelihood_a = scores_a.log_likelihood[units_a]
@@ -81,15 +81,15 @@ def run_compare(a: ResultFile, b: ResultFile) -> Comparison:
 def _comparable_scores(a: ResultFile, b: ResultFile) -> tuple[Likelihoods, Likelihoods]:
     """Return each result's scores. If the two were blurred unequally, return those of the unblurred shapes."""
     commands = "bridge, fit-linear or fit-em"
-    scores_a = a.need(a.likelihoods, "compare", commands)
-    scores_b = b.need(b.likelihoods, "compare", commands)
+    scores_a = a.require_section(a.likelihoods, "compare", commands)
+    scores_b = b.require_section(b.likelihoods, "compare", commands)
     if np.isclose(a.blur or 0, b.blur or 0, atol=0):
         return scores_a, scores_b
     return a.unblurred or scores_a, b.unblurred or scores_b
 
 
 def _warn_if_unconverged(result: ResultFile) -> None:
-    if any(check.name == CONVERGENCE and check.failed for check in result.checks):
+    if any(check.name == CONVERGENCE_CHECK and check.has_failed for check in result.checks):
         warn(f"the fit behind {result.name} did not converge, so its scores may be too low. Fit it again")
 
 
@@ -108,7 +108,7 @@ def _pair_units(a: ResultFile, b: ResultFile) -> tuple[Indices, Indices, Indices
     subjects_b = b.subjects[rows_b]
     subjects = subjects_b if len(set(subjects_b)) < len(set(subjects_a)) else subjects_a
 
-    units_a, units_b, subjects = np.unique([a.units[rows_a], b.units[rows_b], subjects], axis=1)
+    units_a, units_b, subjects = np.unique([a.likelihood_units[rows_a], b.likelihood_units[rows_b], subjects], axis=1)
     if len(units_a) > min(len(set(units_a)), len(set(units_b))):
         raise InputError(f"{a.name} and {b.name} sort the visits into different subjects")
     return units_a, units_b, subjects
@@ -116,13 +116,13 @@ def _pair_units(a: ResultFile, b: ResultFile) -> tuple[Indices, Indices, Indices
 
 def _rows_to_compare(a: ResultFile, b: ResultFile) -> tuple[Indices, Indices]:
     """Return the rows of a that hold the shapes to compare on, and the rows of b that hold the same shapes."""
-    data_a = a.landmarks()
-    data_b = b.landmarks()
+    data_a = a.read_landmarks()
+    data_b = b.read_landmarks()
     _require_same_space(a, b, data_a, data_b)
 
     unshared_names = sorted(set(data_a.names) ^ set(data_b.names))
     if unshared_names:
-        raise InputError(f"{_both_names(a, b)} are on different data: only one has {listing(unshared_names)}")
+        raise InputError(f"{_both_names(a, b)} are on different data: only one has {format_list(unshared_names)}")
     row_by_name = {name: row for row, name in enumerate(data_b.names)}
     row_in_b = np.array([row_by_name[name] for name in data_a.names])
 
@@ -169,7 +169,7 @@ def _describe_space(result: ResultFile) -> str:
     pose = result.model.pose
     if not pose:
         return "all the coordinates"
-    return f"what is left without {pose.ignored}"
+    return f"what is left without {pose.nuisance_description}"
 
 
 def _find_unseen_shapes(a: ResultFile, b: ResultFile, row_in_b: Indices) -> Mask:
@@ -179,11 +179,11 @@ def _find_unseen_shapes(a: ResultFile, b: ResultFile, row_in_b: Indices) -> Mask
     """
     shape_count = len(row_in_b)
     is_unseen = _is_unseen_by(a, shape_count) & _is_unseen_by(b, shape_count)[row_in_b]
-    seen_units = a.units[~is_unseen]
+    seen_units = a.likelihood_units[~is_unseen]
 
     if a.split is not None and b.split is not None and (a.split != b.split[row_in_b]).any():
         raise InputError(f"{_both_names(a, b)} held out different shapes. Fit both with the same seed and --holdout")
-    return ~np.isin(a.units, seen_units)
+    return ~np.isin(a.likelihood_units, seen_units)
 
 
 def _is_unseen_by(result: ResultFile, shape_count: int) -> Mask:

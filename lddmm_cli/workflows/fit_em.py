@@ -10,16 +10,16 @@ import numpy as np
 
 from ..core.arrays import Mask
 from ..core.model import Model
-from ..inference.bridges.bounded import Shortfall, bounded_scores
+from ..inference.bridges.bounded import Shortfall, score_at_bounded_cost
 from ..inference.bridges.scores import BridgeOptions, QuickOptions
 from ..inference.bridges.weighted_moments import Scores
 from ..inference.em.fit import EMFit, SaveState
 from ..inference.em.state import EMState
-from ..inference.endpoints import endpoints
+from ..inference.endpoints import simulate_endpoints
 from ..inference.setup import Estimate
 from ..io.results.records import EStepRecord
 from ..jobs.checks import check_bridges, check_convergence, check_steps, em_remedy
-from ..jobs.fits import preview, writing_fit
+from ..jobs.fits import check_before_fit, writing_fit
 from ..jobs.holdout import Holdout
 from ..jobs.job import Job
 from ..notices import note
@@ -30,8 +30,8 @@ _MAX_BRIDGES_FACTOR = 16  # A shape whose effective sample is small may get so m
 
 # The note on how long a fit will take. All three are round numbers, not tuned.
 _USUAL_ITERATIONS = 20  # How many more iterations are expected, once one has been timed
-_SHORT = 15  # Seconds. No shorter a wait is announced.
-_LONG = 60  # Seconds. For a longer wait, the linear fit is recommended.
+_SHORT_WAIT_SECONDS = 15  # Seconds. No shorter a wait is announced.
+_LONG_WAIT_SECONDS = 60  # Seconds. For a longer wait, the linear fit is recommended.
 
 _SECONDS_PER_UNIT = {"hours": 3600, "minutes": 60, "seconds": 1}  # The largest unit comes first.
 _LINEAR_FIT_ADVICE = "`slddmm fit-linear` takes seconds, and on most real data is as good"
@@ -41,7 +41,7 @@ def run_fit_em(job: Job) -> None:
     """Fit the nonlinear model by Monte Carlo EM, with a checkpoint after each iteration, and write the result."""
     section = job.settings.fit_em
     with job.checkpointing(EMState) as (state, save):
-        preview(job, section.estimate)
+        check_before_fit(job, section.estimate)
         fit, estimate = job.family.fit_em(
             job.setup,
             job.data.training,
@@ -60,9 +60,9 @@ def _score_and_write(job: Job, fit: EMFit, estimate: Estimate) -> None:
     section = job.settings.fit_em
     model = estimate.model
     step_trials = job.family.step_trials(model)
-    simulated = endpoints(model, job.seed, job.pool, step_trials)
+    simulated = simulate_endpoints(model, job.seed, job.pool, step_trials)
 
-    holdout = Holdout.of(job, fit, model)
+    holdout = Holdout.for_fit(job, fit, model)
     scores, shortfall = _score_holdout(holdout, fit.steps)
 
     # The scores may end with those of unblurred copies, which are no units of the data.
@@ -73,8 +73,8 @@ def _score_and_write(job: Job, fit: EMFit, estimate: Estimate) -> None:
     else:
         is_full = np.ones(unit_count, bool)
 
-    job.verify(check_convergence(fit, em_remedy(fit, section)))
-    job.verify(check_steps(step_trials.error(fit.steps), fit.steps, "fit_em.steps"))
+    job.record_checks(check_convergence(fit, em_remedy(fit, section)))
+    job.record_checks(check_steps(step_trials.error(fit.steps), fit.steps, "fit_em.steps"))
     _check_full_scores(job, scores, is_full)
 
     with writing_fit(job, fit, estimate, simulated, prior_sd=section.amplitude_prior) as result:
@@ -108,16 +108,16 @@ def _score_holdout(holdout: Holdout, steps: int) -> tuple[Scores, Shortfall | No
         return Scores.join(job.family.score(model, sample, options, seed=job.seed, pool=job.pool))
 
     scores_all_in_full = bool(asked_bridges) or model.linearised
-    is_full = holdout.worth_scoring_in_full() | scores_all_in_full
-    return bounded_scores(is_full, score_units)
+    is_full = holdout.choose_full_scores() | scores_all_in_full
+    return score_at_bounded_cost(is_full, score_units)
 
 
 def _check_full_scores(job: Job, scores: Scores, is_full: Mask) -> None:
     """Record the check that the bridges did not collapse, among the data's units that were scored in full."""
     names = np.array(job.data.unit_names)
-    collapsed = scores.collapsed[: len(names)]
+    collapsed = scores.has_collapsed[: len(names)]
     remedy = f"Raise model.observation_sd, or fit_em.score_bridges. {_LINEAR_FIT_ADVICE}"
-    job.verify(check_bridges(collapsed[is_full], names[is_full].tolist(), job.family.unit, remedy))
+    job.record_checks(check_bridges(collapsed[is_full], names[is_full].tolist(), job.family.unit, remedy))
 
 
 def _with_time_estimate(save: Callable[[EMState], None]) -> SaveState:
@@ -135,10 +135,10 @@ def _with_time_estimate(save: Callable[[EMState], None]) -> SaveState:
 
 def _note_time_left(iteration_seconds: float) -> None:
     seconds = _USUAL_ITERATIONS * iteration_seconds
-    if seconds <= _SHORT:
+    if seconds <= _SHORT_WAIT_SECONDS:
         return
     message = f"expect {_describe_duration(seconds)} more"
-    if seconds > _LONG:
+    if seconds > _LONG_WAIT_SECONDS:
         message += f". {_LINEAR_FIT_ADVICE}"
     note(message)
 

@@ -9,10 +9,10 @@ from contextlib import contextmanager
 from ..inference.bridges.scores import BridgeOptions
 from ..inference.bridges.weighted_moments import Scores
 from ..inference.diagnostics.pilot import run_pilot
-from ..inference.endpoints import endpoints
+from ..inference.endpoints import simulate_endpoints
 from ..io.results.file import ResultFile
 from ..jobs.checks import check_convergence, linear_remedy
-from ..jobs.fits import preview, writing_fit
+from ..jobs.fits import check_before_fit, writing_fit
 from ..jobs.holdout import Holdout
 from ..jobs.job import Job
 
@@ -34,17 +34,17 @@ def writing_linear_fit(job: Job, *, with_pilot: bool) -> Iterator[ResultFile]:
     seed = job.seed
     pool = job.pool
 
-    preview(job, section.estimate)
+    check_before_fit(job, section.estimate)
     fit, estimate = family.fit_linear(
         job.setup, job.data.training, names=section.estimate, options=section, seed=seed, pool=pool
     )
     model = estimate.model
     job = job.with_effects(estimate)
-    job.verify(check_convergence(fit, linear_remedy(fit, section)))
+    job.record_checks(check_convergence(fit, linear_remedy(fit, section)))
 
-    holdout = Holdout.of(job, fit, model)
+    holdout = Holdout.for_fit(job, fit, model)
     scores = Scores.join(family.score(model, holdout.sample, BridgeOptions(paths=0), seed=seed, pool=pool))
-    simulated = endpoints(model, seed, pool)
+    simulated = simulate_endpoints(model, seed, pool)
 
     with writing_fit(job, fit, estimate, simulated, prior_sd=section.amplitude_prior) as result:
         holdout.store(result, scores)

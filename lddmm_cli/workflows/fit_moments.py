@@ -6,9 +6,9 @@ docs/methods/inference.md.
 
 from functools import partial
 
-from ..inference.cross_sectional import fit_shapes
+from ..inference.cross_sectional import fit_cross_sectional_model
 from ..inference.diagnostics.model_check import closure_error
-from ..inference.endpoints import endpoints
+from ..inference.endpoints import simulate_endpoints
 from ..inference.moments.equations import mean_path
 from ..inference.moments.fit import MomentFit, fit_moments
 from ..inference.moments.search import MomentState
@@ -16,9 +16,9 @@ from ..inference.setup import Estimate
 from ..io.results.records import Closure
 from ..jobs.checks import check_closure, check_convergence
 from ..jobs.error_bars import units_of_true_shapes
-from ..jobs.fits import preview, writing_fit
+from ..jobs.fits import check_before_fit, writing_fit
 from ..jobs.job import Job
-from ..notices import HELD_OUT, NOT_RUN, Check
+from ..notices import HELD_OUT_CHECK, NOT_RUN, Check
 
 _MIN_PATH_STEPS = 16  # For a mean path that looks smooth. A round number, not tuned.
 
@@ -28,9 +28,9 @@ def run_fit_moments(job: Job) -> None:
     section = job.settings.fit_moments
     setup = job.setup
     with job.checkpointing(MomentState) as (state, save):
-        preview(job, section.estimate)
-        estimated = setup.estimated(section.estimate, ["amplitudes"])
-        also_tuned = () if section.estimate else setup.free
+        check_before_fit(job, section.estimate)
+        estimated = setup.parameters_to_estimate(section.estimate, ["amplitudes"])
+        also_tuned = () if section.estimate else setup.free_parameters
 
         optimiser = partial(
             fit_moments,
@@ -42,7 +42,7 @@ def run_fit_moments(job: Job) -> None:
             checkpoint=save,
             units=units_of_true_shapes(job.data),
         )
-        fit, estimate = fit_shapes(
+        fit, estimate = fit_cross_sectional_model(
             setup,
             job.data.training,
             estimated=estimated,
@@ -57,20 +57,20 @@ def run_fit_moments(job: Job) -> None:
 
 def _check_and_write(job: Job, fit: MomentFit, estimate: Estimate) -> None:
     """Compare the moment equations with a simulation, record the fit's checks, and write the result."""
-    simulated = endpoints(estimate.model, job.seed, job.pool)
+    simulated = simulate_endpoints(estimate.model, job.seed, job.pool)
 
     # The equations know only the layers that they were fitted with, so if the final model differs, those are simulated.
-    if job.setup.tuning.reweighs or job.data.replicates:
-        simulated_layers = endpoints(fit.model, job.seed, job.pool)
+    if job.setup.tuning.changes_model or job.data.replicates:
+        simulated_layers = simulate_endpoints(fit.model, job.seed, job.pool)
     else:
         simulated_layers = simulated
-    simulated_moments = simulated_layers.moments().without(fit.model.pose)
+    simulated_moments = simulated_layers.moments().without_pose(fit.model.pose)
     covariance_error, mean_error = closure_error(fit.predicted, simulated_moments)
 
-    job.verify(
+    job.record_checks(
         check_convergence(fit, "Raise fit_moments.max_iterations"),
         check_closure(covariance_error, mean_error),
-        Check(HELD_OUT, NOT_RUN, "only fit-linear and fit-em hold shapes out"),
+        Check(HELD_OUT_CHECK, NOT_RUN, "only fit-linear and fit-em hold shapes out"),
     )
 
     job = job.with_effects(estimate)
@@ -83,5 +83,5 @@ def _check_and_write(job: Job, fit: MomentFit, estimate: Estimate) -> None:
             mean_path=mean_path(fit.model, path_steps),
             covariance_error=covariance_error,
             mean_error=mean_error,
-            between_landmarks=fit.between,
+            between_landmarks=fit.between_landmarks,
         )

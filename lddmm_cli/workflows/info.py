@@ -6,27 +6,27 @@ from pathlib import Path
 import numpy as np
 
 from ..cohorts.cohort import Cohort
-from ..config.loader import Config, is_config, load_config
+from ..config.loader import Config, has_config_ending, load_config
 from ..core.model import Layer, Model
 from ..errors import InputError
 from ..inference.families import family_of
 from ..inference.parameters.kind import Key
 from ..inference.parameters.lengths import OBSERVATION_SD
 from ..inference.setup import ModelSetup
-from ..io.landmarks import Landmarks, NoCorrespondence
+from ..io.landmarks import Landmarks, NoCorrespondenceError
 from ..io.results.file import ResultFile, is_result, open_result
 from ..io.results.models import parameter_path
-from ..notices import collecting
+from ..notices import collect_warnings
 from ..prepare.data import PreparedData
-from ..prepare.pipeline import prepare, set_up
-from ..prepare.reading import read_alone
-from ..prepare.requirements import hold_out, require_enough, require_variation
+from ..prepare.pipeline import prepare_data, set_up_data_and_model
+from ..prepare.reading import read_without_config
+from ..prepare.requirements import choose_held_out, require_enough_shapes, require_variation
 from ..recipes.landmarks import warn_if_unfit
 from ..runtime.memory import workload_of
 from ..runtime.workers import allowed_cores
 from ..views.outcomes import Facts
-from .bridge import bridge_ends
-from .tasks import TASKS, first_plan, plan_for
+from .bridge import find_source_and_targets
+from .tasks import TASKS, plan_for, plan_for_inspection
 
 
 def run_info(path: Path, overrides: Sequence[str] = ()) -> Facts:
@@ -35,8 +35,8 @@ def run_info(path: Path, overrides: Sequence[str] = ()) -> Facts:
     `overrides` are the values of `--set`, which a result ignores. The key "warnings" has those that a result stores, or
     else those that reading the file gave.
     """
-    with collecting() as warnings:
-        if is_config(path):
+    with collect_warnings() as warnings:
+        if has_config_ending(path):
             facts = _config_facts(path, overrides)
         elif is_result(path):
             with open_result(path) as result:
@@ -48,7 +48,7 @@ def run_info(path: Path, overrides: Sequence[str] = ()) -> Facts:
 
 def _landmark_file_facts(path: Path, overrides: Sequence[str]) -> Facts:
     """Describe a file of landmarks, and warn of anything that would trouble a fit."""
-    config, data = read_alone(path, overrides)
+    config, data = read_without_config(path, overrides)
     if "data.align" in config.overridden:
         align = config.settings.data.align
     else:
@@ -60,19 +60,20 @@ def _landmark_file_facts(path: Path, overrides: Sequence[str]) -> Facts:
 def _config_facts(path: Path, overrides: Sequence[str]) -> Facts:
     """Describe a config's data and starting model, and say which commands can run it."""
     config = load_config(path, overrides)
-    with config.blame():
+    with config.locate_key_errors():
         try:
-            data, setup = set_up(first_plan(config))
-        except NoCorrespondence as error:
+            data, setup = set_up_data_and_model(plan_for_inspection(config))
+        except NoCorrespondenceError as error:
             return _cohort_facts(config, str(error))
         has_shapes = bool(data.raw.names)
         if has_shapes:
-            bridge_ends(config.settings.bridge, data.aligned)  # It refuses a source or a target that is not there.
+            # It refuses a source or a target that is not there.
+            find_source_and_targets(config.settings.bridge, data.aligned_landmarks)
     runnable, refusals = _try_commands(config, data, setup)
 
     facts: Facts = {"kind": "config"}
     if has_shapes:
-        facts |= _shape_facts(data.aligned)
+        facts |= _shape_facts(data.aligned_landmarks)
     facts |= _model_facts(setup.model, setup.auto)
     if has_shapes and config.settings.data.subject:
         facts["subjects"] = int(data.sample.subjects.max()) + 1
@@ -86,7 +87,7 @@ def _config_facts(path: Path, overrides: Sequence[str]) -> Facts:
 
 def _cohort_facts(config: Config, reason: str) -> Facts:
     """Describe a config whose specimens are yet to be registered. `reason` says why no other command can run it."""
-    cohort = Cohort.of(config.settings.data, config.settings.register)
+    cohort = Cohort.from_config(config.settings.data, config.settings.register)
     return {
         "kind": "config",
         "specimens": len(cohort.names),
@@ -138,15 +139,15 @@ def _require_runnable(command: str, config: Config, data: PreparedData, setup: M
     if task.refuses_series and family_of(setup.model).has_trend:
         raise InputError("it does not fit series")
     if needs.data and not data.raw.names:
-        prepare(plan_for(command, config))  # It fails, and says why there are no data.
+        prepare_data(plan_for(command, config))  # It fails, and says why there are no data.
 
     if needs.fitting:
-        held_out = hold_out(data.sample.subjects, needs.holdout or 0, settings.seed)
-        require_enough(data.raw, held_out, estimating=True)
+        held_out = choose_held_out(data.sample.subjects, needs.holdout or 0, settings.seed)
+        require_enough_shapes(data.raw, held_out, estimating=True)
         require_variation(data.sample, held_out)
     if task.cost:
         workload = workload_of(settings, data, setup, allowed_cores())
-        workload.require(command, task.cost)
+        workload.require_enough_memory(command, task.cost)
 
 
 def _result_facts(result: ResultFile) -> Facts:
@@ -165,7 +166,7 @@ def _result_facts(result: ResultFile) -> Facts:
     if result.alignment:
         facts["align"] = result.alignment.method
     if result.model.pose:
-        facts["likelihood_ignores"] = result.model.pose.ignored
+        facts["likelihood_ignores"] = result.model.pose.nuisance_description
     if result.fit:
         facts["converged"] = result.fit.converged
     likelihoods = result.likelihoods
@@ -178,7 +179,7 @@ def _result_facts(result: ResultFile) -> Facts:
     facts["inputs"] = result.inputs.digests if result.inputs else {}
     facts["checks"] = [check._asdict() for check in result.checks]
     facts["warnings"] = result.warnings
-    facts["datasets"] = result.datasets()
+    facts["datasets"] = result.dataset_shapes()
     facts["config"] = result.config
     return facts
 
@@ -207,11 +208,11 @@ def _model_facts(model: Model, auto: frozenset[Key] = frozenset()) -> Facts:
         layers.append(_layer_facts(layer, is_scale_auto=Key("scale", index) in auto))
 
     landmark_count, dimension = model.template.shape
-    is_pose_integrated = model.pose and model.pose.removes
+    is_pose_integrated = model.pose and model.pose.removed_pose
     return {
         "landmarks": landmark_count,
         "dimension": dimension,
-        "momentum": model.moving,
+        "momentum": model.has_momentum,
         "noise": layers,
         "observation_sd": "auto" if OBSERVATION_SD in auto else model.observation_sd,
         "series": True if family_of(model).has_trend else None,
@@ -226,6 +227,6 @@ def _layer_facts(layer: Layer, *, is_scale_auto: bool) -> Facts:
         "type": layer.type,
         "kernel": layer.kernel,
         "fields": len(layer.amplitudes),
-        "oriented": layer.oriented,
+        "oriented": layer.is_oriented,
         "scale": "auto" if is_scale_auto else np.asarray(layer.scale).tolist(),
     }

@@ -4,26 +4,26 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from ..config.loader import Overrides, parsed
+from ..config.loader import Overrides, parse_override
 from ..config.schema import Settings
 from ..datasets import landmarks as example
-from ..datasets.masks import masks
+from ..datasets.masks import make_masks
 from ..errors import InputError
-from ..io.atomic import replacing
+from ..io.atomic import open_atomically
 from ..io.landmarks import Landmarks
 from ..io.receipts import Invocation
 from ..io.writers import landmarks_csv, scores_csv
-from ..notices import muted, note
+from ..notices import mute_notices, note
 from ..outputs.destination import Destination
-from ..outputs.lineage import named_inputs
+from ..outputs.lineage import inputs_named_in_config
 from ..overrides import Override
-from ..prepare.reading import read_checked
+from ..prepare.reading import read_and_screen
 from ..prepare.sources import output_stem
 from ..recipes.cohort import cohort_recipe, needs_registering
 from ..recipes.landmarks import plain_recipe, warn_if_unfit
 from ..recipes.recipe import Recipe
 from ..recipes.rendering import cohort_yaml, landmarks_yaml, usual_yaml
-from ..recipes.suggestions import proposed_sliders, suited_fit
+from ..recipes.suggestions import propose_sliders, recommend_fit
 
 
 def run_init(data: Path | None, output: Path | None, overrides: Overrides, force: bool) -> tuple[list[Path], str]:
@@ -47,7 +47,7 @@ def run_init(data: Path | None, output: Path | None, overrides: Overrides, force
     command
         The name of the command to run next.
     """
-    keys = [parsed(override) for override in overrides]
+    keys = [parse_override(override) for override in overrides]
     if not data:
         _require_allowed(keys, allowed=[])
         files = _write_example(output or Path("example"), force=force)
@@ -69,10 +69,10 @@ def run_init(data: Path | None, output: Path | None, overrides: Overrides, force
         recipe.note_subject()
         warn_if_unfit(landmarks, recipe.data.align)
         text = landmarks_yaml(recipe, config_path)
-        command = suited_fit(landmarks, recipe.data)
+        command = recommend_fit(landmarks, recipe.data)
 
-    input_files = named_inputs(Settings(data=recipe.data), data).files
-    destination = Destination(config_path, Invocation("init"), force).reading(input_files)
+    input_files = inputs_named_in_config(Settings(data=recipe.data), data).files
+    destination = Destination(config_path, Invocation("init"), force).with_inputs(input_files)
     _write_files({config_path: text.encode()}, destination)
     return [config_path], command
 
@@ -96,14 +96,14 @@ def _require_allowed(keys: list[Override], *, allowed: list[Override]) -> None:
 def _landmark_recipe(data: Path, keys: list[Override]) -> tuple[Recipe, Landmarks]:
     """Read and check landmarks, and return their recipe and the landmarks. The points of the file's curves slide."""
     recipe = plain_recipe(data, [data], keys)
-    landmarks = read_checked(recipe.config)
+    landmarks = read_and_screen(recipe.config)
 
-    with muted():  # The first reading has given its notes and warnings.
-        sliding = proposed_sliders(landmarks, recipe.data)
+    with mute_notices():  # The first reading has given its notes and warnings.
+        sliding = propose_sliders(landmarks, recipe.data)
         if sliding:
             sliding_keys = [Override(f"data.{key}", value, "the file's curves") for key, value in sliding.items()]
             recipe = plain_recipe(data, [data], [*keys, *sliding_keys])
-            landmarks = read_checked(recipe.config)
+            landmarks = read_and_screen(recipe.config)
     if sliding:
         note("the config lets the points of the file's curves slide. To fix them, remove its data.sliders")
     return recipe.suited_to(landmarks), landmarks
@@ -120,7 +120,7 @@ def _write_files(contents: dict[Path, bytes], destination: Destination) -> None:
             if path.exists() and not destination.force and not _has_content(path, content):
                 raise InputError(f"{path} exists. Choose another place with -o, or replace it with --force")
         for path, content in contents.items():
-            with replacing(path) as file:
+            with open_atomically(path) as file:
                 file.write(content)
 
 
@@ -134,24 +134,24 @@ def _has_content(path: Path, content: bytes) -> bool:
 def _write_example(folder: Path, *, force: bool) -> list[Path]:
     """Write the example's files into a `folder`, and return their paths, with the config first."""
     contents = {folder / name: content for name, content in _example_files().items()}
-    destination = Destination(folder / "fit.yaml", Invocation("init"), force).reading([])
+    destination = Destination(folder / "fit.yaml", Invocation("init"), force).with_inputs([])
     _write_files(contents, destination)
     return list(contents)
 
 
 def _example_files() -> dict[str, bytes]:
     """Return the content of each of the example's files, by its path within the folder. The config comes first."""
-    outlines = example.outlines()
-    study = example.study()
-    damaged, picture = example.damaged()
-    growth = example.growth()
-    leaves = example.leaves()
-    scans, patients = masks()
+    outlines = example.make_outlines()
+    study = example.make_study()
+    damaged, picture = example.make_damaged_specimen()
+    growth = example.make_growth_series()
+    leaves = example.make_leaves()
+    scans, patients = make_masks()
 
     texts = {
         "fit.yaml": usual_yaml(outlines.shapes.shape, ["path: synthetic_callosa.csv"]),
         "synthetic_callosa.csv": landmarks_csv(outlines),
-        "generate.yaml": example.GENERATOR.read_text(),
+        "generate.yaml": example.GENERATOR_CONFIG.read_text(),
         "synthetic_study.csv": landmarks_csv(study),
         "synthetic_covariates.csv": scores_csv(study.names, study.covariates),
         "synthetic_growth.csv": landmarks_csv(growth),

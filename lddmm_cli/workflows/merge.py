@@ -14,36 +14,36 @@ import numpy as np
 
 from ..core.arrays import Indices
 from ..inference.longitudinal.display import describe_course
-from ..io.hdf5 import writing_hdf5
-from ..io.results.file import Location, ResultFile, folder_of
+from ..io.hdf5 import create_hdf5
+from ..io.results.file import ResultFile, ResultLocation, result_folder
 from ..io.results.merging import Axis, Placement, add_part
 from ..io.results.records import Inputs, TrendRecord
 from ..jobs.bridge_checks import check_stored_bridges, check_stored_units
-from ..jobs.job import Run, require_room, reserving
-from ..jobs.merged_notices import merged_notices
+from ..jobs.job import Run, require_room_for_result, reserve_output
+from ..jobs.merged_notices import merge_notices
 from ..jobs.parts import Part, PartFile, read_parts
-from ..notices import Check, collecting, warn
+from ..notices import Check, collect_warnings, warn
 from ..outputs.lineage import with_digests
 from ..runtime.workers import one_blas_thread
 
 _BYTES_PER_NUMBER = 8  # Results hold doubles.
 
 
-def run_merge(files: Sequence[PartFile], run: Run) -> Location:
+def run_merge(files: Sequence[PartFile], run: Run) -> ResultLocation:
     """Merge all the parts of one run, which may be given in any order. Return the file or the buffer of the result."""
     parts = read_parts(files)
     parts_with_rows = [part for part in parts if not part.is_empty]
     inputs = _all_inputs(parts)
 
-    with one_blas_thread(), collecting(), reserving("merge", run, inputs) as place:
+    with one_blas_thread(), collect_warnings(), reserve_output("merge", run, inputs) as place:
         if isinstance(place, Path):
-            require_room(place, _least_size(parts_with_rows))
+            require_room_for_result(place, _least_size(parts_with_rows))
 
-        with writing_hdf5(place) as hdf5:
+        with create_hdf5(place) as hdf5:
             whole = ResultFile(hdf5, "the result")
             _copy_rows(whole, parts_with_rows)
 
-            with parts[0].file.opened() as first:
+            with parts[0].file.open() as first:
                 whole.shard_command_line = first.command_line
             whole.command_line = run.command_line
             whole.inputs = replace(inputs, folder=_folder_when_written(parts[0], place))
@@ -52,7 +52,7 @@ def run_merge(files: Sequence[PartFile], run: Run) -> Location:
             if whole.family.has_trend:
                 whole.trend = TrendRecord(*describe_course(whole.model, whole.times))
 
-            checks, warnings = merged_notices(parts_with_rows, _repeat_checks(whole), whole.data_names or [])
+            checks, warnings = merge_notices(parts_with_rows, _repeat_checks(whole), whole.data_names or [])
             whole.checks = checks
             whole.warnings = warnings
 
@@ -80,12 +80,12 @@ def _drop_repeats(paths: list[str]) -> list[str]:
     return list(dict.fromkeys(paths))
 
 
-def _folder_when_written(part: Part, place: Location) -> str:
+def _folder_when_written(part: Part, place: ResultLocation) -> str:
     """Return the result's folder as it would have been when the parts were written, in case the study has moved."""
-    folder = folder_of(place)
+    folder = result_folder(place)
     if folder and part.inputs.folder:
         with suppress(ValueError):  # On Windows, no relative path leads to another drive.
-            from_part = os.path.relpath(folder, folder_of(part.file.place))
+            from_part = os.path.relpath(folder, result_folder(part.file.place))
             return os.path.normpath(Path(part.inputs.folder, from_part))
     return folder
 
@@ -94,7 +94,7 @@ def _least_size(parts: Sequence[Part]) -> int:
     """Return the bytes in the shapes and paths of the parts, which are most of any large result."""
     number_count = 0
     for part in parts:
-        with part.file.opened() as result:
+        with part.file.open() as result:
             for array in result.shapes, result.paths:
                 if array:
                     number_count += int(np.prod(array.shape))
@@ -104,7 +104,7 @@ def _least_size(parts: Sequence[Part]) -> int:
 def _copy_rows(whole: ResultFile, parts: Sequence[Part]) -> None:
     """Copy each part's rows to their places in the `whole`, with all that the parts have in common."""
     for part, placement in zip(parts, _placements(parts), strict=True):
-        with part.file.opened() as result:
+        with part.file.open() as result:
             add_part(whole, result, placement)
 
 
@@ -115,7 +115,7 @@ def _placements(parts: Sequence[Part]) -> list[Placement]:
     asymmetry_rows = _rank_together([part.record.asymmetry_positions for part in parts])
     subject_rows = _number_subjects(parts, shape_rows)
 
-    with parts[0].file.opened() as first:
+    with parts[0].file.open() as first:
         unit = first.family.unit
     unit_rows = {"shape": shape_rows, "subject": subject_rows}[unit]
     path_rows = [rows[: part.path_count] for rows, part in zip(unit_rows, parts, strict=True)]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from ..config.loader import is_config, load_config
+from ..config.loader import has_config_ending, load_config
 from ..core.parallel import Pool
 from ..errors import InputError
 from ..inference.cross_validation.tuning import TuningOptions
@@ -17,17 +17,17 @@ from ..io.receipts import Invocation
 from ..io.results.file import ResultFile, open_result
 from ..jobs.ranking import atypicality_of
 from ..outputs.destination import Destination
-from ..outputs.lineage import named_inputs
-from ..plots.kinds import checked_kind
-from ..plots.output import figure_of, require_format, write_figure
-from ..plots.scene import MORPHOSPACES, Scene, Style
-from ..prepare.covariates.request import ColumnRequest, stored_shapes
-from ..prepare.pipeline import set_up
-from ..prepare.sources import holds_result, output_stem, shapes_of
+from ..outputs.lineage import inputs_named_in_config
+from ..plots.kinds import resolve_kind
+from ..plots.output import draw_figure, require_format, write_figure
+from ..plots.scene import MORPHOSPACE_KINDS, Scene, Style
+from ..prepare.covariates.request import ColumnRequest, read_stored_shapes
+from ..prepare.pipeline import set_up_data_and_model
+from ..prepare.sources import holds_result, load_shapes_to_show, output_stem
 from ..runtime.memory import workload_of
-from ..runtime.workers import solving, workers
-from ..warping.lent import Lending, lent_surface
-from .tasks import first_plan
+from ..runtime.workers import open_pool, report_linear_algebra_errors
+from ..warping.lent import LentMesh, load_lent_surface
+from .tasks import plan_for_inspection
 
 # Round limits, beyond which more would not change the picture
 _MOST_SHAPES = 20_000  # Of a simulation
@@ -41,7 +41,7 @@ class FigureRequest:
     kind: str | None = None  # None for the default of what is drawn
     shape: str | None = None  # The name or the position of the one shape to draw
     style: Style = field(default_factory=Style)
-    lending: Lending = field(default_factory=Lending)
+    lending: LentMesh = field(default_factory=LentMesh)
     table: ColumnRequest = field(default_factory=ColumnRequest)  # Where to find covariates, and any other `--set`
 
     @property
@@ -67,8 +67,8 @@ def run_plot(file: Path, request: FigureRequest, output: Path | None, *, truth: 
     invocation = Invocation("plot", (file,))
     destination = Destination.of(output, _default_output(file, request.kind), invocation, force)
 
-    with workers(None) as pool, solving(), _open_scene(file, request) as (scene, inputs):
-        destination = destination.reading([truth, *request.lending.files, *inputs])
+    with open_pool(None) as pool, report_linear_algebra_errors(), _open_scene(file, request) as (scene, inputs):
+        destination = destination.with_inputs([truth, *request.lending.files, *inputs])
         with destination.writing():
             scene = _complete(scene, request, pool)
             write_figure(scene, request.kind, destination.path)
@@ -77,15 +77,15 @@ def run_plot(file: Path, request: FigureRequest, output: Path | None, *, truth: 
 
 def draw_result(result: ResultFile, request: FigureRequest) -> Figure:
     """Return a matplotlib figure of a result."""
-    with workers(None) as pool, solving():
+    with open_pool(None) as pool, report_linear_algebra_errors():
         scene = _complete(_result_scene(result, request), request, pool)
-        return figure_of(scene, request.kind)
+        return draw_figure(scene, request.kind)
 
 
 def animate_result(result: ResultFile, request: FigureRequest, destination: Destination) -> None:
     """Write a result's kept paths, or its trend, as a GIF."""
     require_format(destination.path, "animation")
-    with workers(None) as pool, solving(), destination.writing():
+    with open_pool(None) as pool, report_linear_algebra_errors(), destination.writing():
         scene = _complete(_result_scene(result, request), request, pool)
         write_figure(scene, "animation", destination.path)
 
@@ -104,7 +104,7 @@ def _open_scene(file: Path, request: FigureRequest) -> Iterator[tuple[Scene, lis
     if holds_result(file, request.table.overrides):
         with open_result(file) as result:
             yield _result_scene(result, request), request.table.files
-    elif is_config(file) and request.kind not in ("data", *MORPHOSPACES):
+    elif has_config_ending(file) and request.kind not in ("data", *MORPHOSPACE_KINDS):
         yield _config_scene(file, request)
     else:
         yield _landmark_scene(file, request)
@@ -112,45 +112,45 @@ def _open_scene(file: Path, request: FigureRequest) -> Iterator[tuple[Scene, lis
 
 def _result_scene(result: ResultFile, request: FigureRequest) -> Scene:
     most_shapes = _MOST_SHAPES if result.samples else None
-    shapes = stored_shapes(result, request.columns, most_shapes)
-    return Scene.of(result, shapes, request.shape)
+    shapes = read_stored_shapes(result, request.columns, most_shapes)
+    return Scene.from_result(result, shapes, request.shape)
 
 
 def _config_scene(file: Path, request: FigureRequest) -> tuple[Scene, list[Path]]:
     """Return the scene of the model that a config starts from, with its `auto` values chosen; and the files read."""
     config = load_config(file, request.table.overrides)
-    with config.blame():
-        data, setup = set_up(first_plan(config))
+    with config.locate_key_errors():
+        data, setup = set_up_data_and_model(plan_for_inspection(config))
     require_memory(
-        workload_of(config.settings, data, setup, jobs=1).starting(),
+        workload_of(config.settings, data, setup, jobs=1).starting_bytes(),
         f"choosing the model's auto values for {len(setup.model.template)} landmarks",
         "--kind data draws the shapes without a model",
     )
     untuned = replace(setup, tuning=TuningOptions())
     model = family_of(setup.model).resolve(untuned, data.training).model
-    shapes = data.aligned if data.raw.names else None
+    shapes = data.aligned_landmarks if data.raw.names else None
     scene = Scene("config", model.template, data.raw.links, model, shapes)
-    return scene, named_inputs(config.settings).files
+    return scene, inputs_named_in_config(config.settings).files
 
 
 def _landmark_scene(file: Path, request: FigureRequest) -> tuple[Scene, list[Path]]:
     """Return the scene of a landmark file's shapes or a config's, without any model; and the files read."""
-    superimposed = request.kind in MORPHOSPACES[1:]
-    shapes, template, inputs = shapes_of(file, request.table.overrides, superimposed, request.columns)
-    source = "config" if is_config(file) else "landmarks"
+    superimposed = request.kind in MORPHOSPACE_KINDS[1:]
+    shapes, template, inputs = load_shapes_to_show(file, request.table.overrides, superimposed, request.columns)
+    source = "config" if has_config_ending(file) else "landmarks"
     return Scene(source, template, shapes.links, None, shapes), inputs
 
 
 def _complete(scene: Scene, request: FigureRequest, pool: Pool) -> Scene:
     """Style a scene, and add what its result does not store: a lent mesh, and the percentiles of a fit's shapes."""
-    scene = scene.styled(request.style)
-    if not scene.stored:
+    scene = scene.with_style(request.style)
+    if not scene.stored_result:
         if request.lending.mesh:
             raise InputError("--surface needs a result, whose flow carries the mesh")
         return scene
 
-    scene = replace(scene, lent_surface=lent_surface(scene.stored, request.lending, _MOST_VERTICES))
+    scene = replace(scene, lent_surface=load_lent_surface(scene.stored_result, request.lending, _MOST_VERTICES))
     if request.kind == "departure":
-        checked_kind(scene, request.kind)
+        resolve_kind(scene, request.kind)
         scene = replace(scene, atypicality=atypicality_of(scene.result, pool))
     return scene

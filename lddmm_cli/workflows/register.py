@@ -9,29 +9,36 @@ from dataclasses import replace
 import numpy as np
 
 from ..cohorts.cohort import Cohort
-from ..cohorts.matches import Matches, check_matches, poses_in_files
-from ..cohorts.placed_landmarks import PlacedLandmarks, read_placed
-from ..cohorts.specimens import ANY
+from ..cohorts.matches import CohortMatches, check_matches, poses_in_own_coordinates
+from ..cohorts.placed_landmarks import PlacedLandmarks, read_placed_landmarks
+from ..cohorts.specimens import ANY_LABEL
 from ..config.loader import Config
 from ..config.schema import ModelSpec, Settings
 from ..core.arrays import Array, Mask
-from ..inference.registration.assessment import MIRRORED, Atlas, MatchMeasures, failures, mean_pose, misfits
+from ..inference.registration.assessment import (
+    MIRROR_IMAGE_REASON,
+    Atlas,
+    MatchMeasures,
+    failure_reasons,
+    mean_pose,
+    relative_misfits,
+)
 from ..inference.registration.groupwise import Correspondence, RegistrationState, register_cohort
 from ..inference.registration.scans import ScanMatcher
-from ..io.landmarks import Landmarks, listing
-from ..io.lookup import MATCHED
-from ..io.results.file import Location, ResultFile, writing_result
+from ..io.landmarks import Landmarks, format_list
+from ..io.lookup import REGISTRATION_TITLE
+from ..io.results.file import ResultFile, ResultLocation, create_result
 from ..io.results.records import CarriedLandmarks, MatchingRecord, Registration
-from ..jobs.job import Run, checkpointing, require_room, reserving
-from ..model_setup.plan import Given, Needs, Plan
-from ..notices import Check, collecting, note, warn
-from ..outputs.lineage import named_inputs, with_ancestors, with_digests
-from ..prepare.covariates.columns import named_by
-from ..prepare.covariates.table import subjects_of
-from ..prepare.pipeline import prepare, store
-from ..runtime.workers import one_blas_thread, solving, workers
+from ..jobs.job import Run, checkpointing, require_room_for_result, reserve_output
+from ..model_setup.plan import InMemoryInputs, Plan, TaskNeeds
+from ..notices import Check, collect_warnings, note, warn
+from ..outputs.lineage import inputs_named_in_config, with_digests, with_inherited_inputs
+from ..prepare.covariates.columns import list_role_columns
+from ..prepare.covariates.table import number_subjects
+from ..prepare.pipeline import prepare_data, store_prepared_data
+from ..runtime.workers import one_blas_thread, open_pool, report_linear_algebra_errors
 from ..shapes.alignment.motion import Motion
-from ..shapes.surfaces.descriptors import CutLimits, Descriptors, look_cut
+from ..shapes.surfaces.descriptors import CutLimits, Descriptors, flag_cut_surfaces
 from ..shapes.surfaces.surface import libigl
 
 COMMAND = "register"
@@ -42,7 +49,7 @@ _NUMBERS_PER_POINT = 8
 _OTHER_NUMBERS = 4000
 
 
-def run_register(config: Config, run: Run, covariates: object = None) -> tuple[Location, Landmarks]:
+def run_register(config: Config, run: Run, covariates: object = None) -> tuple[ResultLocation, Landmarks]:
     """Register the cohort that a config names, with checkpoints, and write the result.
 
     `covariates` is a table in memory with a row for each specimen. Return the file or the buffer of the result, and
@@ -52,48 +59,51 @@ def run_register(config: Config, run: Run, covariates: object = None) -> tuple[L
     section = settings.register
     libigl()  # If the library is missing, say so before any work is done.
 
-    with one_blas_thread(), collecting() as warnings, config.blame():
-        cohort = Cohort.of(settings.data, section, covariates)
-        inputs = named_inputs(settings, config.path)
+    with one_blas_thread(), collect_warnings() as warnings, config.locate_key_errors():
+        cohort = Cohort.from_config(settings.data, section, covariates)
+        inputs = inputs_named_in_config(settings, config.path)
         with (
-            reserving(COMMAND, run, inputs) as place,
-            workers(run.jobs, run.scheduler, run.progress) as pool,
-            solving("Look at the specimens for one that is flat or has no extent"),
-            checkpointing(RegistrationState, run, config.resolved("data", COMMAND), cohort.files) as (state, save),
+            reserve_output(COMMAND, run, inputs) as place,
+            open_pool(run.jobs, run.scheduler, run.progress) as pool,
+            report_linear_algebra_errors("Look at the specimens for one that is flat or has no extent"),
+            checkpointing(RegistrationState, run, config.to_resolved_yaml("data", COMMAND), cohort.files) as (
+                state,
+                save,
+            ),
         ):
-            require_room(place, _result_size(len(cohort.names), section.points))
-            sampled = cohort.sampled(pool)
-            recorded_inputs = with_ancestors(with_digests(inputs))
-            placed = read_placed(section.landmarks, cohort) if section.landmarks else None
+            require_room_for_result(place, _result_size(len(cohort.names), section.points))
+            sampled = cohort.sample_and_check(pool)
+            recorded_inputs = with_inherited_inputs(with_digests(inputs))
+            placed = read_placed_landmarks(section.landmarks, cohort) if section.landmarks else None
 
             # Find the template, and match it to each specimen.
-            start = cohort.start(sampled, section.start)
+            start = cohort.starting_surface(sampled, section.start)
             targets = [specimen.target for specimen in sampled]
             reflect = settings.data.reflect == "auto"
             correspondence = register_cohort(
                 start, targets, points=section.points, reflect=reflect, pool=pool, state=state, save=save
             )
-            if reflect and correspondence.symmetric:
+            if reflect and correspondence.is_symmetric:
                 note("the specimens are so symmetric that left cannot be told from right, and none is reflected")
 
             # Take the template and the matches to the units of the files, and judge each match.
-            placing = mean_pose(poses_in_files(correspondence.matches, sampled))
+            placing = mean_pose(poses_in_own_coordinates(correspondence.matches, sampled))
             atlas = Atlas.of(correspondence.basis.model, correspondence.template, placing)
-            matches = Matches.of(cohort, sampled, correspondence.matches, atlas, placing)
+            matches = CohortMatches.of(cohort, sampled, correspondence.matches, atlas, placing)
             if placed:
                 matches = _pull_landmarks_to_template(matches, placed)
-            measures = matches.assessed(pool)
-            record = matches.record(measures, _find_failures(matches, correspondence, measures))
+            measures = matches.measure(pool)
+            record = matches.to_record(measures, _find_failures(matches, correspondence, measures))
 
-            with writing_result(
+            with create_result(
                 place,
                 COMMAND,
-                config=config.resolved(),
+                config=config.to_resolved_yaml(),
                 model=atlas.model,
                 inputs=recorded_inputs,
                 command_line=run.command_line,
             ) as result:
-                _store_shapes(result, config, matches.landmarks(measures), record)
+                _store_shapes(result, config, matches.to_landmarks(measures), record)
                 result.registration = record
                 result.matching = _matching_record(
                     settings, matches, correspondence, measures=measures, record=record, placing=placing
@@ -109,7 +119,7 @@ def _result_size(specimen_count: int, points: int) -> float:
     return _BYTES_PER_NUMBER * specimen_count * (_NUMBERS_PER_POINT * points + _OTHER_NUMBERS)
 
 
-def _pull_landmarks_to_template(matches: Matches, placed: PlacedLandmarks) -> Matches:
+def _pull_landmarks_to_template(matches: CohortMatches, placed: PlacedLandmarks) -> CohortMatches:
     """Return the matches with landmarks on their template: the mean of the `placed` ones, each carried back to it."""
     atlas = matches.atlas
     pulled_back: list[Array] = []
@@ -121,24 +131,24 @@ def _pull_landmarks_to_template(matches: Matches, placed: PlacedLandmarks) -> Ma
     return replace(matches, atlas=atlas)
 
 
-def _signs_of_cuts(matches: Matches) -> tuple[list[Descriptors], Mask]:
+def _signs_of_cuts(matches: CohortMatches) -> tuple[list[Descriptors], Mask]:
     """Return each specimen's descriptors, and whether it reaches the edge of its image."""
-    descriptors = [specimen.descriptors for specimen in matches.sampled]
-    is_at_edge = np.array([specimen.at_edge for specimen in matches.sampled])
+    descriptors = [specimen.descriptors for specimen in matches.specimens]
+    is_at_edge = np.array([specimen.at_edge for specimen in matches.specimens])
     return descriptors, is_at_edge
 
 
-def _find_failures(matches: Matches, correspondence: Correspondence, measures: list[MatchMeasures]) -> list[str]:
+def _find_failures(matches: CohortMatches, correspondence: Correspondence, measures: list[MatchMeasures]) -> list[str]:
     """Return the reason for which each specimen's match failed, or "" if it did not."""
     descriptors, is_at_edge = _signs_of_cuts(matches)
-    is_cut = look_cut(descriptors, is_at_edge)
+    is_cut = flag_cut_surfaces(descriptors, is_at_edge)
     costs = np.array([match.cost for match in correspondence.matches])
-    return failures(measures, matches.radii, costs, is_cut=is_cut, is_other_side=correspondence.other_side)
+    return failure_reasons(measures, matches.radii, costs, is_cut=is_cut, is_other_side=correspondence.is_other_side)
 
 
 def _matching_record(
     settings: Settings,
-    matches: Matches,
+    matches: CohortMatches,
     correspondence: Correspondence,
     *,
     measures: list[MatchMeasures],
@@ -150,8 +160,8 @@ def _matching_record(
     `placing` is the similarity that takes the standardised template to the data's units.
     """
     asked_label = settings.register.label
-    if asked_label == ANY:
-        labels = [ANY]
+    if asked_label == ANY_LABEL:
+        labels = [ANY_LABEL]
     elif asked_label or len(record.labels) > 1:
         labels = record.labels
     else:
@@ -165,20 +175,20 @@ def _matching_record(
         labels=labels,
         reflect=settings.data.reflect == "auto",
         limits=CutLimits.of(descriptors, is_at_edge),
-        misfits=misfits(measures, matches.radii),
+        misfits=relative_misfits(measures, matches.radii),
     )
 
 
 def _store_shapes(result: ResultFile, config: Config, shapes: Landmarks, record: Registration) -> None:
     """Align the shapes and store them, with the columns that later commands need and one that marks any failures."""
     settings = config.settings
-    columns = tuple(named_by(settings.data))
-    if config.states("model.effects") and settings.model.effects:
+    columns = tuple(list_role_columns(settings.data))
+    if config.is_set_by_user("model.effects") and settings.model.effects:
         columns = (*settings.model.effects, *columns)
 
     if any(record.failure):
         marks = ["failed" if reason else "good" for reason in record.failure]
-        shapes = replace(shapes, covariates={**shapes.covariates, MATCHED: marks})
+        shapes = replace(shapes, covariates={**shapes.covariates, REGISTRATION_TITLE: marks})
 
     align = settings.data.align
     if align == "none":
@@ -186,10 +196,10 @@ def _store_shapes(result: ResultFile, config: Config, shapes: Landmarks, record:
     spec = replace(settings.data, time=None, align=align)
 
     settings = replace(settings, data=spec, model=ModelSpec())
-    plan = Plan.of(settings, Needs(data=True, columns=columns), Given(screened=shapes))
-    data = prepare(plan, for_model=False)
-    data = data.with_sample(subjects=subjects_of(shapes, spec))
-    store(plan, data, result)
+    plan = Plan.of(settings, TaskNeeds(data=True, columns=columns), InMemoryInputs(screened=shapes))
+    data = prepare_data(plan, for_model=False)
+    data = data.with_sample(subjects=number_subjects(shapes, spec))
+    store_prepared_data(plan, data, result)
 
 
 def _collect_carried_landmarks(placed: PlacedLandmarks, measures: list[MatchMeasures]) -> CarriedLandmarks:
@@ -204,7 +214,7 @@ def _collect_carried_landmarks(placed: PlacedLandmarks, measures: list[MatchMeas
 
 def _check_registration(names: list[str], record: Registration) -> list[Check]:
     """Return the checks that every match succeeded and that no registered mesh folds, and warn if they fail."""
-    reflect_advice = "set data.reflect: auto, or " if MIRRORED in record.failure else ""
+    reflect_advice = "set data.reflect: auto, or " if MIRROR_IMAGE_REASON in record.failure else ""
     remedy = f"Look at them with `slddmm plot`, and then {reflect_advice}correct them or name them in data.exclude"
     matches_check = check_matches(names, record, remedy)
 
@@ -212,8 +222,8 @@ def _check_registration(names: list[str], record: Registration) -> list[Check]:
     folded_names = [names[row] for row in np.flatnonzero(record.folded)]
     if folded_names:
         problem = (
-            f"faces of the registered mesh turn over or cross in {listing(folded_names)}. The deformation itself "
+            f"faces of the registered mesh turn over or cross in {format_list(folded_names)}. The deformation itself "
             f"does not fold, but {len(record.part)} points are too few for a thin or sharp part. Raise register.points"
         )
         warn(problem)
-    return [matches_check, Check.of("folds", problem)]
+    return [matches_check, Check.from_problem("folds", problem)]

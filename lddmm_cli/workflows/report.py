@@ -1,15 +1,15 @@
 """Gather what the page of a result shows beyond what the result stores, and write the page."""
 
-from ..config.choice import LinksLike, wireframe
+from ..config.choice import LinksLike, parse_links_option
 from ..errors import InputError
 from ..io.atomic import write_text
 from ..io.results.file import ResultFile
 from ..jobs.ranking import atypicality_of
 from ..outputs.destination import Destination
-from ..prepare.covariates.request import ColumnRequest, stored_shapes
+from ..prepare.covariates.request import ColumnRequest, read_stored_shapes
 from ..report.page.writing import PageContent, page_html, require_libraries
-from ..runtime.workers import solving, workers
-from ..warping.lent import Lending, lent_surface
+from ..runtime.workers import open_pool, report_linear_algebra_errors
+from ..warping.lent import LentMesh, load_lent_surface
 
 # Round limits that keep a page small enough to open at once
 _MOST_SHAPES = 5000  # Whose components are drawn
@@ -21,7 +21,7 @@ def run_report(
     destination: Destination,
     *,
     columns: ColumnRequest,
-    lending: Lending,
+    lending: LentMesh,
     links: LinksLike | None = None,
     units: str | None = None,
     flip_y: bool = False,
@@ -48,16 +48,16 @@ def run_report(
         raise InputError(f"the output {destination.path} must end in .html")
     result.require_model()
 
-    destination = destination.reading([*lending.files, *columns.files])
-    with destination.writing(), workers(jobs) as pool, solving():
+    destination = destination.with_inputs([*lending.files, *columns.files])
+    with destination.writing(), open_pool(jobs) as pool, report_linear_algebra_errors():
         require_libraries()
-        chosen_links = None if links is None else wireframe(links, result.landmark_names)
-        surface = lent_surface(result, lending, _MOST_VERTICES)
-        shapes = stored_shapes(result, columns, _MOST_SHAPES)
+        chosen_links = None if links is None else parse_links_option(links, result.landmark_names)
+        surface = load_lent_surface(result, lending, _MOST_VERTICES)
+        shapes = read_stored_shapes(result, columns, _MOST_SHAPES)
         content = PageContent(
             result,
             shapes,
-            asked_titles=list(columns.shown({}, shapes.covariates)),
+            asked_titles=list(columns.select_columns({}, shapes.covariates)),
             atypicality=atypicality_of(result, pool),
             lent_surface=surface,
         )

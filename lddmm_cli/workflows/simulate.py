@@ -13,7 +13,7 @@ from ..jobs.simulations import simulation_class
 
 def run_simulate(job: Job) -> None:
     """Draw the samples that the config asks for, or one shard's share of them, and write the result."""
-    job, estimate = job.resolve()
+    job, estimate = job.resolve_model()
     model = estimate.model
     section = job.settings.simulate
     shard = job.run.shard or WHOLE_RUN
@@ -33,4 +33,4 @@ def run_simulate(job: Job) -> None:
     with job.writing(model) as result:
         simulation.draw_into(result, job.pool)
         if not model.linearised:
-            job.verify(check_steps(simulation.step_error(), section.steps, "simulate.steps"))
+            job.record_checks(check_steps(simulation.step_error(), section.steps, "simulate.steps"))

@@ -1,6 +1,6 @@
 """Define the commands that run a config, in one table, and what is done for each before its own work starts.
 
-Such a command is a *task*. `working` reserves its output, prepares its data and its model, refuses work that is too
+Such a command is a *task*. `open_job` reserves its output, prepares its data and its model, refuses work that is too
 large, and hands it a `Job`.
 
 One config may both simulate shapes and name that simulation as its data, for its other commands to fit. The file is
@@ -14,26 +14,26 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from ..cohorts.scans import MatchedScans, ScanList, are_scans, list_scans, match_scans, with_scans
+from ..cohorts.scans import MatchedScans, ScanList, has_raw_scans, list_scans, match_scans, with_matched_scans
 from ..config.loader import Config
 from ..config.schema import Settings
 from ..core.shard import WHOLE_RUN
 from ..errors import InputError
 from ..inference.setup import ModelSetup
 from ..io.landmarks import Landmarks
-from ..io.results.file import Location, open_result
+from ..io.results.file import ResultLocation, open_result
 from ..io.results.records import Inputs
-from ..jobs.checks import inherited_checks
-from ..jobs.job import Job, Run, require_room, reserving
-from ..model_setup.plan import FROM_FILES, MODEL_ALONE, Given, Needs, Plan
-from ..notices import collecting
-from ..outputs.lineage import named_inputs, with_digests
+from ..jobs.checks import inherit_checks
+from ..jobs.job import Job, Run, require_room_for_result, reserve_output
+from ..model_setup.plan import FROM_FILES, MODEL_ALONE, InMemoryInputs, Plan, TaskNeeds
+from ..notices import collect_warnings
+from ..outputs.lineage import inputs_named_in_config, with_digests
 from ..prepare.data import PreparedData
-from ..prepare.pipeline import set_up
+from ..prepare.pipeline import set_up_data_and_model
 from ..prepare.sources import output_stem
 from ..runtime.memory import Cost, workload_of
-from ..runtime.workers import one_blas_thread, solving, thread_count, workers
-from ..values import BadKey
+from ..runtime.workers import one_blas_thread, open_pool, report_linear_algebra_errors, thread_count
+from ..values import ConfigKeyError
 from .anova import run_test
 from .bridge import run_bridge
 from .classify import run_classify
@@ -48,26 +48,26 @@ class Task(NamedTuple):
 
     work: Callable[[Job], object]  # It writes a result through the job and returns None, or returns what it found.
     cost: Cost | None  # Estimates its memory and the size of its result. None if it sees to its memory itself.
-    needs: Callable[[Settings], Needs]  # Says what it wants of a config.
+    needs: Callable[[Settings], TaskNeeds]  # Says what it wants of a config.
     refuses_series: bool = False  # Whether it refuses data that have `data.time`
 
 
 # `test` and `classify` fit a model that knows no covariate, and that must be blind to the raters too.
-_BLIND_MODEL_NEEDS = Needs(data=True, fitting=True, longitudinal=False, replicates=False, linearised=True)
+_BLIND_MODEL_NEEDS = TaskNeeds(data=True, fitting=True, longitudinal=False, replicates=False, linearised=True)
 
 # What to suggest if the numbers of a job's work go wrong
 _NUMERICAL_ADVICE = "Check the model's scales and amplitudes against the data's units, and raise model.observation_sd"
 
 
-def _linear_fit_needs(settings: Settings) -> Needs:
+def _linear_fit_needs(settings: Settings) -> TaskNeeds:
     """Return the needs of `fit-linear`, which holds out as much as `fit-em` does unless it has a share of its own."""
     holdout = settings.fit_linear.holdout
     if holdout is None:
         holdout = settings.fit_em.holdout
-    return Needs(data=True, fitting=True, holdout=holdout, linearised=True)
+    return TaskNeeds(data=True, fitting=True, holdout=holdout, linearised=True)
 
 
-def _classify_needs(settings: Settings) -> Needs:
+def _classify_needs(settings: Settings) -> TaskNeeds:
     """Return the needs of `classify`: a blind model, and the column of groups."""
     by = settings.classify.by
     columns = (by,) if by else ()
@@ -78,12 +78,12 @@ TASKS = {
     "simulate": Task(
         work=run_simulate,
         cost=lambda workload: workload.simulation(),
-        needs=lambda settings: Needs(),
+        needs=lambda settings: TaskNeeds(),
     ),
     "fit-moments": Task(
         work=run_fit_moments,
         cost=lambda workload: workload.moments(),
-        needs=lambda settings: Needs(data=True, fitting=True, longitudinal=False),
+        needs=lambda settings: TaskNeeds(data=True, fitting=True, longitudinal=False),
         refuses_series=True,
     ),
     "fit-linear": Task(
@@ -94,12 +94,12 @@ TASKS = {
     "fit-em": Task(
         work=run_fit_em,
         cost=lambda workload: workload.em(),
-        needs=lambda settings: Needs(data=True, fitting=True, holdout=settings.fit_em.holdout),
+        needs=lambda settings: TaskNeeds(data=True, fitting=True, holdout=settings.fit_em.holdout),
     ),
     "bridge": Task(
         work=run_bridge,
         cost=lambda workload: workload.bridging(),
-        needs=lambda settings: Needs(data=True, forecast=settings.bridge.forecast),
+        needs=lambda settings: TaskNeeds(data=True, forecast=settings.bridge.forecast),
     ),
     "test": Task(
         work=run_test,
@@ -114,18 +114,18 @@ TASKS = {
 }
 
 
-def run_task(command: str, config: Config, run: Run, given: Given = FROM_FILES) -> object:
+def run_task(command: str, config: Config, run: Run, given: InMemoryInputs = FROM_FILES) -> object:
     """Run a command of `TASKS` on a config. `given` holds what is in memory already, and stands in for files.
 
     Return the tables of `test` or `classify`. For any other command, return the file or the buffer of its result.
     """
-    with working(command, config, run, given) as job:
+    with open_job(command, config, run, given) as job:
         findings = TASKS[command].work(job)
         return findings or job.place
 
 
 @contextmanager
-def working(command: str, config: Config, run: Run, given: Given = FROM_FILES) -> Iterator[Job]:
+def open_job(command: str, config: Config, run: Run, given: InMemoryInputs = FROM_FILES) -> Iterator[Job]:
     """Prepare a command of `TASKS`, and yield its job. `given` holds what is in memory, and stands in for files.
 
     The output is reserved, any raw scans are matched, the data and the model are set up, and work that cannot fit in
@@ -133,32 +133,35 @@ def working(command: str, config: Config, run: Run, given: Given = FROM_FILES) -
     about a key is traced to its place in the config.
     """
     threads = thread_count(run.jobs)
-    with one_blas_thread(), collecting() as warnings, config.blame():
+    with one_blas_thread(), collect_warnings() as warnings, config.locate_key_errors():
         whole_output = _output_of_whole_run(command, config, run)
         plan = plan_for(command, config, whole_output, given)
         inputs = _list_inputs(config, plan, whole_output)
 
-        with reserving(command, run, inputs) as place:
-            scan_list = list_scans(plan, config.settings, run.shard) if are_scans(plan) else None
+        with reserve_output(command, run, inputs) as place:
+            scan_list = list_scans(plan, config.settings, run.shard) if has_raw_scans(plan) else None
             scans = None
             if scan_list:
-                inputs = scan_list.without_others(inputs)
+                inputs = scan_list.drop_files_of_other_shards(inputs)
             if scan_list and scan_list.rows:
                 scans = _match_own_scans(plan, config.settings, scan_list, run=run, threads=threads)
-                plan = with_scans(plan, scans)
+                plan = with_matched_scans(plan, scans)
 
             if scan_list and not scan_list.rows:  # A shard that has none of the scans
-                data, setup = set_up(replace(plan, needs=MODEL_ALONE))
+                data, setup = set_up_data_and_model(replace(plan, needs=MODEL_ALONE))
             else:
-                data, setup = set_up(plan)
+                data, setup = set_up_data_and_model(plan)
 
             if not plan.needs.data:  # A simulation stores no specimen's file.
                 inputs = replace(inputs, private=[])
             inputs = with_digests(inputs)
             _require_resources(command, config.settings, data, setup, run=run, threads=threads, place=place)
 
-            with workers(threads, run.scheduler, run.progress) as pool, solving(_NUMERICAL_ADVICE):
-                checks = inherited_checks(plan)
+            with (
+                open_pool(threads, run.scheduler, run.progress) as pool,
+                report_linear_algebra_errors(_NUMERICAL_ADVICE),
+            ):
+                checks = inherit_checks(plan)
                 if scans:
                     checks.append(scans.check)
                 yield Job(
@@ -173,13 +176,13 @@ def working(command: str, config: Config, run: Run, given: Given = FROM_FILES) -
                     place=place,
                     warnings=warnings,
                     checks=checks,
-                    specimens=data.raw.names,
+                    specimen_names=data.raw.names,
                     scans=scans,
                     scan_list=scan_list,
                 )
 
 
-def plan_for(command: str, config: Config, output: Path | None = None, given: Given = FROM_FILES) -> Plan:
+def plan_for(command: str, config: Config, output: Path | None = None, given: InMemoryInputs = FROM_FILES) -> Plan:
     """Resolve a config for a command of `TASKS`, before any data are read. Refuse series if the command does.
 
     `output` is where the result will go, so that a simulation does not read the very data that it is to write. `given`
@@ -188,7 +191,7 @@ def plan_for(command: str, config: Config, output: Path | None = None, given: Gi
     settings = config.settings
     task = TASKS[command]
     if task.refuses_series and settings.data.time:
-        raise BadKey(
+        raise ConfigKeyError(
             "data.time", f"makes series of the shapes, which fit-linear and fit-em fit, and {command} does not"
         )
 
@@ -198,7 +201,7 @@ def plan_for(command: str, config: Config, output: Path | None = None, given: Gi
     return Plan.of(settings, needs, given)
 
 
-def first_plan(config: Config) -> Plan:
+def plan_for_inspection(config: Config) -> Plan:
     """Return a plan by which to describe or draw a config, when no command is to run it.
 
     It is the plan of `bridge`, which reads the data. If there are no data, or they are yet to be simulated, it is the
@@ -234,12 +237,22 @@ def default_output(command: str, config: Config, data: Path | None = None) -> Pa
 
 def _match_own_scans(plan: Plan, settings: Settings, scan_list: ScanList, *, run: Run, threads: int) -> MatchedScans:
     """Match the source fit's template to those raw scans that are this run's to match."""
-    with workers(threads, run.scheduler, run.progress) as pool, solving("Look for a scan that has no extent"):
+    with (
+        open_pool(threads, run.scheduler, run.progress) as pool,
+        report_linear_algebra_errors("Look for a scan that has no extent"),
+    ):
         return match_scans(plan, settings, scan_list, pool)
 
 
 def _require_resources(
-    command: str, settings: Settings, data: PreparedData, setup: ModelSetup, *, run: Run, threads: int, place: Location
+    command: str,
+    settings: Settings,
+    data: PreparedData,
+    setup: ModelSetup,
+    *,
+    run: Run,
+    threads: int,
+    place: ResultLocation,
 ) -> None:
     """Refuse a task whose work would not fit in memory, or whose result would not fit in its `place`."""
     cost = TASKS[command].cost
@@ -247,10 +260,10 @@ def _require_resources(
         return
     local_threads = 1 if run.scheduler else threads
     workload = workload_of(settings, data, setup, local_threads)
-    whole_size = workload.require(command, cost)
+    whole_size = workload.require_enough_memory(command, cost)
 
     shard = run.shard or WHOLE_RUN
-    require_room(place, whole_size / shard.total)
+    require_room_for_result(place, whole_size / shard.total)
 
 
 def _output_of_whole_run(command: str, config: Config, run: Run) -> Path | None:
@@ -266,12 +279,12 @@ def _list_inputs(config: Config, plan: Plan, output: Path | None) -> Inputs:
     A config may name its own simulation as its data. That file is no input of the job that simulates it, unless some
     other key names it too.
     """
-    inputs = named_inputs(config.settings, config.path)
+    inputs = inputs_named_in_config(config.settings, config.path)
     if output and not plan.reads_data() and _is_simulation(output):
-        inputs_beside_data = named_inputs(_without_data_path(config.settings))
+        inputs_beside_data = inputs_named_in_config(_without_data_path(config.settings))
         if str(output.resolve()) in inputs_beside_data.shared:
             return inputs
-        return inputs.without(output.resolve())
+        return inputs.without_shared_file(output.resolve())
 
     shapes = plan.given.shapes
     if isinstance(shapes, Landmarks):

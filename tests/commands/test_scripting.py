@@ -112,7 +112,7 @@ def test_a_simulation_records_no_specimen(run):
     assert "--set data.exclude=... --set=bridge.target=... -o a.h5" in attribute("a.h5", "command_line")
 
 
-@pytest.mark.skipif(not shutil.which("make"), reason="Make is not installed")
+@pytest.mark.skipif(not shutil.curve_of_slider("make"), reason="Make is not installed")
 def test_the_guides_makefile_keeps_a_failed_fit_from_its_target(run):
     (text,) = re.findall(r"```make\n(.*?)```", (ROOT / "docs/guide/cluster.md").read_text(), re.DOTALL)
     Path("Makefile").write_text(text.replace("slddmm ", f"{shlex.join(COMMAND)} ").replace("1 2 3 4", "1 2"))

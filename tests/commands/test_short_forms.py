@@ -14,7 +14,7 @@ from support import DATA, assert_same_numbers, pentagon, read, write_shapes
 from lddmm_cli import api
 from lddmm_cli.io.results.file import open_result
 from lddmm_cli.io.writers import landmarks_csv, scores_csv
-from lddmm_cli.report.verdict import next_steps
+from lddmm_cli.report.verdict import suggest_next_steps
 
 pytestmark = pytest.mark.slow
 
@@ -101,8 +101,8 @@ def test_a_config_may_have_any_name(run):
 def test_the_commands_that_a_report_suggests_run(name, run):
     shutil.copytree(DATA / "format2", ".", dirs_exist_ok=True)
     with open_result(f"{name}.h5") as result:
-        commands = [x.command for x in next_steps(result, result.name) if x.command]
-        data = result.landmarks()
+        commands = [x.command for x in suggest_next_steps(result, result.name) if x.command]
+        data = result.read_landmarks()
     Path("new.csv").write_text(landmarks_csv(data))
     Path("table.csv").write_text(scores_csv(data.names, data.covariates))
     np.save("points.npy", data.shapes[0])

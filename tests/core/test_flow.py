@@ -11,7 +11,9 @@ from lddmm_cli.core.integrator import Integrator
 def some_flow(model, steps=10):
     integrator = Integrator(model)
     dt = np.full(steps, model.time / steps)
-    return Flow(integrator, integrator.start, integrator.increments(np.random.default_rng(1), dt, 1, 1)[:, 0, :, 0], dt)
+    return Flow(
+        integrator, integrator.start, integrator.draw_increments(np.random.default_rng(1), dt, 1, 1)[:, 0, :, 0], dt
+    )
 
 
 @pytest.mark.parametrize("moving", [False, True])
@@ -20,7 +22,7 @@ def test_passive_points_on_the_landmarks_land_where_those_do(kernel, d, moving):
     model = with_parts(mixed(kernel, d, moving), "hosts modes")
     flow = some_flow(model)
     lanes = np.repeat(flow.dW[:, None, :, None], 16, axis=-1)
-    own = flow.integrator.advance(flow.integrator.initial(1, 16), lanes, flow.dt)[0, : 3 * d, 0].reshape(3, d)
+    own = flow.integrator.advance(flow.integrator.initial_states(1, 16), lanes, flow.dt)[0, : 3 * d, 0].reshape(3, d)
     assert np.abs(own - model.template).max() > 0.1
     np.testing.assert_allclose(flow(np.tile(model.template, (13, 1))), np.tile(own, (13, 1)), atol=1e-12)
     np.testing.assert_allclose(flow.landmarks, own, atol=1e-12)
@@ -51,5 +53,5 @@ def test_the_way_back_errs_less_with_every_halving_and_the_flow_knows_by_how_muc
         there = flow(points)
         misses.append(np.abs(flow.inverse()(there) - points).max() / np.sqrt((there - points).var(0).sum()))
         assert misses[-1] < 1.5 * flow.error
-        flow = flow.halved()
+        flow = flow.with_halved_steps()
     assert misses[0] > 6 * misses[1] > 36 * misses[2] > 0  # Heun's error there and back is of third order.

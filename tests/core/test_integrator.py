@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from support import increment, jacobian, mixed, with_parts
 
-from lddmm_cli.core.compiled.lanes import ONE, WIDTH, exp2, load, store
-from lddmm_cli.core.fields import Fields
+from lddmm_cli.core.compiled.lanes import SCALAR, WIDTH, exp2, load, store
+from lddmm_cli.core.fields import FrozenFields
 from lddmm_cli.core.integrator import Integrator
 from lddmm_cli.core.model import KERNELS, Layer, Model
 from lddmm_cli.errors import InputError
@@ -37,7 +37,7 @@ def test_fast_exp_is_accurate():
     @numba.njit
     def both(x, vector, scalar):
         for i in range(len(x) // WIDTH):
-            store(vector, i, exp2(load(x, i, ONE)))
+            store(vector, i, exp2(load(x, i, SCALAR)))
         for i in range(len(x)):
             scalar[i] = exp2(x[i])
 
@@ -51,7 +51,7 @@ def test_fast_exp_is_accurate():
 def test_a_step_is_heun_on_the_defining_equations(model):
     integrator = Integrator(model)
     rng = np.random.default_rng(0)
-    x = integrator.initial(2, 2 * WIDTH) + 0.3 * rng.normal(size=(2, integrator.D, 2 * WIDTH))
+    x = integrator.initial_states(2, 2 * WIDTH) + 0.3 * rng.normal(size=(2, integrator.D, 2 * WIDTH))
     dW = 0.3 * rng.normal(size=(2, integrator.m, 2 * WIDTH))
     stepped = integrator.step(x, dW, 0.1)
     for group, path in (0, 0), (1, WIDTH + 5):
@@ -121,7 +121,7 @@ def test_fields_at_rest_are_the_noise_matrix_and_its_correction(model):
     integrator = Integrator(model)
     rng = np.random.default_rng(3)
     q = integrator.start + 0.1 * rng.normal(size=(2, integrator.n))
-    fields = Fields(integrator, q)
+    fields = FrozenFields(integrator, q)
     (correction, _, S) = integrator.linearise(q)
     dW, force = (rng.normal(size=(2, rows, 2 * WIDTH)) for rows in (integrator.m, integrator.n))
     np.testing.assert_allclose(fields.push(dW), S @ dW, atol=1e-12)
@@ -138,7 +138,7 @@ def test_energy_is_conserved_without_noise():
         q, p = x.reshape(2, 3, 2)
         return np.sum(p @ p.T * np.exp(-np.sum((q[:, None] - q) ** 2, -1) / (2 * model.kernel_scale**2))) / 2
 
-    end = flow.advance(flow.initial(1, WIDTH), np.zeros((1000, 1, 1, WIDTH)), np.full(1000, 1e-3))[0, :, 0]
+    end = flow.advance(flow.initial_states(1, WIDTH), np.zeros((1000, 1, 1, WIDTH)), np.full(1000, 1e-3))[0, :, 0]
     assert np.abs(end - flow.start).max() > 0.1
     assert energy(end) == pytest.approx(energy(flow.start), rel=1e-6)
 
@@ -168,4 +168,4 @@ def test_increments_are_numpys_normal_variates():
     integrator = Integrator(mixed())
     dt = np.array([0.25, 4.0])
     expected = np.random.default_rng(0).standard_normal((2, 3, integrator.m, WIDTH)) * dt[:, None, None, None] ** 0.5
-    np.testing.assert_allclose(integrator.increments(np.random.default_rng(0), dt, 3, WIDTH), expected)
+    np.testing.assert_allclose(integrator.draw_increments(np.random.default_rng(0), dt, 3, WIDTH), expected)

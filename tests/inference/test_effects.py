@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 from support import ring
 
 from lddmm_cli.api import Layer, Model
-from lddmm_cli.inference.effects import completed, whitened
+from lddmm_cli.inference.effects import impute_and_fit_effects, whiten_residuals
 from lddmm_cli.stats.sample import Sample
 
 MODEL = Model(ring(5), np.zeros((5, 2)), (Layer(np.full((5, 2), 0.1), 1.2),), 0.02)
@@ -26,18 +26,18 @@ def test_effects_with_gaps_are_those_of_generalised_least_squares():
         precision = np.linalg.inv(COVARIANCE[np.ix_(seen, seen)])
         left = left + design.T @ precision @ design
         right = right + design.T @ precision @ shape[seen]
-    sample = replace(Sample.plain(y.reshape(25, 5, 2)), x=x)
+    sample = replace(Sample.from_shapes(y.reshape(25, 5, 2)), x=x)
     exact = np.linalg.solve(left, right)[10:].reshape(2, 5, 2)
     # The search ends once its steps are a thousandth of the spread of 0.15.
     assert (
-        np.abs(completed(sample, MODEL).effects - exact).max()
+        np.abs(impute_and_fit_effects(sample, MODEL).effects - exact).max()
         < 1.5e-4
-        < np.abs(sample.regressed().effects - exact).max() / 50
+        < np.abs(sample.with_fitted_effects().effects - exact).max() / 50
     )
 
 
 def test_whitened_rows_have_the_models_inner_products():
     for count in 4, 30:
         rows = np.random.default_rng(0).normal(size=(count, 10))
-        white = whitened(rows, MODEL)
+        white = whiten_residuals(rows, MODEL)
         np.testing.assert_allclose(white @ white.T, rows @ np.linalg.solve(COVARIANCE, rows.T), atol=1e-7)

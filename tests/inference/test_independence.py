@@ -12,14 +12,14 @@ from lddmm_cli.api.arguments import configure
 from lddmm_cli.core.parallel import SERIAL, stream_key
 from lddmm_cli.core.simulation import simulate
 from lddmm_cli.inference.bridges import scores
-from lddmm_cli.inference.bridges.proposals import Rung
+from lddmm_cli.inference.bridges.proposals import ProposalLevel
 from lddmm_cli.inference.bridges.scores import BridgeOptions
 from lddmm_cli.inference.bridges.weighted_moments import Scores
 from lddmm_cli.inference.families import family_of
 from lddmm_cli.inference.longitudinal.prediction import one_step_prediction
 from lddmm_cli.inference.longitudinal.ranking import rank_visits
 from lddmm_cli.inference.longitudinal.trend import Trend
-from lddmm_cli.prepare.pipeline import set_up
+from lddmm_cli.prepare.pipeline import set_up_data_and_model
 from lddmm_cli.stats.sample import Sample
 from lddmm_cli.workflows.tasks import plan_for
 
@@ -41,12 +41,12 @@ def assert_same_scores(few, every, units, rows):
 def gapped_sample(model):
     shapes = simulate(replace(model, linearised=False), 24, 10, seed=2)
     shapes[[2, 3], 1] = np.nan
-    return Sample.plain(shapes)
+    return Sample.from_shapes(shapes)
 
 
-@pytest.mark.parametrize("rung", Rung, ids=lambda rung: rung.name)
+@pytest.mark.parametrize("rung", ProposalLevel, ids=lambda rung: rung.name)
 def test_on_every_level_of_proposal(rung, monkeypatch):
-    monkeypatch.setattr(scores, "_LIMITS", {level: np.inf if level >= rung else 0 for level in Rung})
+    monkeypatch.setattr(scores, "_SCATTER_LIMITS", {level: np.inf if level >= rung else 0 for level in ProposalLevel})
     model = with_parts(pentagon(), "tails rigid")
     sample = gapped_sample(model)
     every = scored(model, sample)
@@ -84,7 +84,7 @@ def test_a_trend_before_time_zero_is_the_trend_of_the_opposite_momentum():
     before = Trend(model, -times)
     after = Trend(opposite, times)
     np.testing.assert_allclose(before.mean(-times), after.mean(times), atol=1e-3)
-    np.testing.assert_allclose(before.carry(-times), after.carry(times), atol=1e-3)
+    np.testing.assert_allclose(before.baseline_jacobian(-times), after.baseline_jacobian(times), atol=1e-3)
 
 
 def test_different_shapes_have_independent_errors():
@@ -106,7 +106,7 @@ def test_a_key_is_taken_before_the_shapes_are_aligned():
         model = {"template": pentagon().template + shift, "noise": {"scale": 0.9, "amplitudes": 0.1}}
         config = {"data": {"align": "rigid"}, "model": model | {"observation_sd": 0.02}}
         loaded, given = configure(shapes, config)
-        data, setup = set_up(plan_for("bridge", loaded, given=given))
+        data, setup = set_up_data_and_model(plan_for("bridge", loaded, given=given))
         return scored(setup.model, data.sample).paths
 
     np.testing.assert_allclose(paths(1e-13), paths(0), atol=1e-8)

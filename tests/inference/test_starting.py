@@ -4,7 +4,7 @@ import numpy as np
 from support import NOISE, mixed, pentagon
 
 from lddmm_cli.core.simulation import simulate
-from lddmm_cli.inference.parameters.vector import keys
+from lddmm_cli.inference.parameters.vector import parameter_keys
 from lddmm_cli.inference.starting import match_momentum, rough_model, shoot
 
 
@@ -17,5 +17,5 @@ def test_shooting_finds_a_known_momentum():
 
 def test_auto_layers_start_well_apart():
     model = replace(pentagon(), layers=pentagon().layers * 3)
-    scales = [x.scale for x in rough_model(model, keys(model, NOISE), simulate(pentagon(), 30, 20)).layers]
+    scales = [x.scale for x in rough_model(model, parameter_keys(model, NOISE), simulate(pentagon(), 30, 20)).layers]
     assert np.diff(np.log(scales)).min() > 1

@@ -21,7 +21,7 @@ QUICK = {
 
 def calibrated(path):
     with open_result(path) as result:
-        return result.calibrated
+        return result.calibrated_shape_count
 
 
 def words(result):

@@ -8,14 +8,16 @@ from lddmm_cli.config.loader import load_config
 from lddmm_cli.errors import InputError
 from lddmm_cli.io.readers import read_landmarks
 from lddmm_cli.io.results.file import load_model
-from lddmm_cli.model_setup.plan import Needs, Plan
-from lddmm_cli.prepare.pipeline import set_up
+from lddmm_cli.model_setup.plan import Plan, TaskNeeds
+from lddmm_cli.prepare.pipeline import set_up_data_and_model
 
 
 def test_a_grid_reads_row_by_row_from_the_bottom():
     path = DATA / "reference/ellipse.yaml"
     grid = "model.noise.centres={grid: [4, 4], bounds: [[-0.4, 0.4], [-0.4, 0.4]]}"
-    listed, made = (set_up(Plan.of(load_config(path, x).settings))[1].model.layers[0].centres for x in ([], [grid]))
+    listed, made = (
+        set_up_data_and_model(Plan.of(load_config(path, x).settings))[1].model.layers[0].centres for x in ([], [grid])
+    )
     np.testing.assert_allclose(made, listed, atol=1e-4)
 
 
@@ -28,7 +30,7 @@ def test_model_arrays_are_read_as_data_are_and_matched_by_label(run):
     write_config(
         data={"path": "d.csv"}, model={"template": "t.csv", "momentum": {"path": "p.txt", "delimiter": "space"}}
     )
-    model = set_up(Plan.of(load_config(Path("c.yaml")).settings, Needs(data=True)))[1].model
+    model = set_up_data_and_model(Plan.of(load_config(Path("c.yaml")).settings, TaskNeeds(data=True)))[1].model
     np.testing.assert_array_equal(model.template, [[0.5, 0], [0.5, 1], [0.5, 2]])
     np.testing.assert_array_equal(model.momentum, ring(3))
 
@@ -51,7 +53,7 @@ def test_a_damaged_config_is_loaded_or_refused(run):
     for _ in range(400):
         Path("c.yaml").write_bytes(damaged((DATA / "reference/eulerian_2d.yaml").read_bytes(), rng))
         try:
-            set_up(Plan.of(load_config(Path("c.yaml")).settings))
+            set_up_data_and_model(Plan.of(load_config(Path("c.yaml")).settings))
         except InputError:
             refused += 1
     assert 100 < refused < 400
@@ -84,7 +86,7 @@ def test_keys_override_the_model_they_inherit(run):
     run("simulate", write_config(model={"from": "a.h5", "noise": {"scale": 0.5}, "momentum": "zero"}))
     a = load_model("a.h5")
     b = load_model("c.simulate.h5")
-    assert (b.layers[0].scale, b.moving, b.observation_sd, b.kernel_scale) == (0.5, False, 0.05, 0.4)
+    assert (b.layers[0].scale, b.has_momentum, b.observation_sd, b.kernel_scale) == (0.5, False, 0.05, 0.4)
     np.testing.assert_array_equal(a.layers[0].amplitudes, b.layers[0].amplitudes)
 
 

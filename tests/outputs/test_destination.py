@@ -13,7 +13,7 @@ from support import DATA, ring, write_config, write_shapes
 
 from lddmm_cli import api
 from lddmm_cli.cli import slddmm
-from lddmm_cli.io.receipts import FOLDER
+from lddmm_cli.io.receipts import RECEIPT_FOLDER
 
 pytestmark = pytest.mark.slow
 
@@ -231,7 +231,7 @@ def test_only_default_names_of_other_formats_leave_receipts(run, sites):
     run("simulate", "a/fit.h5", "-o", "empty.h5")
     run("simulate", "a/fit.h5")
     run("export", "a/fit.h5", "-o", "chosen.csv")
-    assert not list(Path().rglob(FOLDER))
+    assert not list(Path().rglob(RECEIPT_FOLDER))
 
 
 @pytest.mark.parametrize("pattern", [".", "*.csv", "**/*.csv"])

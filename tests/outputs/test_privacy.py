@@ -14,7 +14,7 @@ from organs import write_masks
 from support import DATA, read, ring, write_config, write_shapes
 
 from lddmm_cli import api
-from lddmm_cli.export.names import EXPORTS
+from lddmm_cli.export.names import EXPORT_PARTS
 
 pytestmark = pytest.mark.slow
 
@@ -68,7 +68,7 @@ def write_everything(run, result):
     """Write the page, each kind of figure and each part that a result has. Figures are SVG, whose text is plain."""
     stem = f"out/{Path(result).stem}"
     attempts = [("report", result, "-o", f"{stem}.html")]
-    attempts += [("export", result, "--what", part, "-o", f"{stem}.{part}.csv") for part in EXPORTS]
+    attempts += [("export", result, "--what", part, "-o", f"{stem}.{part}.csv") for part in EXPORT_PARTS]
     attempts += [("export", result, "-o", f"{stem}{ending}") for ending in (".tps", ".mrk.json", ".ply")]
     attempts += [("plot", result, "--kind", kind, "-o", f"{stem}.{kind}.svg") for kind in ("components", "allometry")]
     attempts += [("plot", result, "-o", f"{stem}.svg")]

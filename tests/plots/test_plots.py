@@ -19,8 +19,8 @@ from lddmm_cli.io.landmarks import Landmarks
 from lddmm_cli.io.results.file import open_result
 from lddmm_cli.io.writers import landmarks_csv
 from lddmm_cli.plots import spatial
-from lddmm_cli.plots.layout import Spatial, compose
-from lddmm_cli.plots.output import figure_of
+from lddmm_cli.plots.layout import SpatialPanel, compose_figure
+from lddmm_cli.plots.output import draw_figure
 from lddmm_cli.plots.scene import Scene
 from lddmm_cli.workflows.plot import FigureRequest, _open_scene
 
@@ -108,7 +108,7 @@ def test_an_animation_ends_on_its_paths(command, run, few_frames, monkeypatch):
 def test_a_config_and_a_landmark_file_are_drawn_with_their_shapes(file, kind, run):
     run("export", ROOT / file, "-o", "shapes.csv")
     with _open_scene(ROOT / file, FigureRequest(kind)) as (scene, _):
-        assert_drawn(figure_of(scene, kind), api.read_landmarks("shapes.csv").shapes)
+        assert_drawn(draw_figure(scene, kind), api.read_landmarks("shapes.csv").shapes)
 
 
 @pytest.mark.parametrize("stretch", [[1, 4, 0.1], [5, 1, 1], [1, 1, 3]])
@@ -116,13 +116,16 @@ def test_three_views_have_one_scale_and_units(stretch):
     shapes = stretch * np.random.default_rng(0).normal(size=(6, 9, 3))
     data = Landmarks(shapes, list("abcdef"), coordinate_system="RAS")
     scene = Scene("landmarks", shapes.mean(0), (), None, data, None, None, None, False)
-    figure = compose(scene, [Spatial(spatial.data)])
+    figure = compose_figure(scene, [SpatialPanel(spatial.draw_data)])
     figure.draw_without_rendering()
     scales = [np.diff(ax.transData.transform([[0, 0], [1, 1]]), axis=0) for ax in figure.axes]
     np.testing.assert_allclose(scales, scales[0][0, 0], rtol=0.005)  # Two pixels of a view
     assert [ax.get_xlabel() for ax in figure.axes] == ["x (mm, to right)"] * 2 + ["y (mm, to anterior)"]
-    assert compose(replace(scene, units="um"), [Spatial(spatial.data)]).axes[2].get_ylabel() == "z (um, to superior)"
-    assert replace(scene, data=replace(scene.data, unit="cm")).axes.units == "cm"
+    assert (
+        compose_figure(replace(scene, units="um"), [SpatialPanel(spatial.draw_data)]).axes[2].get_ylabel()
+        == "z (um, to superior)"
+    )
+    assert replace(scene, data=replace(scene.data, unit="cm")).coordinates.units == "cm"
 
 
 @pytest.mark.parametrize("count", [15, 150])
@@ -130,7 +133,7 @@ def test_labels_never_overprint_and_those_without_room_are_counted(count):
     shapes = np.random.default_rng(0).normal(size=(1, count, 2)) ** 3
     data = Landmarks(shapes, ["a"], [f"point {i}" for i in range(count)])
     scene = Scene("landmarks", shapes[0], (), None, data, None, None, None, False, labels=True)
-    figure = compose(scene, [Spatial(spatial.data)])
+    figure = compose_figure(scene, [SpatialPanel(spatial.draw_data)])
     figure.draw_without_rendering()
     note, *names = (text for text in figure.axes[0].texts if text.get_visible())
     assert not any(a.overlaps(b) for a, b in combinations(map(Text.get_window_extent, names), 2))
@@ -204,7 +207,9 @@ def test_names_take_another_font_or_else_their_codes_with_one_warning(run, monke
 
 def test_an_ellipse_is_the_contour_of_its_covariance():
     with open_result(RESULTS / "fit-moments.h5") as result:
-        figure = compose(Scene.of(result, result.landmarks()), [Spatial(spatial.covariances)])
+        figure = compose_figure(
+            Scene.from_result(result, result.read_landmarks()), [SpatialPanel(spatial.draw_covariances)]
+        )
     ring = figure.axes[0].collections[-1].get_segments()[1] - read(RESULTS / "fit-moments.h5", "predicted/mean")[1]
     precision = np.linalg.inv(read(RESULTS / "fit-moments.h5", "predicted/landmark_covariance")[1])
     np.testing.assert_allclose(np.vecdot(ring @ precision, ring), 2**2)

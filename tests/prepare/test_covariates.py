@@ -10,7 +10,7 @@ from support import pentagon, write_config, write_shapes
 from lddmm_cli import api
 from lddmm_cli.config.loader import load_config
 from lddmm_cli.io.writers import scores_csv
-from lddmm_cli.prepare.pipeline import prepare, set_up
+from lddmm_cli.prepare.pipeline import prepare_data, set_up_data_and_model
 from lddmm_cli.workflows.tasks import plan_for
 
 NAMES = [f"s{i + 1}" for i in range(24)]
@@ -35,7 +35,7 @@ def study(run):
 
 
 def prepared(config, *overrides):
-    return prepare(plan_for("fit-em", load_config(config, overrides)))
+    return prepare_data(plan_for("fit-em", load_config(config, overrides)))
 
 
 def changed(title, **cells):
@@ -121,7 +121,7 @@ def test_shapes_that_only_share_a_subject_are_no_replicates_but_are_held_out_tog
     assert not found.replicates
     assert "not taken as repeated digitisings" in caplog.text
     config = load_config(study(data={"subject": "subject", "replicates": True}))
-    assert set_up(plan_for("fit-em", config))[1].model.layers[-1].measured
+    assert set_up_data_and_model(plan_for("fit-em", config))[1].model.layers[-1].measured
 
 
 def test_init_writes_the_subject_and_the_effects_that_can_be_fitted(study, run):

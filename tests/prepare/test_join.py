@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from support import DATA, ring
 
-from lddmm_cli.config.loader import mapping_config
+from lddmm_cli.config.loader import config_from_mapping
 from lddmm_cli.errors import InputError
 from lddmm_cli.io.landmarks import Landmarks
 from lddmm_cli.io.writers import columns_csv, landmarks_csv
@@ -27,7 +27,7 @@ def in_a_folder(tmp_path, monkeypatch, caplog):
 
 
 def loaded(**data):
-    return load_data(mapping_config({"data": data}).settings.data)
+    return load_data(config_from_mapping({"data": data}).settings.data)
 
 
 def join(names, columns, order=range(6), images=None, data=None, **file):

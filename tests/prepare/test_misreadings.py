@@ -10,8 +10,8 @@ from support import ring, write_config, write_shapes
 
 from lddmm_cli import api
 from lddmm_cli.io.landmarks import Landmarks
-from lddmm_cli.prepare.covariates.join import with_columns
-from lddmm_cli.prepare.covariates.titles import subject_column
+from lddmm_cli.prepare.covariates.join import join_columns_in_memory
+from lddmm_cli.prepare.covariates.titles import guess_subject_column
 
 COUNT = 40
 QUICK = "--set", "test.permutations=19"
@@ -40,7 +40,7 @@ def write_study(**columns):
 )
 def test_a_subject_column_is_judged_by_its_values_too(title, values, is_subject):
     cells = [str(x) for x in np.resize(list(values), 60)]
-    assert subject_column({title: cells}) == (title if is_subject else None)
+    assert guess_subject_column({title: cells}) == (title if is_subject else None)
 
 
 def test_a_column_of_cases_is_tested_and_the_choice_of_subjects_is_said(run):
@@ -96,16 +96,16 @@ def test_a_data_frame_with_the_shapes_names_is_joined_by_them(names, form):
         frame.loc[9] = 50, "99"
     indexed = frame.set_index("id")
     given = {"index": indexed, "mapping": frame.to_dict("list"), "series": dict(indexed)}.get(form, frame)
-    assert with_columns(named(names), given).covariates["weight"] == ["10", "20", "30", "40"]
+    assert join_columns_in_memory(named(names), given).covariates["weight"] == ["10", "20", "30", "40"]
 
 
 def test_a_data_frame_that_names_no_shape_goes_by_row_order():
     frame = pd.DataFrame({"weight": [10, 20, 30, 40]}, index=[4, 3, 2, 1])
-    assert with_columns(named("1234"), frame).covariates["weight"] == ["10", "20", "30", "40"]
+    assert join_columns_in_memory(named("1234"), frame).covariates["weight"] == ["10", "20", "30", "40"]
 
 
 def test_a_doubtful_data_frame_is_refused():
     with pytest.raises(api.InputError, match="no row for d"):
-        with_columns(named("abcd"), {"id": list("cbax"), "weight": range(10, 14)})
+        join_columns_in_memory(named("abcd"), {"id": list("cbax"), "weight": range(10, 14)})
     with pytest.raises(api.InputError, match="may be chance"):
-        with_columns(named("1234"), {"weight": range(10, 14), "rank": [2, 1, 4, 3]})
+        join_columns_in_memory(named("1234"), {"weight": range(10, 14), "rank": [2, 1, 4, 3]})

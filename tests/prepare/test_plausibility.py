@@ -10,8 +10,8 @@ from support import ring, write_shapes
 from lddmm_cli import api
 from lddmm_cli.api.arguments import configure
 from lddmm_cli.io.writers import scores_csv
-from lddmm_cli.notices import collecting
-from lddmm_cli.prepare.pipeline import prepare
+from lddmm_cli.notices import collect_warnings
+from lddmm_cli.prepare.pipeline import prepare_data
 from lddmm_cli.workflows.tasks import plan_for
 
 RNG = np.random.default_rng(0)
@@ -22,8 +22,8 @@ AGES = RNG.uniform(20, 70, 36).round()
 def prepared(shapes=SHAPES, data=None, effects=None, **columns):
     keys = {"data": {"align": "rigid", **(data or {})}, "model": {"effects": effects or list(columns)[:1]}}
     config, given = configure(shapes, keys, covariates=columns)
-    with collecting() as warnings:
-        return prepare(plan_for("test", config, given=given)), " ".join(warnings)
+    with collect_warnings() as warnings:
+        return prepare_data(plan_for("test", config, given=given)), " ".join(warnings)
 
 
 def test_an_ordinary_study_gets_no_warning():
@@ -83,7 +83,7 @@ def test_a_landmark_that_a_group_lacks_is_refused_and_one_that_a_fold_lacks_is_h
     with pytest.raises(api.InputError, match="too few combinations of the covariates have landmark 3"):
         prepared(shapes, effects=["sex*site"], **columns)
     sample = prepared(shapes, **columns)[0].sample
-    assert np.abs(sample.take(np.arange(36) % 4 != 3).regressed().effects).max() < 0.2
+    assert np.abs(sample.take(np.arange(36) % 4 != 3).with_fitted_effects().effects).max() < 0.2
     shapes[1::2, 2] = np.nan
     with pytest.raises(api.InputError, match="no shape of sex 'm' has landmark 3"):
         prepared(shapes, **columns)

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from support import VOLES, read, write_config, write_shapes
 
 from lddmm_cli import api
-from lddmm_cli.stats.screening import coincident, mirrored
+from lddmm_cli.stats.screening import find_coincident_landmarks, find_mirror_images
 
 
 def sample(d=3, count=20):
@@ -37,7 +37,7 @@ def warnings(run, shapes, *overrides):
 def test_mirror_images_are_named_and_undone(d, rows, run):
     shapes = sample(d)
     shapes[2, 4] = shapes[3, 1] = np.nan
-    assert np.flatnonzero(mirrored(flipped(shapes, rows))).tolist() == rows
+    assert np.flatnonzero(find_mirror_images(flipped(shapes, rows))).tolist() == rows
     said = warnings(run, flipped(shapes, rows), "--set", "data.align=rigid")
     assert "data.reflect: auto" in said if rows else not said
     for choice in "auto", json.dumps([f"s{row + 1}" for row in rows]) if rows else "off":
@@ -48,8 +48,8 @@ def test_mirror_images_are_named_and_undone(d, rows, run):
 def test_shapes_with_no_hand_are_never_called_mirrored():
     rng = np.random.default_rng(2)
     line = np.column_stack([np.arange(8.0), np.zeros(8)]) + 0.1 * rng.normal(size=(200, 8, 2))
-    assert not mirrored(line).any()
-    assert not mirrored(rng.normal(size=(200, 12, 3))).any()
+    assert not find_mirror_images(line).any()
+    assert not find_mirror_images(rng.normal(size=(200, 12, 3))).any()
 
 
 @pytest.mark.slow
@@ -79,7 +79,7 @@ def test_coincident_landmarks(run):
     assert "coincide (1 and 4), in s3." in warnings(run, shapes)
     grid = np.random.default_rng(0).integers(4, size=(30, 6, 2)).astype(float)
     brute = [6 - len(np.unique(shape, axis=0)) for shape in grid]
-    assert np.bincount(coincident(grid)[0], minlength=30).tolist() == brute
+    assert np.bincount(find_coincident_landmarks(grid)[0], minlength=30).tolist() == brute
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ from vtkmodules.vtkIOXML import vtkXMLPolyDataReader
 from lddmm_cli import api
 from lddmm_cli.io.landmarks import Landmarks
 from lddmm_cli.io.writers import landmarks_csv
-from lddmm_cli.shapes.surfaces.regions import regions_of, spanned
+from lddmm_cli.shapes.surfaces.regions import connected_regions, landmark_surface
 from lddmm_cli.shapes.topology import Topology
 
 ERROR = 0.1 * np.sqrt(2 / 10)  # Of a difference between the groups' mean heights
@@ -42,15 +42,15 @@ def read_ply(path):
 
 def test_regions_have_the_areas_of_caps_and_are_split_by_sign():
     ball = trimesh.creation.icosphere(4)
-    surface = spanned(np.array(ball.vertices), Topology(faces=tuple(map(tuple, ball.faces[:, ::-1].tolist()))))
+    surface = landmark_surface(np.array(ball.vertices), Topology(faces=tuple(map(tuple, ball.faces[:, ::-1].tolist()))))
     z = surface.points[:, 2]
     assert (np.vecdot(surface.normals, surface.points) > 0.99).all()
-    found = regions_of(surface, (z > 0.5) | (z < -0.8), z)
+    found = connected_regions(surface, (z > 0.5) | (z < -0.8), z)
     np.testing.assert_allclose([x.area for x in found], [2 * np.pi * 0.5, 2 * np.pi * 0.2], rtol=0.04)
     assert [round(x.value) for x in found] == [1, -1]
     assert found[0].peak == z.argmax()
-    assert len(regions_of(surface, np.abs(z) < 0.3, z + 1e-3)) == 2
-    assert len(regions_of(surface, np.abs(z) < 0.3, z + 1)) == 1
+    assert len(connected_regions(surface, np.abs(z) < 0.3, z + 1e-3)) == 2
+    assert len(connected_regions(surface, np.abs(z) < 0.3, z + 1)) == 1
 
 
 def test_summaries_speak_of_the_dent_as_one_region(tested):
@@ -105,7 +105,7 @@ def test_the_figure_shows_the_dent_in_blue_on_the_side_that_has_it(tested):
     for view in plain:
         red, _, blue, _ = view.get_facecolor()[NORTH]
         assert blue > 2 * red
-        fronts.append(np.isin(view._triangulation.triangles, NORTH).any(1).nonzero()[0].mean() / len(BALL.faces))
+        fronts.append(np.isin(view._triangulation.triangulate, NORTH).any(1).nonzero()[0].mean() / len(BALL.faces))
     sides = [x.get_text() for x in figure.axes[0].texts]
     # In drawing order
     assert fronts[sides.index("superior view")] > 0.7

@@ -10,7 +10,7 @@ from lddmm_cli.core.model import Layer, Model
 from lddmm_cli.core.simulation import simulate
 from lddmm_cli.inference.covariance.matrices import BlockPlusLowRank
 from lddmm_cli.report.variance import idle_layer_rows
-from lddmm_cli.views.variance import VarianceParts, share_words, strongest_modes
+from lddmm_cli.views.variance import VarianceParts, format_share, strongest_modes
 
 SAMPLES = 6000
 
@@ -36,7 +36,7 @@ def test_each_part_holds_the_variance_that_it_gives_a_simulation(d, moving):
     model = weakened(with_parts(mixed(d=d, moving=moving), "pointwise modes rigid"))
     parts = VarianceParts.of(model)
     whole = np.trace(simulated_covariance(model))
-    assert parts.total == pytest.approx(whole, rel=0.05)
+    assert parts.total_variance == pytest.approx(whole, rel=0.05)
     for index, layer in enumerate(model.with_modes(None).layers):
         alone = simulated_covariance(replace(model, layers=(layer,), observation_sd=0))
         assert parts.share(parts.layers[index]) == pytest.approx(np.trace(alone) / whole, rel=0.08)
@@ -79,4 +79,4 @@ def test_layers_that_hold_almost_nothing_are_said_to(weight, idle):
 
 
 def test_a_share_is_not_rounded_to_nothing_or_to_everything():
-    assert [share_words(x) for x in (0, 0.001, 0.42, 0.999, 1)] == ["0%", "<1%", "42%", ">99%", "100%"]
+    assert [format_share(x) for x in (0, 0.001, 0.42, 0.999, 1)] == ["0%", "<1%", "42%", ">99%", "100%"]

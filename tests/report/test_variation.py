@@ -8,7 +8,7 @@ from lddmm_cli import api
 from lddmm_cli.core.parallel import SERIAL
 from lddmm_cli.inference.warps.deformation import grid_lines
 from lddmm_cli.jobs.ranking import atypicality_of
-from lddmm_cli.views.variation import _movement
+from lddmm_cli.views.variation import _build_movement
 
 
 @pytest.mark.slow
@@ -31,7 +31,7 @@ def test_the_grid_keeps_pace_with_the_landmarks():
     across = grid_lines(model.template)[0]
     nearest = np.linalg.norm(across.reshape(-1, 1, 2) - model.template, axis=2).argmin(0)
     move = 0.05 * np.random.default_rng(0).normal(size=(5, 2))
-    (stations, _) = _movement(model, model.template, move, 3).grids
+    (stations, _) = _build_movement(model, model.template, move, 3).grids
     went = (stations - across).reshape(len(stations), -1, 2)[:, nearest]
     # A grid point lies within a tenth of the fields' scale of its landmark.
     np.testing.assert_allclose(went, np.multiply.outer(np.arange(-3, 4), move), atol=0.3 * np.abs(move).max())

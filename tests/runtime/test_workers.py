@@ -12,7 +12,7 @@ def groups(tmp_path, monkeypatch):
     """Six cores, and control groups made of the files given."""
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(6)), raising=False)
     monkeypatch.delenv("SLURM_CPUS_PER_TASK", raising=False)
-    monkeypatch.setattr(cgroups, "_OWN", tmp_path / "own")
+    monkeypatch.setattr(cgroups, "_MEMBERSHIP_FILE", tmp_path / "own")
     monkeypatch.setattr(cgroups, "_ROOT", tmp_path)
 
     def groups(files):

@@ -7,12 +7,12 @@ from scipy.special import xlogy
 
 from lddmm_cli.shapes.alignment.procrustes import Alignment
 from lddmm_cli.shapes.alignment.sliding import bending_energy
-from lddmm_cli.shapes.topology import SlidingCurve, Topology, in_order
+from lddmm_cli.shapes.topology import SlidingCurve, Topology, normalise_sliders
 
 N = 40
 EVEN, FINE = (2 * np.pi * np.arange(count) / count for count in (N, 20000))
 UNEVEN = EVEN + 0.15 * np.sin(EVEN) + 0.05  # By up to 1.3 spacings
-CLOSED = Topology(sliders=in_order(SlidingCurve(tuple(range(N)), True).triples))
+CLOSED = Topology(sliders=normalise_sliders(SlidingCurve(tuple(range(N)), True).slider_triples))
 TURN = 2 * np.array([[0.6, 0.8], [-0.8, 0.6]])
 
 
@@ -56,15 +56,15 @@ def test_points_go_where_a_search_along_the_true_curve_puts_them(criterion, monk
     best = minimize(energy, EVEN)
     assert energy(angles()) - best.fun < 0.05 * (energy(UNEVEN) - best.fun)
     # Chords stand for tangents, and the steps stop early. Without those two approximations, it is the minimum.
-    monkeypatch.setattr("lddmm_cli.shapes.alignment.semilandmarks._CHORD", 1e-3)
-    monkeypatch.setattr("lddmm_cli.shapes.alignment.sliding._SETTLED", 0)
+    monkeypatch.setattr("lddmm_cli.shapes.alignment.semilandmarks._HALF_CHORD_SPACINGS", 1e-3)
+    monkeypatch.setattr("lddmm_cli.shapes.alignment.sliding._STEP_TOLERANCE", 0)
     assert np.abs(np.sin(angles() - best.x)).max() < 0.02 * EVEN[1]
 
 
 def test_the_ends_of_an_open_curve_stay_and_the_others_keep_their_order():
     reference = np.column_stack([[0, 1, 2, 3, 4, 5, 2.5], [0, 0, 0, 0, 0, 0, 9]]).astype(float)
     shape = np.column_stack([[2, 2.1, 2.2, 2.3, 2.4, 3, 2.5], reference[:, 1]])
-    topology = Topology(sliders=SlidingCurve(tuple(range(6)), False).triples)
+    topology = Topology(sliders=SlidingCurve(tuple(range(6)), False).slider_triples)
     (slid,) = Alignment("rigid", reference, topology, "procrustes").slide(shape[None])
     np.testing.assert_array_equal(slid[[0, 5, 6]], shape[[0, 5, 6]])
     assert (np.diff(slid[:6, 0]) > 0).all()
@@ -101,5 +101,8 @@ def test_surface_points_slide_over_their_surface():
 def test_geomorphs_table_gives_the_same_curves_in_any_order_and_direction():
     curves = [SlidingCurve((0, 1, 2, 3), False), SlidingCurve((4, 5, 6, 7, 8), True)]
     rng = np.random.default_rng(0)
-    rows = [x[:: rng.choice([-1, 1])] for x in rng.permutation([x for curve in curves for x in curve.triples]).tolist()]
-    assert Topology(sliders=in_order(rows)).sliding_curves == [curves[0], SlidingCurve((4, 8, 7, 6, 5), True)]
+    rows = [
+        x[:: rng.choice([-1, 1])]
+        for x in rng.permutation([x for curve in curves for x in curve.slider_triples]).tolist()
+    ]
+    assert Topology(sliders=normalise_sliders(rows)).sliding_curves == [curves[0], SlidingCurve((4, 8, 7, 6, 5), True)]

@@ -10,15 +10,21 @@ from scipy.spatial import KDTree
 from lddmm_cli.errors import InputError
 from lddmm_cli.shapes.alignment.motion import Motion, x_reflection
 from lddmm_cli.shapes.surfaces import masks
-from lddmm_cli.shapes.surfaces.cleaning import facing_outwards, one_sided, welded, without_strays
-from lddmm_cli.shapes.surfaces.comparison import crossing, dice, folded, inside, nearest
-from lddmm_cli.shapes.surfaces.descriptors import Descriptors, look_cut
-from lddmm_cli.shapes.surfaces.fairing import centred_on, separated, untangled
-from lddmm_cli.shapes.surfaces.masks import Region, outline
-from lddmm_cli.shapes.surfaces.remeshing import remeshed
+from lddmm_cli.shapes.surfaces.cleaning import drop_duplicate_faces, drop_stray_pieces, orient_outwards, weld_points
+from lddmm_cli.shapes.surfaces.comparison import (
+    dice_coefficient,
+    find_nearest_points,
+    flipped_or_crossing_faces,
+    points_inside_surface,
+    self_crossing_faces,
+)
+from lddmm_cli.shapes.surfaces.descriptors import Descriptors, flag_cut_surfaces
+from lddmm_cli.shapes.surfaces.fairing import centre_on_surface, move_and_untangle, separate_parts
+from lddmm_cli.shapes.surfaces.masks import LabelRegion, make_outline
+from lddmm_cli.shapes.surfaces.remeshing import remesh
 from lddmm_cli.shapes.surfaces.surface import Surface
 
-SQUARE = outline(np.array([[-1.0, -1], [1, -1], [1, 1], [-1, 1]]), closed=True)
+SQUARE = make_outline(np.array([[-1.0, -1], [1, -1], [1, 1], [-1, 1]]), closed=True)
 CUBE = surface_of(trimesh.creation.box([2, 2, 2]))
 
 
@@ -34,7 +40,7 @@ def together(*surfaces):
 @pytest.mark.parametrize("box", [SQUARE, CUBE], ids=["square", "cube"])
 def test_a_box_has_its_moments_in_any_pose(box):
     d = box.dimension
-    moved = box.moved(x_reflection(d, True).then(Motion.of(3 * np.eye(d), np.arange(d))))
+    moved = box.transform(x_reflection(d, True).then(Motion.of(3 * np.eye(d), np.arange(d))))
     np.testing.assert_allclose(moved.centroid, np.arange(d), atol=1e-12)
     assert moved.radius == pytest.approx(3 * np.sqrt(1 + (d - 1) / 3))
     assert moved.volume == pytest.approx(6**d)
@@ -58,7 +64,9 @@ def test_loose_triangles_are_joined_and_turned_outwards(share):
     turned = np.random.default_rng(0).random((len(whole.cells), 1)) < share
     corners = whole.points[np.where(turned, whole.cells[:, ::-1], whole.cells)].reshape(-1, 3)
     corners = np.vstack([corners, corners[29::-1], corners[[0, 0, 1]], np.full((3, 3), np.nan)])
-    mended = facing_outwards(one_sided(welded(Surface.of(corners, np.arange(len(corners)).reshape(-1, 3)))))
+    mended = orient_outwards(
+        drop_duplicate_faces(weld_points(Surface.of(corners, np.arange(len(corners)).reshape(-1, 3))))
+    )
     assert (len(mended.points), len(mended.cells)) == (len(whole.points), len(whole.cells))
     assert (np.vecdot(mended.area_vectors, mended.centres) > 0).all()
 
@@ -67,29 +75,29 @@ def test_a_cavity_and_a_small_neighbour_stay_and_a_stray_piece_goes():
     cavity = ball(0.5).reversed()
     cavity = Surface.of(cavity.points, np.vstack([cavity.cells[:1, ::-1], cavity.cells[1:]]))  # One face is wrong.
     body = ball(), cavity, ball(0.04, (1.04, 0, 0))
-    kept = facing_outwards(without_strays(together(*body, ball(0.1, (5, 0, 0)))).reversed())
+    kept = orient_outwards(drop_stray_pieces(together(*body, ball(0.1, (5, 0, 0)))).reverse_orientation())
     assert kept.volume == pytest.approx(ball().volume * (1 - 0.5**3 + 0.04**3))
 
 
-@pytest.mark.parametrize("most", [masks._MOST_VOXELS, 5000], ids=["whole", "in blocks"])
+@pytest.mark.parametrize("most", [masks._MAX_VOXELS, 5000], ids=["whole", "in blocks"])
 def test_a_label_gives_its_surface_in_physical_coordinates(most, monkeypatch):
-    monkeypatch.setattr(masks, "_MOST_VOXELS", most)
+    monkeypatch.setattr(masks, "_MAX_VOXELS", most)
     to_world = Motion.of(np.array([[0, 0.3, 0], [0.4, 0, 0.1], [0, 0, 0.5]]), np.array([5.0, 6, 7]))  # It mirrors.
     places = to_world(np.indices((70, 60, 50)).transpose(1, 2, 3, 0).astype(float))
     centre = [17.1, 16.3, 21.2]
     image = (np.linalg.norm(places - centre, axis=3) < 8) * np.where(places[..., 0] > 17, 2, 5)
-    region = Region.of(image, [2, 5], to_world)
-    surface = region.surface()
+    region = LabelRegion.of(image, [2, 5], to_world)
+    surface = region.extract_surface()
     np.testing.assert_allclose(surface.centroid, centre, atol=0.05)
     assert surface.volume == pytest.approx(4 / 3 * np.pi * 8**3, rel=0.02)
-    cut = Region.of(image[:35], [2], to_world)
+    cut = LabelRegion.of(image[:35], [2], to_world)
     assert not region.at_edge.any()
     assert cut.at_edge.sum() == cut.at_edge[1, 0] == 1
-    assert not Region.of(image, [3], to_world)
-    assert not cut.surface().on_rim.any()
-    assert cut.surface(closed=False).on_rim.any()
+    assert not LabelRegion.of(image, [3], to_world)
+    assert not cut.extract_surface().is_on_rim.any()
+    assert cut.extract_surface(closed=False).is_on_rim.any()
     # Two balls that are half a radius apart share 81/128 of their volume. The estimate's error is under 0.01.
-    assert dice(region, ball(8, np.add(centre, [0, 4, 0]), 4)) == pytest.approx(81 / 128, abs=0.02)
+    assert dice_coefficient(region, ball(8, np.add(centre, [0, 4, 0]), 4)) == pytest.approx(81 / 128, abs=0.02)
 
 
 def test_a_cut_is_told_by_its_rim_or_its_flat_end_unless_most_have_one():
@@ -99,41 +107,47 @@ def test_a_cut_is_told_by_its_rim_or_its_flat_end_unless_most_have_one():
     whole, flattened, cap = (Descriptors.of(x, x.sample_points(100)) for x in (whole, flattened, cap))
     assert flattened.flat_end == pytest.approx(0.8**2 / (0.8**2 + 2 * 1.6), abs=0.02)
     assert whole.rim == 0
-    assert np.flatnonzero(look_cut([flattened, cap, *[whole] * 6], np.arange(8) == 2)).tolist() == [0, 1, 2]
-    assert not look_cut([flattened] * 5 + [cap] * 3, np.ones(8, bool)).any()
+    assert np.flatnonzero(flag_cut_surfaces([flattened, cap, *[whole] * 6], np.arange(8) == 2)).tolist() == [0, 1, 2]
+    assert not flag_cut_surfaces([flattened] * 5 + [cap] * 3, np.ones(8, bool)).any()
 
 
 def test_what_an_outline_holds():
     rng = np.random.default_rng(1)
     star = rng.uniform(0.2, 1, (30, 1)) * circle(np.linspace(0, 2 * np.pi, 30, endpoint=False))
     points = rng.uniform(-1, 1, (5000, 2))
-    np.testing.assert_array_equal(inside(points, outline(star, closed=True)), Path(star).contains_points(points))
-    frame = together(SQUARE.at(2 * SQUARE.points), SQUARE.reversed())
-    np.testing.assert_array_equal(inside(3 * points, frame), np.abs(3 * np.abs(points).max(1) - 1.5) < 0.5)
+    np.testing.assert_array_equal(
+        points_inside_surface(points, make_outline(star, closed=True)), Path(star).contains_points(points)
+    )
+    frame = together(SQUARE.with_points(2 * SQUARE.points), SQUARE.reverse_orientation())
+    np.testing.assert_array_equal(
+        points_inside_surface(3 * points, frame), np.abs(3 * np.abs(points).max(1) - 1.5) < 0.5
+    )
     # A tiny loop at a corner says nothing of what lies beyond it.
-    looped = outline(np.array([[-1, -1], [1.01, -1], [1, -1.01], [1, 1], [-1, 1]]), closed=True)
-    assert inside(np.array([[0, 0], [2, -2], [3, -1.5]]), looped).tolist() == [True, False, False]
+    looped = make_outline(np.array([[-1, -1], [1.01, -1], [1, -1.01], [1, 1], [-1, 1]]), closed=True)
+    assert points_inside_surface(np.array([[0, 0], [2, -2], [3, -1.5]]), looped).tolist() == [True, False, False]
 
 
 def test_crossings_and_flips_are_found():
-    assert not crossing(SQUARE).any()
-    assert not crossing(ball()).any()
-    assert crossing(SQUARE.at(SQUARE.points[[0, 1, 3, 2]])).tolist() == [False, True, False, True]
+    assert not self_crossing_faces(SQUARE).any()
+    assert not self_crossing_faces(ball()).any()
+    assert self_crossing_faces(SQUARE.with_points(SQUARE.points[[0, 1, 3, 2]])).tolist() == [False, True, False, True]
     pair = together(ball(), ball(centre=(1.51, 0.01, 0.02)))
-    assert np.abs(pair.centres[crossing(pair), 0] - 0.755).max() < 0.15
-    assert crossing(pair).sum() > 40
+    assert np.abs(pair.centres[self_crossing_faces(pair), 0] - 0.755).max() < 0.15
+    assert self_crossing_faces(pair).sum() > 40
     apart = together(ball(), ball(centre=(3, 0, 0)))
-    np.testing.assert_array_equal(folded(apart, pair.points, crossing(apart)), crossing(pair))
-    assert not folded(pair, pair.points, crossing(pair)).any()
-    assert folded(SQUARE, -SQUARE.points, crossing(SQUARE)).all()
+    np.testing.assert_array_equal(
+        flipped_or_crossing_faces(apart, pair.points, self_crossing_faces(apart)), self_crossing_faces(pair)
+    )
+    assert not flipped_or_crossing_faces(pair, pair.points, self_crossing_faces(pair)).any()
+    assert flipped_or_crossing_faces(SQUARE, -SQUARE.points, self_crossing_faces(SQUARE)).all()
 
 
 @pytest.mark.parametrize("kind, euler", [("organ", 2), ("ring", 0), ("cap", 1)])
 def test_a_template_has_its_count_of_even_points_and_keeps_the_topology(kind, euler):
     rng = np.random.default_rng(0)
     surface = surface_of(trimesh.creation.torus(2, 0.8) if kind == "ring" else Organ.random(rng).mesh(rng))
-    surface = ball().take(ball().centres[:, 2] > 0) if kind == "cap" else facing_outwards(surface)
-    found = remeshed(surface, 300)
+    surface = ball().take(ball().centres[:, 2] > 0) if kind == "cap" else orient_outwards(surface)
+    found = remesh(surface, 300)
     mesh = trimesh.Trimesh(found.points, found.cells, process=False)
     assert len(found.points) == 300
     assert mesh.euler_number == euler
@@ -142,33 +156,33 @@ def test_a_template_has_its_count_of_even_points_and_keeps_the_topology(kind, eu
     # The nearest neighbours of independent points vary by 52%.
     gaps = KDTree(found.points).query(found.points, 2)[0][:, 1]
     assert gaps.std() < 0.15 * gaps.mean()
-    assert nearest(found.points, surface).distances.max() < 0.2 * gaps.mean()
+    assert find_nearest_points(found.points, surface).distances.max() < 0.2 * gaps.mean()
 
 
 def test_the_smallest_part_gets_a_closed_mesh_and_too_few_points_are_refused():
     parts = Surface.of_parts([ball(), ball(0.01, (2, 0, 0))])
-    large, small = remeshed(parts, 100).split()
+    large, small = remesh(parts, 100).split_parts()
     assert (len(large.points), len(small.points), len(small.cells)) == (88, 12, 20)
     with pytest.raises(InputError, match="at least 24 points"):
-        remeshed(parts, 20)
+        remesh(parts, 20)
     with pytest.raises(InputError, match="in 40 pieces"):
-        remeshed(together(*(ball(1, (3 * i, 0, 0), 0) for i in range(40))), 100)
+        remesh(together(*(ball(1, (3 * i, 0, 0), 0) for i in range(40))), 100)
 
 
 def test_cells_that_turn_over_in_a_notch_leave_no_loop():
     turns = np.linspace(-np.pi, np.pi, 200, endpoint=False)
-    notched = outline((1 - np.maximum(0.1 - 1.2 * np.abs(turns), 0))[:, None] * circle(turns), closed=True)
+    notched = make_outline((1 - np.maximum(0.1 - 1.2 * np.abs(turns), 0))[:, None] * circle(turns), closed=True)
     grown = notched.points + 0.2 * notched.normals
-    assert crossing(notched.at(grown)).any()
-    assert not crossing(untangled(notched, grown)).any()
-    np.testing.assert_array_equal(untangled(notched, grown).points[:85], grown[:85])
+    assert self_crossing_faces(notched.with_points(grown)).any()
+    assert not self_crossing_faces(move_and_untangle(notched, grown)).any()
+    np.testing.assert_array_equal(move_and_untangle(notched, grown).points[:85], grown[:85])
 
 
 def test_a_coarse_mesh_is_centred_on_its_surface_and_touching_parts_are_parted():
-    coarse = remeshed(fine := ball(fineness=4), 200)
+    coarse = remesh(fine := ball(fineness=4), 200)
     assert coarse.volume < 0.96 * fine.volume
-    assert centred_on(coarse, fine).volume == pytest.approx(fine.volume, 0.005)
+    assert centre_on_surface(coarse, fine).volume == pytest.approx(fine.volume, 0.005)
     parts = Surface.of_parts([ball(), ball(centre=(1.97, 0, 0))])
-    assert crossing(parts).any()
-    assert not crossing(separated(parts)).any()
-    assert np.abs(separated(parts).points - parts.points).max() < 0.05
+    assert self_crossing_faces(parts).any()
+    assert not self_crossing_faces(separate_parts(parts)).any()
+    assert np.abs(separate_parts(parts).points - parts.points).max() < 0.05

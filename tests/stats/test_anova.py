@@ -70,7 +70,7 @@ def test_a_split_plot_has_the_f_of_tests_on_the_subjects_own_means_and_slopes():
     rows = [sums.f_test(term) for term in range(3)]
     np.testing.assert_allclose([x["f"] for x in rows], [expected[0], 12 * slopes.mean() ** 2 / pooled, expected[1]])
     assert [(x["error"], x["error_df"]) for x in rows] == [("subject", 10), ("subject:age", 10), ("subject:age", 10)]
-    assert [x["term"] for x in sums.strata()] == ["subject", "subject:age"]
+    assert [x["term"] for x in sums.stratum_rows()] == ["subject", "subject:age"]
 
 
 def test_a_number_that_varies_between_and_within_subjects_has_an_f_near_1_under_no_effect():
@@ -99,7 +99,7 @@ def test_pairs_have_the_distances_of_adjusted_means_and_only_true_differences_ar
     y = shapes.reshape(60, -1)
     x = np.column_stack([indicators(group), size])
     fitted = np.linalg.lstsq(x, y)[0]
-    rows = groups.differences(y, shapes, list("ABCDE"))
+    rows = groups.compare_means(y, shapes, list("ABCDE"))
     np.testing.assert_allclose(
         [x["distance"] for x in rows], np.linalg.norm(fitted[[0, 0, 1]] - fitted[[1, 2, 2]], axis=1)
     )
@@ -108,7 +108,7 @@ def test_pairs_have_the_distances_of_adjusted_means_and_only_true_differences_ar
         ("a", "c", True, ["D"]),
         ("b", "c", True, ["D"]),
     ]
-    found = groups.disparity(y)
+    found = groups.compare_disparity(y)
     squares = np.sum((y - x @ fitted) ** 2, axis=1)
     np.testing.assert_allclose(list(found["variances"].values()), squares.reshape(3, 20).mean(1))
     assert found["p"] < 0.002
@@ -124,7 +124,7 @@ def test_any_false_pair_is_as_rare_as_stated_in_groups_of_unequal_size():
     for seed in range(250):
         groups = PairwiseTests(tests, 0, PermutationTest(49, seed))
         y = rng.normal(size=(54, 20))
-        spread = groups.disparity(y)
-        pairs = groups.differences(y, y[:, None], ["A"]), spread["pairs"]
+        spread = groups.compare_disparity(y)
+        pairs = groups.compare_means(y, y[:, None], ["A"]), spread["pairs"]
         found.append([*(min(x["p"] for x in rows) for rows in pairs), spread["p"]])
     assert np.abs(np.mean(np.array(found) <= 0.2001, axis=0) - 0.2).max() < 4 * np.sqrt(0.2 * 0.8 / 250)

@@ -1,6 +1,6 @@
 import numpy as np
 
-from lddmm_cli.stats.design import Design, levels_of
+from lddmm_cli.stats.design import Design, list_levels
 
 TABLE = {
     "sex": list("fmmfmfm"),
@@ -28,4 +28,4 @@ def test_another_table_is_taken_about_the_fitted_means():
     design = Design(("sex", "age", "sex:age"), TABLE)
     one = {title: cells[4:5] for title, cells in TABLE.items()}
     np.testing.assert_array_equal(design.matrix(one), design.matrix(TABLE)[4:5])
-    assert levels_of(["b", "", "C", "a"]) == ["a", "b", "C"]
+    assert list_levels(["b", "", "C", "a"]) == ["a", "b", "C"]

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 from support import hypotheses
 
-from lddmm_cli.stats.permutation import FRatio, PermutationTest, combined_p, landmark_p_values, p_values
+from lddmm_cli.stats.permutation import FRatio, PermutationTest, combined_p_value, landmark_p_values, p_values
 
 SHUFFLES = PermutationTest(20_000)
 
@@ -15,12 +15,12 @@ def last_term(terms, subjects, **columns):
 
 
 def robust_p(test, y, seed):
-    return p_values(PermutationTest(99, seed).robust(test, test.residuals(y))[:, 0])[0]
+    return p_values(PermutationTest(99, seed).robust_ratios(test, test.residuals(y))[:, 0])[0]
 
 
 def assert_near(found, exact):
     assert 0.01 < exact < 0.5
-    assert abs(found - exact) < 4 * np.sqrt(exact * (1 - exact) / SHUFFLES.count)
+    assert abs(found - exact) < 4 * np.sqrt(exact * (1 - exact) / SHUFFLES.trial_count)
 
 
 def apart(a, b, axis):
@@ -35,7 +35,7 @@ def test_groups_of_subjects_against_every_order(copies):
     y = (rng.normal(size=10) + group)[subjects] + 0.2 * rng.normal(size=len(subjects))
     means = y.reshape(copies, 10).mean(0)
     exact = stats.permutation_test([means[:5], means[5:]], apart, alternative="greater").pvalue
-    assert_near(SHUFFLES.p(last_term(("g",), subjects, g=group[subjects]), y[:, None]), exact)
+    assert_near(SHUFFLES.p_value(last_term(("g",), subjects, g=group[subjects]), y[:, None]), exact)
 
 
 def test_pairs_against_every_swap():
@@ -43,7 +43,7 @@ def test_pairs_against_every_swap():
     subjects = np.tile(range(9), 2)
     y = 10 * rng.normal(size=9) + (rng.normal(size=(2, 9)) + np.array([[0], [1]])) * 2.0 ** np.arange(9)
     exact = stats.permutation_test(y, apart, permutation_type="samples", alternative="greater").pvalue
-    assert_near(SHUFFLES.p(last_term(("g",), subjects, g=np.repeat(["a", "b"], 9)), y.reshape(-1, 1)), exact)
+    assert_near(SHUFFLES.p_value(last_term(("g",), subjects, g=np.repeat(["a", "b"], 9)), y.reshape(-1, 1)), exact)
 
 
 def test_the_robust_ratio_is_welchs_t_squared_and_its_trials_are_every_change_of_sign():
@@ -53,10 +53,10 @@ def test_the_robust_ratio_is_welchs_t_squared_and_its_trials_are_every_change_of
     test = last_term(("g",), np.arange(13), g=first)
     signed = np.array(list(product([1, -1], repeat=13))) * (y - y.mean())
     welch = stats.ttest_ind(signed[:, first], signed[:, ~first], axis=1, equal_var=False).statistic ** 2
-    ratios = SHUFFLES.robust(test, test.residuals(y[:, None]))[:, 0]
+    ratios = SHUFFLES.robust_ratios(test, test.residuals(y[:, None]))[:, 0]
     assert ratios[0] == pytest.approx(welch[0])
     assert_near(p_values(ratios)[0], np.mean(welch >= welch[0] - 1e-9))
-    classical = FRatio(test, test.residuals(y[:, None, None]), robust=False).observed()
+    classical = FRatio(test, test.residuals(y[:, None, None]), robust=False).observed_ratios()
     assert classical[0, 0] == pytest.approx(stats.f_oneway(y[first], y[~first]).statistic)
 
 
@@ -79,7 +79,7 @@ def test_subjects_with_their_own_courses_give_no_false_trend(terms, course):
         own = wander if course == "wander" else rng.normal(size=(16, 3))[subjects] * age[:, None]
         return own + 0.3 * rng.normal(size=(80, 3))
 
-    assert_level([PermutationTest(99, seed).p(test, draw()) for seed in range(300)])
+    assert_level([PermutationTest(99, seed).p_value(test, draw()) for seed in range(300)])
 
 
 @pytest.mark.slow
@@ -92,7 +92,7 @@ def test_a_small_group_that_varies_otherwise_is_not_found_for_that(small, spread
     sizes = np.where(group, spread, 1)[:, None]
     assert_level([robust_p(test, sizes * rng.normal(size=(60, 12)), seed) for seed in range(300)])
     assert robust_p(test, sizes * rng.normal(size=(60, 12)) + 3 * group[:, None], 0) <= 0.02
-    ratio, chance = PermutationTest(99).unequal_spread(test, sizes * rng.normal(size=(60, 12)))
+    ratio, chance = PermutationTest(99).compare_variances(test, sizes * rng.normal(size=(60, 12)))
     assert (ratio > 2 and chance == pytest.approx(0.01)) == (spread > 1)
 
 
@@ -102,8 +102,8 @@ def test_a_group_that_was_digitised_less_often_is_not_found_for_that():
     subjects = np.repeat(range(40), [1] * 10 + [6] * 30)
     test = last_term(("g",), subjects, g=subjects < 10)
     draws = (0.5 * rng.normal(size=(40, 6))[subjects] + rng.normal(size=(190, 6)) for _ in range(300))
-    assert_level([PermutationTest(99, seed).p(test, y) for seed, y in enumerate(draws)])
-    assert PermutationTest(999).p(test, rng.normal(size=(190, 6)) + 2 * (subjects < 10)[:, None]) <= 0.01
+    assert_level([PermutationTest(99, seed).p_value(test, y) for seed, y in enumerate(draws)])
+    assert PermutationTest(999).p_value(test, rng.normal(size=(190, 6)) + 2 * (subjects < 10)[:, None]) <= 0.01
 
 
 @pytest.mark.slow
@@ -114,7 +114,7 @@ def test_families_that_differ_give_no_false_effect_of_their_treatment(kind):
     columns = {"t": np.array(list("ab"))[family % 2], "f": [f"f{i // 2}" for i in family]}
     test = hypotheses(("t", "t:f"), np.arange(len(family)), kind, **columns).of(0)
     draws = (rng.normal(size=(12, 4))[family] + rng.normal(size=(len(family), 4)) for _ in range(300))
-    assert_level([PermutationTest(99, seed).p(test, y) for seed, y in enumerate(draws)])
+    assert_level([PermutationTest(99, seed).p_value(test, y) for seed, y in enumerate(draws)])
 
 
 @pytest.mark.slow
@@ -125,7 +125,7 @@ def test_the_combined_p_holds_its_level_and_finds_what_either_metric_does():
 
     def p(seed, *effects):
         metrics = (test.residuals(rng.normal(size=(30, 3)) + x * group[:, None]) for x in effects)
-        return combined_p(PermutationTest(199, seed).robust(test, *metrics))
+        return combined_p_value(PermutationTest(199, seed).robust_ratios(test, *metrics))
 
     assert_level([p(seed, 0, 0) for seed in range(400)])
     assert max(p(0, 3, 0), p(0, 0, 3)) < 0.011

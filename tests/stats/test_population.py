@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from lddmm_cli.stats.design import Design, Effects
-from lddmm_cli.stats.design_summary import without_subjects
+from lddmm_cli.stats.design_summary import anonymise_effects
 from lddmm_cli.stats.population import Population
 
 COUNT = 90
@@ -31,7 +31,7 @@ def design():
 
 
 def summarised(design):
-    return without_subjects(Effects(design, np.zeros((len(design.columns), 1, 2)))).design
+    return anonymise_effects(Effects(design, np.zeros((len(design.columns), 1, 2)))).design
 
 
 def test_summaries_give_the_rows_and_the_contrasts_of_the_whole_design(design):
@@ -59,7 +59,7 @@ def test_drawn_subjects_have_the_samples_moments_and_none_of_its_numbers(design)
     assert set(drawn["dose"]) == {"0", "5", "10"}
     assert not {float(x) for x in drawn["age"]} & {float(x) for x in design.covariates["age"]}
 
-    main_effects = design.keeping(TERMS[:5])
+    main_effects = design.with_terms(TERMS[:5])
     real = main_effects.matrix(design.covariates)
     new = main_effects.matrix(drawn)
     new /= real.std(0)

@@ -35,4 +35,6 @@ def test_an_effect_that_one_subject_decides_has_no_error():
 
 def test_copies_do_not_sharpen_a_mean():
     values = np.random.default_rng(0).normal(size=9)
-    assert np.isclose(MeanEstimate.of(np.repeat(values, 3), np.repeat(range(9), 3)).error, values.std(ddof=1) / 3)
+    assert np.isclose(
+        MeanEstimate.of(np.repeat(values, 3), np.repeat(range(9), 3)).standard_error, values.std(ddof=1) / 3
+    )

@@ -18,7 +18,7 @@ def test_the_mirror_is_found_in_any_pose():
     shape = BODY + np.random.default_rng(1).normal(0, 0.1, BODY.shape)
     image = shape[[3, 4, 5, 0, 1, 2, 6, 7]] * [-1, 1, 1]
     mirror = Mirror(BODY @ turn + 4, PAIRS)
-    np.testing.assert_allclose(mirror.symmetric(shape @ turn + 4), (shape + image) / 2 @ turn + 4, atol=1e-12)
+    np.testing.assert_allclose(mirror.symmetric_part(shape @ turn + 4), (shape + image) / 2 @ turn + 4, atol=1e-12)
     np.testing.assert_allclose(mirror.asymmetry(shape @ turn + 4), (shape - image) / 2 @ turn, atol=1e-12)
 
 

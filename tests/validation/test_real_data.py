@@ -9,9 +9,9 @@ from scipy import stats
 from support import attribute, read, write_config, write_shapes
 
 from lddmm_cli.api import bridge, load_model, open_result, read_landmarks, simulate
-from lddmm_cli.inference.covariance.linalg import blocks, mahalanobis
+from lddmm_cli.inference.covariance.linalg import landmark_block_view, mahalanobis
 from lddmm_cli.inference.linear.baselines import Baselines
-from lddmm_cli.stats.descriptive import block_errors, sample_covariance, spread
+from lddmm_cli.stats.descriptive import relative_block_errors, sample_covariance, spread
 
 pytestmark = pytest.mark.validation
 SETS = "apes", "brains", "callosum", "cephalograms", "hands", "lizards"
@@ -43,7 +43,7 @@ def callosum(run, real_data):
 
 def validation_block_error():
     shapes = simulate(load_model("fit.h5"), 8000, 20), read("scores.h5", "data/shapes")
-    return np.median(block_errors(*(blocks(sample_covariance(x), 2) for x in shapes)))
+    return np.median(relative_block_errors(*(landmark_block_view(sample_covariance(x), 2) for x in shapes)))
 
 
 def test_one_layer_and_two(callosum, run):
@@ -51,7 +51,7 @@ def test_one_layer_and_two(callosum, run):
     assert one >= -91
     assert np.median(read("scores.h5", "ess")) >= 20
 
-    baseline, _ = Baselines(read("fit.h5", "data/shapes")).ppca(read("scores.h5", "data/shapes"))
+    baseline, _ = Baselines(read("fit.h5", "data/shapes")).score_ppca(read("scores.h5", "data/shapes"))
     assert baseline.mean() < one
 
     whole = read("scores.h5", "data/shapes")
@@ -82,8 +82,8 @@ def test_two_oriented_layers(callosum):
 
 def test_moments_with_eulerian_fields(callosum):
     callosum("fit-moments", bridges=2, noise={"type": "eulerian", "centres": {"every": 4}})
-    observed = blocks(sample_covariance(read("scores.h5", "data/shapes")), 2)
-    assert np.median(block_errors(read("fit.h5", "predicted/landmark_covariance"), observed)) <= 0.18
+    observed = landmark_block_view(sample_covariance(read("scores.h5", "data/shapes")), 2)
+    assert np.median(relative_block_errors(read("fit.h5", "predicted/landmark_covariance"), observed)) <= 0.18
 
 
 @pytest.mark.parametrize(

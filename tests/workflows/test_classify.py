@@ -11,7 +11,7 @@ from scipy.special import softmax
 from support import ring, write_shapes
 
 from lddmm_cli import api
-from lddmm_cli.inference.discriminant import Discriminant, Labelled
+from lddmm_cli.inference.discriminant import Discriminant, LabelledSample
 from lddmm_cli.io.writers import scores_csv
 
 pytestmark = pytest.mark.slow
@@ -69,7 +69,7 @@ def test_a_covariate_that_is_confounded_with_the_groups_is_not_allowed_for(by, o
 def test_canonical_variates_solve_the_generalised_eigenproblem():
     shapes, groups = drawn(90, 4)
     y = shapes.reshape(90, -1)
-    found = Discriminant.of(Labelled(y, y[:, :0], groups, np.arange(90), np.full(3, 1 / 3)), 0)
+    found = Discriminant.fit(LabelledSample(y, y[:, :0], groups, np.arange(90), np.full(3, 1 / 3)), 0)
     means = np.array([y[groups == g].mean(0) for g in range(3)])
     within = (y - means[groups]).T @ (y - means[groups]) / 87 + found.ridge * np.eye(12)
     values, vectors = (x[..., :-3:-1] for x in linalg.eigh(np.cov(means.T), within))

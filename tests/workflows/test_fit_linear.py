@@ -140,7 +140,7 @@ def test_weights_by_rank_give_smooth_outlines_their_own_variance(monkeypatch):
     np.testing.assert_allclose(ratios(), 1.03, atol=sampling_error)
     monkeypatch.setattr(ranks, "BANDS", 1)
     monkeypatch.setattr(tuning, "BANDS", 1)
-    monkeypatch.setattr(tuning, "variance_matched", lambda modes, factors, *rest: factors)
+    monkeypatch.setattr(tuning, "match_left_out_variance", lambda modes, factors, *rest: factors)
     assert np.abs(ratios() - 1.03).max() > sampling_error
 
 
@@ -160,8 +160,8 @@ def test_only_smooth_shapes_are_held_out_at_the_floors_resolution():
 
 
 def test_a_held_out_shape_is_scored_in_full_both_with_and_without_its_blur(monkeypatch):
-    monkeypatch.setattr(bounded, "_WORK", 0)
-    monkeypatch.setattr(bounded, "FEWEST_IN_FULL", 4)
+    monkeypatch.setattr(bounded, "_FULL_SCORING_WORK", 0)
+    monkeypatch.setattr(bounded, "MIN_FULLY_SCORED", 4)
     fit = api.fit_em(smooth_outlines(60), RECIPE | {"fit_em": {"holdout": 0.3, "max_iterations": 1}})
     full = fit["shortfall/full"]
     assert full[fit["data/held_out"]].sum() == 12
@@ -178,9 +178,9 @@ def test_the_pilot_and_init_tell_large_deformations_from_small(run):
 
 
 def test_quick_scores_are_as_good_as_they_say_and_a_long_fit_names_fit_linear(run, monkeypatch):
-    monkeypatch.setattr(bounded, "_WORK", 0)
-    monkeypatch.setattr(fit_em, "_SHORT", 0)
-    monkeypatch.setattr(fit_em, "_LONG", 0)
+    monkeypatch.setattr(bounded, "_FULL_SCORING_WORK", 0)
+    monkeypatch.setattr(fit_em, "_SHORT_WAIT_SECONDS", 0)
+    monkeypatch.setattr(fit_em, "_LONG_WAIT_SECONDS", 0)
     write_shapes("a.csv", simulate(replace(anatomy(), layers=(Layer(np.full((10, 2), 0.08), 0.5),)), 80, 10))
     printed = run("fit-em", "a.csv", "--verbose", "-o", "a.h5")
     assert "quick scores" in printed.stdout

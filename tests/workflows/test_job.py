@@ -19,11 +19,11 @@ from support import (
 )
 
 from lddmm_cli.core.simulation import simulate
-from lddmm_cli.inference.bridges.proposals import Rung
+from lddmm_cli.inference.bridges.proposals import ProposalLevel
 from lddmm_cli.inference.em.fit import EMOptions, fit_em
 from lddmm_cli.inference.em.state import EMState
-from lddmm_cli.inference.parameters.vector import keys
-from lddmm_cli.io.atomic import claiming
+from lddmm_cli.inference.parameters.vector import parameter_keys
+from lddmm_cli.io.atomic import claim_output
 from lddmm_cli.io.checkpoint import Checkpoint
 
 pytestmark = pytest.mark.slow
@@ -124,7 +124,7 @@ def test_bad_outputs_are_found_before_the_work(run):
         ("absent/a.h5", "no folder"),
     ):
         assert message in run("fit-em", "c.yaml", "-o", output, status=2).stderr
-    with claiming(Path("a.h5")):
+    with claim_output(Path("a.h5")):
         assert "another run" in run("fit-em", "c.yaml", "-o", "a.h5", status=2).stderr
         run("fit-em", "c.yaml", "-o", "b.h5")
 
@@ -135,9 +135,9 @@ def test_kept_bridges_and_chains_resume_exactly(chains, pool, tmp_path):
     options = EMOptions(max_iterations=3, steps=4)
     weak = replace(model, layers=(replace(model.layers[0], amplitudes=np.full((20, 2), 0.02)),))
     model = model if chains else weak
-    arguments = model, simulate(model, 4 if chains else 20), keys(model, ["amplitudes"]), options
+    arguments = model, simulate(model, 4 if chains else 20), parameter_keys(model, ["amplitudes"]), options
     checkpoint = Checkpoint(tmp_path / "state", {})
     whole = fit_em(*arguments, checkpoint=lambda state, model: len(state.history) == 1 and checkpoint.save(state))
     again = fit_em(*arguments, pool=pool, state=checkpoint.load(EMState))
-    assert (whole.rungs.max() == Rung.TEMPERED) == chains
+    assert (whole.rungs.max() == ProposalLevel.TEMPERED) == chains
     np.testing.assert_array_equal(again.model.layers[0].amplitudes, whole.model.layers[0].amplitudes)

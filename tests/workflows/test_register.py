@@ -19,7 +19,7 @@ from support import ROOT, assert_same_numbers, joined, read, write_config
 
 from lddmm_cli import api
 from lddmm_cli.inference.registration import groupwise
-from lddmm_cli.inference.registration.prior import flow_of
+from lddmm_cli.inference.registration.prior import steady_flow
 from lddmm_cli.io.checkpoint import Checkpoint
 from lddmm_cli.io.landmarks import Landmarks
 from lddmm_cli.io.writers import landmarks_csv
@@ -78,7 +78,7 @@ def test_the_stored_points_distances_and_deformations_agree_with_the_files(cohor
     faces = cohort.result["topology/faces"]
     for i, (points, mesh) in enumerate(zip(result["data/unaligned"], cohort.meshes, strict=True)):
         noise, linear, offset = (result[f"registration/{x}"][i] for x in ("noise", "linear", "offset"))
-        np.testing.assert_allclose(flow_of(result.model, noise)(result.model.template) @ linear + offset, points)
+        np.testing.assert_allclose(steady_flow(result.model, noise)(result.model.template) @ linear + offset, points)
         if i in (2, 3):
             registered = trimesh.Trimesh(points, faces, process=False)
             for name, one, other in ("to", registered, mesh), ("from", mesh, registered):

@@ -20,7 +20,7 @@ from lddmm_cli.inference.longitudinal.bridging import score_series
 from lddmm_cli.io.landmarks import Landmarks
 from lddmm_cli.io.writers import landmarks_csv, scores_csv
 from lddmm_cli.jobs.job import Run
-from lddmm_cli.prepare.pipeline import prepare
+from lddmm_cli.prepare.pipeline import prepare_data
 from lddmm_cli.workflows.tasks import plan_for, run_task
 
 pytestmark = pytest.mark.slow
@@ -68,7 +68,9 @@ def test_the_truth_comes_back(fit):
     assert "subjects wander" in str(fit.summary)
     assert np.abs((fit["model/effects"][1] - SPEEDING) / fit["standard_error/effects"][1]).max() < 4
     # A subject's change over a time T has the variance T wander + 2 sd^2, and T is 0.6 of the 10 years on average.
-    doubt = np.sqrt(4 / 60 * (0.6 * noise_covariance(TRUTH.wandering()).diagonal() + 2 * TRUTH.observation_sd**2)) / 6
+    doubt = (
+        np.sqrt(4 / 60 * (0.6 * noise_covariance(TRUTH.in_time_part()).diagonal() + 2 * TRUTH.observation_sd**2)) / 6
+    )
     np.testing.assert_allclose(fit["standard_error/effects"][1].ravel(), doubt, rtol=4 / np.sqrt(2 * 60))
     assert fit["log_likelihood"].shape == (66,)
     assert fit["courses/wander"].shape == (60,)
@@ -218,10 +220,10 @@ def test_a_visit_with_a_gap_lies_where_the_whole_one_would():
     table = {"who": np.arange(15) // 5, "age": ages}
     gapped[[4, 5], 1] = np.nan
     config, given = configure(gapped, {"data": SERIES | {"align": "similarity"}}, covariates=table)
-    data = prepare(plan_for("fit-em", config, given=given))
+    data = prepare_data(plan_for("fit-em", config, given=given))
     aligned = data.alignment.transform(whole)
     assert (
-        np.nanmax(np.abs(data.aligned.shapes - aligned))
+        np.nanmax(np.abs(data.aligned_landmarks.shapes - aligned))
         < 0.01
         < 0.03
         < np.nanmax(np.abs(data.alignment.transform(gapped) - aligned))

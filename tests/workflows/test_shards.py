@@ -17,7 +17,7 @@ from support import ROOT, attribute, pentagon, read, ring, small_study, write_co
 from visits import followed, growing
 
 from lddmm_cli import api
-from lddmm_cli.cohorts.scans import _in_system
+from lddmm_cli.cohorts.scans import _convert_to_system
 from lddmm_cli.core.shard import Shard
 from lddmm_cli.io.landmarks import Landmarks
 from lddmm_cli.io.results import merging
@@ -71,7 +71,7 @@ def merged_like_the_whole(run, *words, total=3, order=list):
     assert_same_result(merged, api.open_result("whole.h5"), order)
     assert attributes_of("merged.h5") == attributes_of("whole.h5")
     with open_result("merged.h5") as ours, open_result("whole.h5") as theirs:
-        assert list(ours.landmarks().covariates) == list(theirs.landmarks().covariates)
+        assert list(ours.read_landmarks().covariates) == list(theirs.read_landmarks().covariates)
         assert ours.inputs.digests.items() >= theirs.inputs.digests.items()
     return merged
 
@@ -216,7 +216,7 @@ def test_a_shard_reads_only_its_own_raw_scans(scans, run):
 def test_a_scan_is_converted_to_the_fits_coordinate_system_whatever_the_others_are_in():
     matched = Landmarks(np.ones((3, 1, 3)), ["lps", "ras", "unknown"])
     sampled = [SimpleNamespace(system=system) for system in ("LPS", "RAS", None)]
-    assert _in_system(matched, sampled, "RAS").shapes[:, 0].tolist() == [[-1, -1, 1], [1, 1, 1], [1, 1, 1]]
+    assert _convert_to_system(matched, sampled, "RAS").shapes[:, 0].tolist() == [[-1, -1, 1], [1, 1, 1], [1, 1, 1]]
 
 
 def test_the_raw_scans_of_a_subject_stay_together(scans, run):

@@ -12,14 +12,14 @@ from scipy.linalg import null_space
 from support import joined, read, unposed, write_config
 
 from lddmm_cli import api
-from lddmm_cli.datasets.landmarks import leaves
+from lddmm_cli.datasets.landmarks import make_leaves
 from lddmm_cli.io.writers import landmarks_csv
 
 pytestmark = pytest.mark.slow
 
-LEAVES = replace(leaves(), covariates={})
+LEAVES = replace(make_leaves(), covariates={})
 SHAPES = LEAVES.shapes
-TABLE = leaves().covariates
+TABLE = make_leaves().covariates
 SLIDERS = {"sliders": [["1..13"], ["13..24", 1]]}
 PAIRS = {"pairs": [[25 - i, i + 1] for i in range(1, 12)]}
 PARTNERS = -np.arange(24) % 24
@@ -102,7 +102,7 @@ def test_bad_keys_are_named(keys, reason):
 
 
 def test_pairs_come_from_a_list_a_table_or_labels_and_sliders_from_geomorphs_table(run):
-    Path("leaves.csv").write_text(landmarks_csv(LEAVES.take(range(0, 64, 4))))
+    Path("leaves.csv").write_text(landmarks_csv(LEAVES.take_shapes(range(0, 64, 4))))
     Path("pairs.csv").write_text(joined([["left", "right"], *PAIRS["pairs"]]))
     triples = [[i, i + 1, (i + 1) % 24 + 1] for i in range(1, 24) if i != 12]
     Path("sliders.csv").write_text(joined([["before", "slide", "after"], *triples]))

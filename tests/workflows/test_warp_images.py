@@ -267,7 +267,7 @@ def test_an_exif_turn_is_announced_and_optional(ending, orientation, fits, run):
 )
 def test_a_conversion_that_cannot_be_written_is_refused_before_the_work(mode, target, fits, run, monkeypatch):
     Image.new(mode, (40, 40)).save("a.tif")
-    monkeypatch.setattr("lddmm_cli.warping.images.ImageWarper.deliver", None)
+    monkeypatch.setattr("lddmm_cli.warping.images.ImageWarper.warp_and_write", None)
     assert f"mode {mode}" in run("warp", fits / "flat", "a.tif", *SAME, "-o", f"b{target}", status=2).stderr
 
 

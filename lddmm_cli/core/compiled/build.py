@@ -51,7 +51,7 @@ def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
 
 
-def run(function: Loop, dim: int, *args: object) -> None:
+def run_compiled(function: Loop, dim: int, *args: object) -> None:
     """Call the compiled form of `function(axes, *args)`, for points of `dim` dimensions.
 
     `axes` is a tuple of that length. A tuple's length is part of its type, so the compiler knows the dimension.

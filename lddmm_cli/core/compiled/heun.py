@@ -9,7 +9,7 @@ A *term* is one such sum, over some of the *fields* j. For the drift, c_j = q_j 
 v_j = sum_r loadings[j, r] dW_jr, over the field's Brownian motions r.
 
 Every loop on a model, here and in `tangent` and `resting`, begins with the same arguments. The five tables are those
-of `core.integrator.Tables`.
+of `core.integrator.LoopTables`.
 
     axes         A tuple whose length is the dimension d
     terms        (terms, columns): a row for each term, with the columns that are named below
@@ -28,14 +28,14 @@ import numpy as np
 
 from ..arrays import Array, Indices
 from .build import inline, subroutine
-from .kernels import GAUSSIAN, kernel, support
-from .lanes import ONE, WIDTH, Axes, Lanes, any_below, dot, load, spread, store, zero
-from .scratch import add, gather, scatter, scratch
+from .kernels import GAUSSIAN, kernel, support_limit
+from .lanes import SCALAR, WIDTH, Axes, Lanes, any_below, dot, load, load_broadcast, store, zero
+from .scratch import add_to, allocate_scratch, gather, scatter
 
 # The columns of the table of terms
 KERNEL = 0  # The kind of kernel, as `kernels` numbers them
-FIRST = 1  # The index of the term's first field
-COUNT = 2  # The number of its fields
+FIRST_FIELD = 1  # The index of the term's first field
+FIELD_COUNT = 2  # The number of its fields
 RANK = 3  # The number of Brownian motions that each field has: 0 for the drift
 FIRST_NOISE = 4  # The row of the noise that holds the first of those Brownian motions
 RIDING = 5  # Whether each field is centred on its landmark in `hosts`
@@ -44,18 +44,18 @@ POINTWISE = 7  # Whether the scale is 0, so that each field acts on its own land
 
 
 @inline
-def noise_vectors(axes: Axes, terms: Indices, loadings: Array, dW: Array, v: Array) -> None:
+def fill_field_vectors(axes: Axes, terms: Indices, loadings: Array, dW: Array, v: Array) -> None:
     """Fill the scratch array v with each field's vector under the noise dW: v_j = sum_r loadings[j, r] dW_jr.
 
     The fields of the drift have no noise, and get zero.
     """
     for t in range(len(terms)):
-        for j in range(terms[t, COUNT]):
-            field = terms[t, FIRST] + j
+        for j in range(terms[t, FIELD_COUNT]):
+            field = terms[t, FIRST_FIELD] + j
             vector = zero(axes)
             for r in range(terms[t, RANK]):
-                noise = load(dW, terms[t, FIRST_NOISE] + j * terms[t, RANK] + r, ONE)
-                vector += spread(loadings, field * len(axes) + r, axes) * noise
+                noise = load(dW, terms[t, FIRST_NOISE] + j * terms[t, RANK] + r, SCALAR)
+                vector += load_broadcast(loadings, field * len(axes) + r, axes) * noise
             store(v, field, vector)
 
 
@@ -90,27 +90,27 @@ def _add_term(
 
         for j in range(i if symmetric else count):
             host = j if symmetric else hosts[first + j]
-            centre = load(x, host, axes) if riding else spread(centres, first + j, axes)
+            centre = load(x, host, axes) if riding else load_broadcast(centres, first + j, axes)
             gap = qi - centre
             u = dot(gap, gap) * sharpness[first + j]
-            if kind != GAUSSIAN and not any_below(u, support(kind)):
+            if kind != GAUSSIAN and not any_below(u, support_limit(kind)):
                 continue
 
             k, k1, _, _ = kernel(kind, u)
             vj = load(v, first + j, axes)
             dqi += k * vj
             if symmetric:
-                add(dx, j, k * vi, axes)
+                add_to(dx, j, k * vi, axes)
             if moving:
                 grad_k = (2.0 * sharpness[first + j] * k1) * gap
                 dpi -= dot(pi, vj) * grad_k
                 if symmetric:
-                    add(dx, N + j, dot(load(x, N + j, axes), vi) * grad_k, axes)
+                    add_to(dx, N + j, dot(load(x, N + j, axes), vi) * grad_k, axes)
 
         # The pairs of a symmetric term leave out the landmark's own field. In any other term, vi is zero.
-        add(dx, i, dqi + kernel(kind, 0.0)[0] * vi, axes)
+        add_to(dx, i, dqi + kernel(kind, 0.0)[0] * vi, axes)
         if moving:
-            add(dx, N + i, dpi, axes)
+            add_to(dx, N + i, dpi, axes)
 
 
 @subroutine
@@ -129,20 +129,20 @@ def _increment(
 ) -> None:
     """Fill dx with the increment F(x) = b(x) dt + S(x) dW, which is the sum of all the terms.
 
-    `noise_vectors` must have turned dW into the vectors v. The drift's vectors p dt are written into v here.
+    `fill_field_vectors` must have turned dW into the vectors v. The drift's vectors p dt are written into v here.
     """
     for i in range(N):
         store(dx, i, zero(axes))
         if moving:
             store(dx, N + i, zero(axes))
-    for j in range(terms[0, COUNT] if moving else 0):
+    for j in range(terms[0, FIELD_COUNT] if moving else 0):
         store(v, j, load(x, N + j, axes) * dt)
 
     for t in range(len(terms)):
         kind = terms[t, KERNEL]
         symmetric = terms[t, SYMMETRIC] != 0
         riding = terms[t, RIDING] != 0
-        operands = (terms[t, FIRST], terms[t, COUNT], centres, hosts, sharpness, N, x, v, dx)
+        operands = (terms[t, FIRST_FIELD], terms[t, FIELD_COUNT], centres, hosts, sharpness, N, x, v, dx)
 
         # The same call is made six times: constant flags give the common cases a loop without branches. The flags are
         # NumPy scalars, since numba would compile the callee anew for each set of plain literals.
@@ -150,8 +150,8 @@ def _increment(
         no = np.bool_(False)
         gaussian = np.intp(GAUSSIAN)
         if terms[t, POINTWISE]:
-            for i in range(terms[t, COUNT]):
-                add(dx, i, kernel(kind, 0.0)[0] * load(v, terms[t, FIRST] + i, axes), axes)
+            for i in range(terms[t, FIELD_COUNT]):
+                add_to(dx, i, kernel(kind, 0.0)[0] * load(v, terms[t, FIRST_FIELD] + i, axes), axes)
         elif kind != GAUSSIAN or (moving and riding != symmetric):
             _add_term(axes, kind, moving, symmetric, riding, *operands)
         elif symmetric and moving:
@@ -190,27 +190,27 @@ def advance(
     groups, D, paths = states.shape
     m = noise.shape[2]
     moving = D > N * len(axes)
-    x = scratch(D)
-    predictor = scratch(D)
-    dx = scratch(D)
-    dW = scratch(m)
-    v = scratch(centres.size)
+    x = allocate_scratch(D)
+    predictor = allocate_scratch(D)
+    dx = allocate_scratch(D)
+    dW = allocate_scratch(m)
+    v = allocate_scratch(centres.size)
 
     for group in range(groups):
         for block in range(paths // WIDTH):
             gather(states, group, block, D, x)
             for step in range(len(dt)):
                 gather(noise, step * groups + group, block, m, dW)
-                noise_vectors(axes, terms, loadings, dW, v)
+                fill_field_vectors(axes, terms, loadings, dW, v)
 
                 _increment(axes, terms, centres, hosts, sharpness, N, moving, dt[step], x, v, dx)
                 for row in range(D):
-                    store(predictor, row, load(x, row, ONE) + load(dx, row, ONE))
-                    add(x, row, 0.5 * load(dx, row, ONE), ONE)
+                    store(predictor, row, load(x, row, SCALAR) + load(dx, row, SCALAR))
+                    add_to(x, row, 0.5 * load(dx, row, SCALAR), SCALAR)
 
                 _increment(axes, terms, centres, hosts, sharpness, N, moving, dt[step], predictor, v, dx)
                 for row in range(D):
-                    add(x, row, 0.5 * load(dx, row, ONE), ONE)
+                    add_to(x, row, 0.5 * load(dx, row, SCALAR), SCALAR)
             scatter(states, group, block, D, x)
 
 
@@ -238,7 +238,7 @@ def _add_term_adjoint(
     dx is what `_add_term` adds for the same arguments. Here a term may count as symmetric only if the system is at
     rest.
     """
-    log_sharpness_bar = zero(ONE)
+    log_sharpness_bar = zero(SCALAR)
     for i in range(N):
         qi = load(x, i, axes)
         dq_bar = load(dx_bar, i, axes)
@@ -248,7 +248,7 @@ def _add_term_adjoint(
 
         for j in range(i if symmetric else count):
             host = j if symmetric else hosts[first + j]
-            centre = load(x, host, axes) if riding else spread(centres, first + j, axes)
+            centre = load(x, host, axes) if riding else load_broadcast(centres, first + j, axes)
             gap = qi - centre
             s = sharpness[first + j]
             vj = load(v, first + j, axes)
@@ -281,15 +281,15 @@ def _add_term_adjoint(
             gap_bar += (2.0 * s * u_bar) * gap
             log_sharpness_bar += u * u_bar
             q_bar += gap_bar
-            add(v_bar, first + j, vj_bar, axes)
+            add_to(v_bar, first + j, vj_bar, axes)
             if riding:
                 store(x_bar, host, load(x_bar, host, axes) - gap_bar)
 
-        add(x_bar, i, q_bar, axes)
+        add_to(x_bar, i, q_bar, axes)
         if symmetric:
-            add(v_bar, first + i, vi_bar, axes)
+            add_to(v_bar, first + i, vi_bar, axes)
         if moving:
-            add(x_bar, N + i, p_bar, axes)
+            add_to(x_bar, N + i, p_bar, axes)
 
     return -2.0 * log_sharpness_bar  # The sharpness is scale^-2.
 
@@ -319,7 +319,19 @@ def _increment_adjoint(
     for t in range(len(terms)):
         kind = terms[t, KERNEL]
         riding = terms[t, RIDING] != 0
-        operands = (terms[t, FIRST], terms[t, COUNT], centres, hosts, sharpness, N, x, v, dx_bar, x_bar, v_bar)
+        operands = (
+            terms[t, FIRST_FIELD],
+            terms[t, FIELD_COUNT],
+            centres,
+            hosts,
+            sharpness,
+            N,
+            x,
+            v,
+            dx_bar,
+            x_bar,
+            v_bar,
+        )
 
         # As in `_increment`, constant flags give the common cases a loop without branches.
         yes = np.bool_(True)
@@ -327,24 +339,24 @@ def _increment_adjoint(
         gaussian = np.intp(GAUSSIAN)
         if terms[t, POINTWISE]:
             for i in range(N):
-                add(v_bar, terms[t, FIRST] + i, kernel(kind, 0.0)[0] * load(dx_bar, i, axes), axes)
+                add_to(v_bar, terms[t, FIRST_FIELD] + i, kernel(kind, 0.0)[0] * load(dx_bar, i, axes), axes)
         elif kind != GAUSSIAN or moving or not riding:
-            add(log_scale_bar, t, _add_term_adjoint(axes, kind, moving, no, riding, *operands), ONE)
+            add_to(log_scale_bar, t, _add_term_adjoint(axes, kind, moving, no, riding, *operands), SCALAR)
         elif terms[t, SYMMETRIC]:
-            add(log_scale_bar, t, _add_term_adjoint(axes, gaussian, no, yes, yes, *operands), ONE)
+            add_to(log_scale_bar, t, _add_term_adjoint(axes, gaussian, no, yes, yes, *operands), SCALAR)
         else:
-            add(log_scale_bar, t, _add_term_adjoint(axes, gaussian, no, no, yes, *operands), ONE)
+            add_to(log_scale_bar, t, _add_term_adjoint(axes, gaussian, no, no, yes, *operands), SCALAR)
 
     # The drift's vectors are p dt, so their gradient goes on to p.
     for i in range(N if moving else 0):
-        add(x_bar, N + i, load(v_bar, i, axes) * dt, axes)
+        add_to(x_bar, N + i, load(v_bar, i, axes) * dt, axes)
 
 
 @inline
-def noise_vectors_adjoint(
+def field_vectors_adjoint(
     axes: Axes, terms: Indices, loadings: Array, v_bar: Array, dW: Array, loadings_bar: Array
 ) -> None:
-    """Carry the gradient v_bar in the fields' vectors back through `noise_vectors`, to the loadings and the noise.
+    """Carry the gradient v_bar in the fields' vectors back through `fill_field_vectors`, to the loadings and the noise.
 
         loadings_bar[j, r] += v_bar_j dW_jr,        dW_jr <- v_bar_j . loadings[j, r]
 
@@ -352,17 +364,17 @@ def noise_vectors_adjoint(
     not wanted.
     """
     for t in range(len(terms)):
-        for j in range(terms[t, COUNT]):
-            vj_bar = load(v_bar, terms[t, FIRST] + j, axes)
+        for j in range(terms[t, FIELD_COUNT]):
+            vj_bar = load(v_bar, terms[t, FIRST_FIELD] + j, axes)
             for r in range(terms[t, RANK]):
-                loading = (terms[t, FIRST] + j) * len(axes) + r
+                loading = (terms[t, FIRST_FIELD] + j) * len(axes) + r
                 row = terms[t, FIRST_NOISE] + j * terms[t, RANK] + r
                 if len(loadings_bar):
-                    add(loadings_bar, loading, vj_bar * load(dW, row, ONE), axes)
-                store(dW, row, dot(vj_bar, spread(loadings, loading, axes)))
+                    add_to(loadings_bar, loading, vj_bar * load(dW, row, SCALAR), axes)
+                store(dW, row, dot(vj_bar, load_broadcast(loadings, loading, axes)))
 
 
-def retreat(
+def step_adjoint(
     axes: Axes,
     terms: Indices,
     centres: Array,
@@ -395,14 +407,14 @@ def retreat(
     groups, D, paths = states.shape
     m = noise.shape[1]
     moving = D > N * len(axes)
-    x = scratch(D)
-    predictor = scratch(D)
-    x_bar = scratch(D)
-    predictor_bar = scratch(D)
-    dx_bar = scratch(D)
-    dW = scratch(m)
-    v = scratch(centres.size)
-    v_bar = scratch(centres.size)
+    x = allocate_scratch(D)
+    predictor = allocate_scratch(D)
+    x_bar = allocate_scratch(D)
+    predictor_bar = allocate_scratch(D)
+    dx_bar = allocate_scratch(D)
+    dW = allocate_scratch(m)
+    v = allocate_scratch(centres.size)
+    v_bar = allocate_scratch(centres.size)
     system = (axes, terms, centres, hosts, sharpness, N, moving, dt)
 
     for group in range(groups):
@@ -412,33 +424,34 @@ def retreat(
             gather(noise, group, block, m, dW)
 
             # Find the predictor x + F(x) again, and clear the sums.
-            noise_vectors(axes, terms, loadings, dW, v)
+            fill_field_vectors(axes, terms, loadings, dW, v)
             _increment(*system, x, v, predictor)
             for row in range(centres.size):
-                store(v_bar, row, zero(ONE))
+                store(v_bar, row, zero(SCALAR))
             for row in range(D):
-                add(predictor, row, load(x, row, ONE), ONE)
-                store(dx_bar, row, 0.5 * load(x_bar, row, ONE))
-                store(predictor_bar, row, zero(ONE))
+                add_to(predictor, row, load(x, row, SCALAR), SCALAR)
+                store(dx_bar, row, 0.5 * load(x_bar, row, SCALAR))
+                store(predictor_bar, row, zero(SCALAR))
 
             # Go back through F(predictor) / 2.
             _increment_adjoint(*system, predictor, v, dx_bar, predictor_bar, v_bar, log_scale_bar)
 
             # Go back through F(x), which the step takes both directly and by way of the predictor.
             for row in range(D):
-                add(dx_bar, row, load(predictor_bar, row, ONE), ONE)
-                add(x_bar, row, load(predictor_bar, row, ONE), ONE)
+                add_to(dx_bar, row, load(predictor_bar, row, SCALAR), SCALAR)
+                add_to(x_bar, row, load(predictor_bar, row, SCALAR), SCALAR)
             _increment_adjoint(*system, x, v, dx_bar, x_bar, v_bar, log_scale_bar)
 
-            noise_vectors_adjoint(axes, terms, loadings, v_bar, dW, loadings_bar)
+            field_vectors_adjoint(axes, terms, loadings, v_bar, dW, loadings_bar)
             scatter(states_bar, group, block, D, x_bar)
             scatter(noise_bar, group, block, m, dW)
 
 
-def brownian(axes: Axes, rng: np.random.Generator, dt: Array, noise: Array) -> None:
+def fill_brownian_increments(axes: Axes, rng: np.random.Generator, dt: Array, noise: Array) -> None:
     """Fill `noise` `(steps, size)` with Brownian increments: normal variates, whose variance in row k is dt[k].
 
-    They are NumPy's own variates, drawn twice as fast. `axes` is not used, but `build.run` passes it to every loop.
+    They are NumPy's own variates, drawn twice as fast. `axes` is not used, but `build.run_compiled` passes it to every
+    loop.
     """
     for step in range(len(dt)):
         sd = np.sqrt(dt[step])

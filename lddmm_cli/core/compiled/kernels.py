@@ -66,6 +66,6 @@ def kernel(kind: int, u: Number) -> tuple[Number, Number, Number, Number]:
 
 
 @inline
-def support(kind: int) -> float:
+def support_limit(kind: int) -> float:
     """Return the u = |x|^2 / scale^2 beyond which a B-spline kernel of this `kind` is zero."""
     return 4.0 if kind == BSPLINE else 2.0

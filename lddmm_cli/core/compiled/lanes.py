@@ -26,7 +26,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 WIDTH = 16
 
 Axes = tuple[int, ...]  # Only its length matters, which is the number of rows in a value
-ONE = (0,)  # The `like` of a single number
+SCALAR = (0,)  # The `like` of a single number
 
 # Numba has no public classes for these two.
 _Context = Any  # The state of its code generation
@@ -188,7 +188,9 @@ def load(typing_context: object, array: types.Array, index: types.Integer, like:
 
 
 @intrinsic
-def spread(typing_context: object, array: types.Array, index: types.Integer, like: types.UniTuple) -> _Intrinsic:
+def load_broadcast(
+    typing_context: object, array: types.Array, index: types.Integer, like: types.UniTuple
+) -> _Intrinsic:
     """Return `array.reshape(-1, len(like))[index]`, the same in every lane."""
 
     def generate(context: _Context, builder: ir.IRBuilder, signature: _Signature, args: Sequence[ir.Value]) -> ir.Value:

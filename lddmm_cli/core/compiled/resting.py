@@ -7,10 +7,10 @@ only one group, that serves every group of paths. `heun` explains the arguments 
 import numpy as np
 
 from ..arrays import Array, Indices
-from .heun import COUNT, FIRST, KERNEL, POINTWISE, RANK, RIDING, noise_vectors, noise_vectors_adjoint
+from .heun import FIELD_COUNT, FIRST_FIELD, KERNEL, POINTWISE, RANK, RIDING, field_vectors_adjoint, fill_field_vectors
 from .kernels import kernel
-from .lanes import ONE, WIDTH, Axes, dot, load, store, zero
-from .scratch import add, gather, scatter, scratch
+from .lanes import SCALAR, WIDTH, Axes, dot, load, store, zero
+from .scratch import add_to, allocate_scratch, gather, scatter
 
 
 def tabulate(
@@ -47,7 +47,9 @@ def tabulate(
                 riding = terms[t, RIDING] != 0
                 k_at_centre = kernel(kind, 0.0)[0] if riding else 0.0  # A fixed centre is not moved by its field.
 
-                for field in range(terms[t, FIRST], terms[t, FIRST] + (0 if terms[t, POINTWISE] else terms[t, COUNT])):
+                for field in range(
+                    terms[t, FIRST_FIELD], terms[t, FIRST_FIELD] + (0 if terms[t, POINTWISE] else terms[t, FIELD_COUNT])
+                ):
                     u = 0.0
                     for a in range(d):
                         x[a] = states[g, i * d + a] - (states[g, hosts[field] * d + a] if riding else centres[field, a])
@@ -85,25 +87,25 @@ def push(
     vector of field j under the noise.
     """
     groups, m, paths = noise.shape
-    dW = scratch(m)
-    v = scratch(centres.size)
-    dq = scratch(N * len(axes))
+    dW = allocate_scratch(m)
+    v = allocate_scratch(centres.size)
+    dq = allocate_scratch(N * len(axes))
 
     for group in range(groups):
         table = kernels[group % len(kernels)]
         for block in range(paths // WIDTH):
             gather(noise, group, block, m, dW)
-            noise_vectors(axes, terms, loadings, dW, v)
+            fill_field_vectors(axes, terms, loadings, dW, v)
             for i in range(N):
                 dqi = zero(axes)
                 column = 0
                 for t in range(len(terms)):
                     if terms[t, POINTWISE]:
-                        dqi += kernel(terms[t, KERNEL], 0.0)[0] * load(v, terms[t, FIRST] + i, axes)
+                        dqi += kernel(terms[t, KERNEL], 0.0)[0] * load(v, terms[t, FIRST_FIELD] + i, axes)
                         continue
-                    for j in range(terms[t, COUNT]):
-                        dqi += table[i, column + j] * load(v, terms[t, FIRST] + j, axes)
-                    column += terms[t, COUNT]
+                    for j in range(terms[t, FIELD_COUNT]):
+                        dqi += table[i, column + j] * load(v, terms[t, FIRST_FIELD] + j, axes)
+                    column += terms[t, FIELD_COUNT]
                 store(dq, i, dqi)
             scatter(moves, group, block, N * len(axes), dq)
 
@@ -140,10 +142,10 @@ def pull(
         each term's log scale are added. Both are empty if no gradient is wanted.
     """
     groups, m, paths = noise.shape
-    dW = scratch(m)
-    v = scratch(centres.size)
-    v_bar = scratch(centres.size)
-    dq_bar = scratch(N * len(axes))
+    dW = allocate_scratch(m)
+    v = allocate_scratch(centres.size)
+    v_bar = allocate_scratch(centres.size)
+    dq_bar = allocate_scratch(N * len(axes))
 
     for group in range(groups):
         table = kernels[group % len(kernels)]
@@ -152,12 +154,12 @@ def pull(
             gather(moves_bar, group, block, N * len(axes), dq_bar)
             if len(log_scale_bar):
                 gather(noise, group, block, m, dW)
-                noise_vectors(axes, terms, loadings, dW, v)
+                fill_field_vectors(axes, terms, loadings, dW, v)
 
             column = 0
             for t in range(len(terms)):
-                for j in range(terms[t, COUNT]):
-                    field = terms[t, FIRST] + j
+                for j in range(terms[t, FIELD_COUNT]):
+                    field = terms[t, FIRST_FIELD] + j
                     vj_bar = zero(axes)
                     vj_bar_derivative = zero(axes)  # In the log scale
                     if terms[t, POINTWISE]:
@@ -170,8 +172,8 @@ def pull(
                     if len(log_scale_bar):
                         for i in range(N):
                             vj_bar_derivative += derivative_table[i, column] * load(dq_bar, i, axes)
-                        add(log_scale_bar, t, dot(vj_bar_derivative, load(v, field, axes)), ONE)
+                        add_to(log_scale_bar, t, dot(vj_bar_derivative, load(v, field, axes)), SCALAR)
                     column += 1
 
-            noise_vectors_adjoint(axes, terms, loadings, v_bar, dW, loadings_bar)
+            field_vectors_adjoint(axes, terms, loadings, v_bar, dW, loadings_bar)
             scatter(noise, group, block, m, dW)

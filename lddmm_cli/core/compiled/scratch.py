@@ -8,14 +8,14 @@ import numpy as np
 
 from ..arrays import Array
 from .build import inline, subroutine
-from .lanes import ONE, WIDTH, Axes, Lanes, load, store
+from .lanes import SCALAR, WIDTH, Axes, Lanes, load, store
 
 _CACHE_LINE_BYTES = 64  # As on x86-64 processors
 _FLOAT_BYTES = 8
 
 
 @subroutine
-def scratch(rows: int) -> Array:
+def allocate_scratch(rows: int) -> Array:
     """Return flat zeros with room for `(rows, WIDTH)`. They start on a cache line, so that no vector straddles two."""
     raw = np.zeros(rows * WIDTH + _CACHE_LINE_BYTES // _FLOAT_BYTES)
     bytes_to_next_line = -np.intp(raw.ctypes.data) & (_CACHE_LINE_BYTES - 1)
@@ -23,7 +23,7 @@ def scratch(rows: int) -> Array:
 
 
 @inline
-def add(array: Array, index: int, value: Lanes, like: Axes) -> None:
+def add_to(array: Array, index: int, value: Lanes, like: Axes) -> None:
     """Add `value` to `array.reshape(-1, len(like), WIDTH)[index]`, in place."""
     store(array, index, load(array, index, like) + value)
 
@@ -33,7 +33,7 @@ def gather(outer: Array, group: int, block: int, rows: int, inner: Array) -> Non
     """Copy one block of WIDTH paths of one group, from `outer` `(groups, rows, paths)` to the scratch array `inner`."""
     blocks = outer.shape[-1] // WIDTH
     for row in range(rows):
-        store(inner, row, load(outer, (group * rows + row) * blocks + block, ONE))
+        store(inner, row, load(outer, (group * rows + row) * blocks + block, SCALAR))
 
 
 @inline
@@ -41,4 +41,4 @@ def scatter(outer: Array, group: int, block: int, rows: int, inner: Array) -> No
     """Copy the scratch array `inner` to one block of WIDTH paths of one group, in `outer` `(groups, rows, paths)`."""
     blocks = outer.shape[-1] // WIDTH
     for row in range(rows):
-        store(outer, (group * rows + row) * blocks + block, load(inner, row, ONE))
+        store(outer, (group * rows + row) * blocks + block, load(inner, row, SCALAR))

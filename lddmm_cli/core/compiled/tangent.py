@@ -22,7 +22,7 @@ import numpy as np
 
 from ..arrays import Array, Indices
 from .build import inline, subroutine
-from .heun import COUNT, FIRST, FIRST_NOISE, KERNEL, POINTWISE, RANK, RIDING
+from .heun import FIELD_COUNT, FIRST_FIELD, FIRST_NOISE, KERNEL, POINTWISE, RANK, RIDING
 from .kernels import kernel
 from .lanes import Axes
 
@@ -247,8 +247,8 @@ def _linearise(
         kind = terms[t, KERNEL]
         rank = terms[t, RANK]
         riding = terms[t, RIDING] != 0
-        for j in range(terms[t, COUNT]):
-            field = terms[t, FIRST] + j
+        for j in range(terms[t, FIELD_COUNT]):
+            field = terms[t, FIRST_FIELD] + j
             first_noise = terms[t, FIRST_NOISE] + j * rank
             s = sharpness[field]
             qj = hosts[field] * d
@@ -392,8 +392,8 @@ def noise_matrix_adjoint(
 
             # The drift has rank 0, and no part in S.
             for qi in range(0, n if rank else 0, d):
-                for j in _partners(terms, t, qi // d, terms[t, COUNT]):
-                    field = terms[t, FIRST] + j
+                for j in _partners(terms, t, qi // d, terms[t, FIELD_COUNT]):
+                    field = terms[t, FIRST_FIELD] + j
                     first_noise = terms[t, FIRST_NOISE] + j * rank
                     u = 0.0
                     for a in range(d):

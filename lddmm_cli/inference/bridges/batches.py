@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from ...core.integrator import Integrator, padded
-from ...core.parallel import chunks
+from ...core.integrator import Integrator, round_up_to_lanes
+from ...core.parallel import split_into_chunks
 from ...core.route import Route
 from ..linear.frozen import is_low_rank
 
@@ -25,28 +25,28 @@ _MAX_SHAPES_PER_CHUNK = 128
 _MAX_BRIDGES_PER_BATCH = 1024
 
 
-def batches(route: Route, shapes: list[int], bridges: int) -> list[tuple[list[int], int]]:
+def plan_batches(route: Route, shapes: list[int], bridges: int) -> list[tuple[list[int], int]]:
     """Plan the batches that give each of the numbered `shapes` a total of so many bridges along a route.
 
     Each batch is a pair: the shapes that are drawn together, and how many bridges each of them gets in that batch.
     A shape that needs more bridges than one batch holds appears in several.
     """
-    rows = max(route.integrator.D, route.m, route.size)
+    rows = max(route.integrator.D, route.m, route.observed_size)
     numbers_per_bridge = len(route.dt) * rows
-    capacity = padded(max(_TARGET_ARRAY_SIZE // numbers_per_bridge, 1))
+    capacity = round_up_to_lanes(max(_TARGET_ARRAY_SIZE // numbers_per_bridge, 1))
 
-    shapes_per_batch = max(capacity // padded(bridges), 1)
+    shapes_per_batch = max(capacity // round_up_to_lanes(bridges), 1)
     bridges_per_batch = min(capacity, _MAX_BRIDGES_PER_BATCH)
 
     plan = []
-    for shape_range in chunks(len(shapes), shapes_per_batch):
+    for shape_range in split_into_chunks(len(shapes), shapes_per_batch):
         batch_shapes = shapes[shape_range.start : shape_range.stop]
-        for bridge_range in chunks(bridges, bridges_per_batch):
+        for bridge_range in split_into_chunks(bridges, bridges_per_batch):
             plan.append((batch_shapes, len(bridge_range)))
     return plan
 
 
-def chunk_size(integrator: Integrator, *, shapes: int, steps: int, bridges: int, has_path: bool) -> int:
+def shapes_per_chunk(integrator: Integrator, *, shapes: int, steps: int, bridges: int, has_path: bool) -> int:
     """Return how many shapes one worker should take together, so that its arrays are of a convenient size.
 
     Parameters
@@ -68,7 +68,7 @@ def chunk_size(integrator: Integrator, *, shapes: int, steps: int, bridges: int,
         numbers_per_step += integrator.n * integrator.n // steps
     numbers_per_shape = steps * numbers_per_step
 
-    if is_low_rank(integrator.model, integrator.moving):
+    if is_low_rank(integrator.model, integrator.carries_momentum):
         max_shapes = 1
     else:
         max_shapes = min(math.ceil(shapes / _MIN_CHUNKS), _MAX_SHAPES_PER_CHUNK)

@@ -15,9 +15,9 @@ from ...stats.regression import MeanEstimate
 from .weighted_moments import Scores
 
 # The fewest units that are scored in full, however large they are. A round number, not tuned.
-FEWEST_IN_FULL = 16
+MIN_FULLY_SCORED = 16
 # The number of units that are scored in full, times their landmarks squared. This is about a second's work.
-_WORK = 40_000
+_FULL_SCORING_WORK = 40_000
 # Units with priority may be scored in full this many times as often as the others. A judgement, not measured.
 _PRIORITY_ALLOWANCE = 3
 
@@ -31,14 +31,14 @@ class Shortfall(NamedTuple):
     scatter: float  # The standard deviation of one unit's shortfall about that mean
 
 
-def in_full(landmarks: float, has_priority: Mask) -> Mask:
+def choose_fully_scored(landmarks: float, has_priority: Mask) -> Mask:
     """Choose which units to score in full, and return a mask `(units,)` of them.
 
     `landmarks` is the mean number of landmarks in a unit, and the number of ordinary units that are chosen falls with
     its square. Up to three times as many are chosen besides from those that `has_priority` marks, such as held-out
     ones. Both choices are spread evenly through the cohort.
     """
-    count = max(int(_WORK / landmarks**2), FEWEST_IN_FULL)
+    count = max(int(_FULL_SCORING_WORK / landmarks**2), MIN_FULLY_SCORED)
     priority_rows = _spread_evenly(np.flatnonzero(has_priority), _PRIORITY_ALLOWANCE * count)
     ordinary_rows = _spread_evenly(np.flatnonzero(~has_priority), count)
 
@@ -55,7 +55,9 @@ def _spread_evenly(rows: Indices, max_count: int) -> Indices:
     return rows[positions.round().astype(int)]
 
 
-def bounded_scores(is_full: Mask, score_units: Callable[[Mask, bool], Scores]) -> tuple[Scores, Shortfall | None]:
+def score_at_bounded_cost(
+    is_full: Mask, score_units: Callable[[Mask, bool], Scores]
+) -> tuple[Scores, Shortfall | None]:
     """Score some units in full, and give the others a quick score plus the mean shortfall of quick scores.
 
     Parameters

@@ -38,8 +38,8 @@ from ...core.model import Rows
 from ...core.route import Route
 from ..covariance.density import Distances
 from ..covariance.subspace import ObservedSubspace
-from ..linear.response import Conditioning, Response, Trace
-from .innovations import chi_square, normal_score, unpacked
+from ..linear.response import Conditioning, Response, ReversePassRecord
+from .innovations import chi_square_to_normal, normal_to_chi_square, split_innovations
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,8 @@ class Sweep:
     error: Array  # (shapes, n, bridges): the unguided observation error e, likewise with the factor
     dW: list[Array]  # (shapes, m, bridges) for each step: the guided increments
     pull: list[Array]  # (shapes, n, bridges) for each step: H[k]^-1 (r - eta[k])
-    start: Array  # (shapes, n, bridges): H[0]^-1 eta[0]
-    miss: Array  # (shapes, n, bridges): (y - q(T)) / sd^2, or zero without observation noise
+    precision_eta: Array  # (shapes, n, bridges): H[0]^-1 eta[0]
+    precision_residual: Array  # (shapes, n, bridges): (y - q(T)) / sd^2, or zero without observation noise
 
 
 class _ReversePass(NamedTuple):
@@ -62,7 +62,7 @@ class _ReversePass(NamedTuple):
 
     adjoints: list[Adjoint]  # For each step, with the gradients in the noise parameters summed in them
     x_bar: list[Array]  # (shapes, D, bridges) at each node: the gradient in the state
-    trace: Trace  # The gradients in the guide's own quantities
+    trace: ReversePassRecord  # The gradients in the guide's own quantities
 
 
 class FilteredGuide:
@@ -96,19 +96,19 @@ class FilteredGuide:
 
         # The precisions ignore a missing coordinate, so any finite value serves for it.
         start = route.start[None, :, None]
-        seen_at_start = route.read(len(self.dt), start)
+        seen_at_start = route.observe(len(self.dt), start)
         self.target = np.where(self.subspace.present[..., None], y[..., None], seen_at_start)
 
         # How far each shape lies from the linearised model's prediction, before any step is taken.
         r = self.target - response.predict(0, start)
         squared_distance = _inner(r, self.precision[0] @ r)
-        self.first = Distances(squared_distance, log_det[:, None], self.subspace.dimensions[:, None])
+        self.start_distances = Distances(squared_distance, log_det[:, None], self.subspace.dimensions[:, None])
 
     def take(self, shapes: Rows) -> "FilteredGuide":
         """Return a guide to only the shapes at these positions, without linearising or inverting anything again."""
         response = self.response
         precision = self.precision
-        log_det = self.first.log_det[:, 0]
+        log_det = self.start_distances.log_det[:, 0]
 
         # A single linearisation serves every shape as it is.
         if len(log_det) > 1:
@@ -126,14 +126,14 @@ class FilteredGuide:
         """
         if np.isinf(self.tails):
             return np.ones(normal.shape)
-        degrees = self.tails + self.first.dimensions
-        return (self.tails + self.first.squared) / chi_square(degrees, normal)
+        degrees = self.tails + self.start_distances.dimensions
+        return (self.tails + self.start_distances.squared) / normal_to_chi_square(degrees, normal)
 
     def _normal_from_factors(self, factor: Array) -> Array:
         """Return the standard normal variates that `_factors_from_normal` turns into these factors."""
-        degrees = self.tails + self.first.dimensions
-        variate = (self.tails + self.first.squared) / factor
-        return normal_score(degrees, variate)
+        degrees = self.tails + self.start_distances.dimensions
+        variate = (self.tails + self.start_distances.squared) / factor
+        return chi_square_to_normal(degrees, variate)
 
     def sweep(self, z: Array) -> Sweep:
         """Run the guided bridges that the standard normal innovations z `(shapes, rows, bridges)` determine.
@@ -143,16 +143,16 @@ class FilteredGuide:
         route = self.route
         response = self.response
         factor = self._factors_from_normal(z[:, -1])
-        Z, error = unpacked(z, route, factor)
+        Z, error = split_innovations(z, route, factor)
         error = self.subspace.project(error) * bool(self.sd)
 
         # What the unguided noise would add to the endpoint: each step's part, and the whole.
         unguided_moves = [response.push(k, increment) for k, increment in enumerate(Z)]
         eta = sum(unguided_moves, self.sd * error)
         precision_eta = self.precision[0] @ eta
-        energy = _inner(eta, precision_eta) - _inner(error, error) - self.first.squared
+        energy = _inner(eta, precision_eta) - _inner(error, error) - self.start_distances.squared
 
-        x = [route.initial(*factor.shape)]
+        x = [route.initial_states(*factor.shape)]
         dW = []
         pull = []
         remaining_target = self.target  # y, less what the visits so far have added
@@ -166,29 +166,29 @@ class FilteredGuide:
             x.append(route.step(k, x[k], dW[k]))
 
             aim += unguided_moves[k]
-            if k in route.readings:
-                reading = route.read(k, x[k])
+            if k in route.observation_matrices:
+                reading = route.observe(k, x[k])
                 aim = aim - reading
                 remaining_target = remaining_target - reading
 
-        last_reading = route.read(len(self.dt), x[-1])
+        last_reading = route.observe(len(self.dt), x[-1])
         residual = self.subspace.project(remaining_target - last_reading)
         precision_residual = residual / self.sd**2 if self.sd else 0 * residual
         energy = energy + _inner(residual, precision_residual)
 
         return Sweep(
             x=x,
-            log_weight=self.first.log_density(self.tails) - energy / (2 * factor),
+            log_weight=self.start_distances.log_density(self.tails) - energy / (2 * factor),
             factor=factor,
             Z=Z,
             error=error,
             dW=dW,
             pull=pull,
-            start=precision_eta,
-            miss=precision_residual,
+            precision_eta=precision_eta,
+            precision_residual=precision_residual,
         )
 
-    def adopt(self, sweep: Sweep, fresh_z: Array) -> Array:
+    def recover_innovations(self, sweep: Sweep, fresh_z: Array) -> Array:
         """Return the innovations `(shapes, rows, bridges)` from which this guide makes the bridges in `sweep`.
 
         The `sweep` may be another guide's. Its paths do not fix all the innovations, since eta[0] is independent of
@@ -199,7 +199,7 @@ class FilteredGuide:
         root_factor = np.sqrt(sweep.factor[:, None])
 
         # Draw eta[0] afresh.
-        fresh_Z, error = unpacked(fresh_z, route, sweep.factor)
+        fresh_Z, error = split_innovations(fresh_z, route, sweep.factor)
         seen_error = self.subspace.project(error)
         eta = self.sd * seen_error
         for k, increment in enumerate(fresh_Z):
@@ -210,8 +210,8 @@ class FilteredGuide:
         remaining_target = self.target
         for k, dt in enumerate(self.dt):
             pull = self.precision[k] @ (remaining_target - eta - response.predict(k, sweep.x[k]))
-            if k in route.readings:
-                remaining_target = remaining_target - route.read(k, sweep.x[k])
+            if k in route.observation_matrices:
+                remaining_target = remaining_target - route.observe(k, sweep.x[k])
             Z = sweep.dW[k] - response.pull(k, dt * pull)
             eta -= response.push(k, Z)
             step_z.append(Z / (root_factor * np.sqrt(dt)))
@@ -240,8 +240,8 @@ class FilteredGuide:
         dW_bar = list(sweep.dW)
         pull_bar = list(sweep.pull)
 
-        reading_bar = scaled_weights * sweep.miss
-        route.read_back(len(self.dt), reading_bar, x_bar[-1])
+        reading_bar = scaled_weights * sweep.precision_residual
+        route.add_observation_gradient(len(self.dt), reading_bar, x_bar[-1])
 
         for k in reversed(range(len(self.dt))):
             dt = self.dt[k]
@@ -253,16 +253,16 @@ class FilteredGuide:
             x_bar[k] -= response.carry_back(k, pull_bar[k])
 
             # What is read at a visit enters the last residual and every later pull.
-            if k in route.readings:
-                route.read_back(k, reading_bar, x_bar[k])
-            if route.readings:
+            if k in route.observation_matrices:
+                route.add_observation_gradient(k, reading_bar, x_bar[k])
+            if route.observation_matrices:
                 reading_bar = reading_bar - pull_bar[k]
 
-        trace = Trace(
+        trace = ReversePassRecord(
             weight=weights.sum(1),
             precision=self.precision[0],
-            start=sweep.start,
-            start_bar=scaled_weights * sweep.start,
+            start=sweep.precision_eta,
+            start_bar=scaled_weights * sweep.precision_eta,
             Z=sweep.Z,
             dW=sweep.dW,
             dW_bar=dW_bar,
@@ -294,7 +294,7 @@ class FilteredGuide:
             gradient.observation_variance = self._observation_variance_gradient(sweep, weights, trace)
         return gradient
 
-    def _observation_variance_gradient(self, sweep: Sweep, weights: Array, trace: Trace) -> float:
+    def _observation_variance_gradient(self, sweep: Sweep, weights: Array, trace: ReversePassRecord) -> float:
         """Return the derivative of `sum(weights * log_weight)` in sd^2, from the `trace` of its reverse pass."""
         # Through H[0], in eta[0] H[0]^-1 eta[0] and in the log determinant.
         precision_traces = trace.precision.diagonal().sum(-1)
@@ -309,7 +309,7 @@ class FilteredGuide:
         twice_gradient -= np.vdot(minus_eta_bar, sweep.error) / self.sd
 
         # Through |y - q(T)|^2 / sd^2.
-        twice_gradient += np.sum(weights / sweep.factor * _inner(sweep.miss, sweep.miss))
+        twice_gradient += np.sum(weights / sweep.factor * _inner(sweep.precision_residual, sweep.precision_residual))
         return twice_gradient / 2
 
     def innovation_gradient(self, sweep: Sweep) -> Array:
@@ -336,8 +336,8 @@ class FilteredGuide:
         error_z_bar = error_bar * np.sqrt(factor)
 
         # The log of a chi-square variate is about normal, with a standard deviation of sqrt(2 / degrees).
-        log_factor_bar = log_stretch_bar / 2 + self.first.log_density(self.tails) - sweep.log_weight
-        degrees = self.tails + self.first.dimensions
+        log_factor_bar = log_stretch_bar / 2 + self.start_distances.log_density(self.tails) - sweep.log_weight
+        degrees = self.tails + self.start_distances.dimensions
         factor_z_bar = -np.sqrt(2 / degrees) * log_factor_bar
         return np.concatenate([*step_z_bar, error_z_bar, factor_z_bar[:, None]], axis=1)
 

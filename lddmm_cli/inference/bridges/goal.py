@@ -10,7 +10,7 @@ import numpy as np
 
 from ...core.arrays import Array, Mask
 from ...core.route import Route
-from ..covariance.subspace import pose_fit
+from ..covariance.subspace import pose_fitting_matrix
 
 
 class Goal(Protocol):
@@ -52,7 +52,7 @@ class ShapeGoal:
         # The k directions `(n, k)` in which the pose moves a shape, and the matrix `(k, n)` that finds their weights.
         if model.pose:
             self._pose_directions = model.pose.nuisance_directions
-            self._pose_fit = pose_fit(~np.isnan(y), model.pose)
+            self._pose_fit = pose_fitting_matrix(~np.isnan(y), model.pose)
         else:
             self._pose_directions = np.zeros((len(y), 0))
             self._pose_fit = self._pose_directions.T

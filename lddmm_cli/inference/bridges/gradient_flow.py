@@ -20,10 +20,10 @@ from ...core.compiled.lanes import WIDTH
 from ...core.model import Rows
 from ...core.route import Route
 from ..covariance.density import Distances
-from ..covariance.linalg import diagonal, require_full_rank
+from ..covariance.linalg import diagonal_view, require_full_rank
 from ..covariance.subspace import ObservedSubspace
-from ..linear.linearised import Linearised
-from .innovations import chi_square, unpacked
+from ..linear.linearised import LinearisedModel
+from .innovations import normal_to_chi_square, split_innovations
 
 # The most steps in which phi is predicted. A round number: phi only steers, so its error costs efficiency and not
 # correctness.
@@ -67,7 +67,7 @@ class GradientFlowGuide:
         The factor on the guide's pull, which has no units.
     """
 
-    def __init__(self, route: Route, linear_model: Linearised, y: Array, gain: float) -> None:
+    def __init__(self, route: Route, linear_model: LinearisedModel, y: Array, gain: float) -> None:
         integrator = route.integrator
         dt = route.dt
         self.route = route
@@ -104,7 +104,7 @@ class GradientFlowGuide:
 
     def _predict_endpoint(self, k: int, x: Array) -> Array:
         """Return phi `(shapes, n, bridges)`: where the landmarks end if states x at node k get no more noise."""
-        if self.integrator.moving:
+        if self.integrator.carries_momentum:
             shapes, _, bridges = x.shape
             steps = min(len(self.dt) - k, _PREDICTION_STEPS)
             no_noise = np.zeros((steps, shapes, 1, bridges))
@@ -149,9 +149,9 @@ class GradientFlowGuide:
         last step's term in the sum.
         """
         factor = self._factors_from_normal(z[:, -1])
-        Z, _ = unpacked(z, self.route, factor)
+        Z, _ = split_innovations(z, self.route, factor)
 
-        x = [self.integrator.initial(*factor.shape)]
+        x = [self.integrator.initial_states(*factor.shape)]
         log_weight = np.zeros(factor.shape)
         last_step = len(self.dt) - 1
         for k, dt in enumerate(self.dt):
@@ -159,7 +159,7 @@ class GradientFlowGuide:
             x.append(self.integrator.step(x[k], Z[k] + u * dt, dt))
             if self.sd or k < last_step:
                 log_weight -= np.sum(u * (Z[k] + u * dt / 2), axis=1) / factor
-        self.integrator.check(x[-1])
+        self.integrator.require_bounded(x[-1])
 
         if self.sd:
             log_weight += self._observation_distances(x[-1]).log_density(factor=factor)
@@ -171,7 +171,7 @@ class GradientFlowGuide:
         """Turn standard normal variates into factors from their prior, nu / chi-square(nu), or 1 without tails."""
         tails = self.integrator.model.tails
         if np.isfinite(tails):
-            return tails / chi_square(tails, normal)
+            return tails / normal_to_chi_square(tails, normal)
         return np.ones(normal.shape)
 
     def _observation_distances(self, x: Array) -> Distances:
@@ -196,7 +196,7 @@ class GradientFlowGuide:
         # Any variance in the unseen directions makes H invertible, and is taken out of its determinant again.
         # The jitter gives a bridge that has strayed from the fields a tiny weight, rather than an error.
         unseen = np.eye(n) - bridge_subspace.projector()
-        largest_variance = diagonal(H).max()
+        largest_variance = diagonal_view(H).max()
         H += largest_variance * (unseen + _ROUNDING * np.eye(n))
         unseen_log_det = (n - bridge_subspace.dimensions) * np.log(largest_variance)
         log_det = np.linalg.slogdet(H).logabsdet - unseen_log_det
@@ -205,7 +205,7 @@ class GradientFlowGuide:
         precision_miss = np.linalg.solve(H, miss[..., None])[..., 0]
         return Distances(np.vecdot(miss, precision_miss), log_det, bridge_subspace.dimensions)
 
-    def describe(self, paths: Array) -> Guidance:
+    def guidance_along(self, paths: Array) -> Guidance:
         """Return the predicted endpoint and the guiding drift at each step of `paths` `(shapes, K + 1, D)`.
 
         There is one path of states for each of the guide's shapes.

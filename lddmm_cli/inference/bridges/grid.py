@@ -28,7 +28,7 @@ class StepTrials:
         dt = bridge_steps(self.model.time, steps)
         return step_error(self.model, dt)
 
-    def enough(self, max_steps: int = 80) -> int:
+    def steps_needed(self, max_steps: int = 80) -> int:
         """Return the first of 10, 20, 40, ... steps whose error is small beside the spread of the model's shapes.
 
         The doubling stops once it reaches `max_steps`, whatever the error is there.

@@ -19,18 +19,18 @@ from ...core.route import Route
 _MAX_NORMAL_SCORE = 8
 
 
-def innovations(rngs: Sequence[np.random.Generator], route: Route, bridges: int) -> Array:
+def draw_innovations(rngs: Sequence[np.random.Generator], route: Route, bridges: int) -> Array:
     """Draw standard normal innovations `(shapes, rows, bridges)` for so many bridges along a route.
 
     There is one generator in `rngs` for each shape, so that a shape's numbers do not depend on the other shapes.
     """
-    z = np.empty((len(rngs), route.innovations, bridges))
+    z = np.empty((len(rngs), route.innovation_count, bridges))
     for rng, shape_z in zip(rngs, z, strict=True):
-        route.integrator.draw(rng, shape_z)
+        route.integrator.fill_standard_normal(rng, shape_z)
     return z
 
 
-def unpacked(z: Array, route: Route, factor: Array) -> tuple[list[Array], Array]:
+def split_innovations(z: Array, route: Route, factor: Array) -> tuple[list[Array], Array]:
     """Split innovations z `(shapes, rows, bridges)` into the unguided noise increments and the observation error.
 
     `factor` `(shapes, bridges)` multiplies the variance of both, if the model has heavy tails.
@@ -56,17 +56,17 @@ def unpacked(z: Array, route: Route, factor: Array) -> tuple[list[Array], Array]
     return Z, error_z * root_factor
 
 
-def chi_square(degrees: Array | float, normal: Array) -> Array:
+def normal_to_chi_square(degrees: Array | float, normal: Array) -> Array:
     """Return the chi-square variates, with these `degrees` of freedom, at the quantiles of standard `normal` ones."""
     normal = np.clip(normal, -_MAX_NORMAL_SCORE, _MAX_NORMAL_SCORE)
     probability = ndtr(normal)
     return 2 * gammaincinv(degrees / 2, probability)
 
 
-def normal_score(degrees: Array | float, variate: Array) -> Array:
+def chi_square_to_normal(degrees: Array | float, variate: Array) -> Array:
     """Return the standard normal variates at the quantiles of chi-square ones with these `degrees` of freedom.
 
-    This is the inverse of `chi_square`.
+    This is the inverse of `normal_to_chi_square`.
     """
     probability = gammainc(degrees / 2, variate / 2)
     normal = ndtri(probability)

@@ -17,15 +17,15 @@ from numpy.typing import NDArray
 
 from ...core.arrays import Array, Integers
 from ...core.compiled.lanes import WIDTH
-from ...core.fields import Fields
+from ...core.fields import FrozenFields
 from ...core.route import Route
-from ..covariance.linalg import patterns
+from ..covariance.linalg import group_by_gaps
 from ..covariance.subspace import ObservedSubspace
-from ..linear.frozen import Frozen, is_low_rank
-from ..linear.linearised import Linearised
-from ..linear.path import linearise
+from ..linear.frozen import FrozenResponse, is_low_rank
+from ..linear.linearised import LinearisedModel
+from ..linear.path import linearise_along_paths
 from ..linear.response import Response
-from .batches import chunk_size
+from .batches import shapes_per_chunk
 from .filtered import FilteredGuide
 
 # The data, with an entry for each independent unit: a row of floats for a shape, or an object for a series.
@@ -49,7 +49,7 @@ _MAX_MOVE = 10.0
 _LOG_WEIGHT_SLACK = 1.0
 
 
-class Rung(IntEnum):
+class ProposalLevel(IntEnum):
     """Name the rungs of the ladder of proposals, from the cheapest to the costliest.
 
     Results store these numbers, and summaries show these names in lower case.
@@ -62,7 +62,7 @@ class Rung(IntEnum):
     TEMPERED = 4  # The best guide's bridges, moved on towards the posterior
 
 
-def scatter(log_weight: Array) -> Array:
+def log_weight_scatter(log_weight: Array) -> Array:
     """Return `(shapes,)`: the standard deviation of each shape's log weights `(shapes, bridges)`.
 
     A guide is judged by this. It is infinite if a weight has overflowed.
@@ -81,7 +81,7 @@ class ProposalFactory(Protocol):
     def chunk_size(self, shapes: int, bridges: int, rung: int, /) -> int:
         """Return how many units to draw together, of a total of `shapes`, if each gets so many bridges on a rung."""
 
-    def of(self, y: ObservedUnits, lowest_rung: int = Rung.SHARED, /) -> tuple["ProposalFamily", Array]:
+    def for_chunk(self, y: ObservedUnits, lowest_rung: int = ProposalLevel.SHARED, /) -> tuple["ProposalFamily", Array]:
         """Return the proposals for one chunk of units y, and what is seen of those units as `(units, size)`.
 
         `lowest_rung` is the lowest that will be asked for, which may spare the work of building the shared guide.
@@ -95,56 +95,56 @@ class ProposalFamily:
     only higher rungs will be asked for.
     """
 
-    def __init__(self, route: Route, lowest_rung: int = Rung.SHARED) -> None:
+    def __init__(self, route: Route, lowest_rung: int = ProposalLevel.SHARED) -> None:
         self.route = route
         self.integrator = route.integrator
         self.dt = route.dt
-        self._is_low_rank = is_low_rank(self.integrator.model, self.integrator.moving)
+        self._is_low_rank = is_low_rank(self.integrator.model, self.integrator.carries_momentum)
         self.rungs = self._suitable_rungs(lowest_rung)
 
         # A series has proposals of its own, so this would cost it a third more, and it seldom leaves the first rung.
-        self._linear_model = None if route.readings else Linearised(route)
+        self._linear_model = None if route.observation_matrices else LinearisedModel(route)
 
-        if Rung.SHARED in self.rungs:
-            complete = ObservedSubspace.of(np.ones((1, route.size), bool), route.pose)
+        if ProposalLevel.SHARED in self.rungs:
+            complete = ObservedSubspace.of(np.ones((1, route.observed_size), bool), route.pose)
             self._shared_response = self._noise_free_response(complete)
             self._shared_conditioning = self._shared_response.condition(complete, self.integrator.model.observation_sd)
 
-    def _suitable_rungs(self, lowest_rung: int) -> list[Rung]:
+    def _suitable_rungs(self, lowest_rung: int) -> list[ProposalLevel]:
         """List the rungs that this model can use, in rising order."""
         integrator = self.integrator
         # An exact observation makes the likelihood depend on the last step's G, which only a path gets right.
         has_error = integrator.model.observation_sd > 0
 
         rungs = []
-        if has_error and lowest_rung == Rung.SHARED:
-            rungs.append(Rung.SHARED)
-        if has_error and not integrator.moving:
-            rungs.append(Rung.FROZEN)
+        if has_error and lowest_rung == ProposalLevel.SHARED:
+            rungs.append(ProposalLevel.SHARED)
+        if has_error and not integrator.carries_momentum:
+            rungs.append(ProposalLevel.FROZEN)
         if not self._is_low_rank:
-            rungs.append(Rung.OWN)
+            rungs.append(ProposalLevel.OWN)
             if integrator.n <= _MAX_IMPROVED_COORDINATES:
-                rungs.append(Rung.IMPROVED)
-        rungs.append(Rung.TEMPERED)
+                rungs.append(ProposalLevel.IMPROVED)
+        rungs.append(ProposalLevel.TEMPERED)
         return rungs
 
     def _noise_free_response(self, subspace: ObservedSubspace) -> Response:
         """Linearise the model along its noise-free path, which for a model at rest stays at the template."""
         integrator = self.integrator
-        if integrator.moving:
+        if integrator.carries_momentum:
             no_noise = np.zeros((len(self.dt), 1, self.route.m))
-            return linearise(self.route, no_noise, subspace)
-        fields = Fields(integrator, integrator.start[None])
-        return Frozen(fields, self.dt)
+            return linearise_along_paths(self.route, no_noise, subspace)
+        fields = FrozenFields(integrator, integrator.start[None])
+        return FrozenResponse(fields, self.dt)
 
     @property
-    def prior(self) -> Linearised:
+    def linear_model(self) -> LinearisedModel:
         """Return the Gaussian approximation of a shape: the model linearised along its noise-free path."""
         if self._linear_model is None:
-            self._linear_model = Linearised(self.route)
+            self._linear_model = LinearisedModel(self.route)
         return self._linear_model
 
-    def of(self, y: Array, lowest_rung: int = Rung.SHARED) -> tuple["ProposalFamily", Array]:
+    def for_chunk(self, y: Array, lowest_rung: int = ProposalLevel.SHARED) -> tuple["ProposalFamily", Array]:
         """Return this family and the shapes y unchanged.
 
         One family serves all shapes, so this lets it act as its own `ProposalFactory`.
@@ -153,61 +153,61 @@ class ProposalFamily:
 
     def chunk_size(self, shapes: int, bridges: int, rung: int) -> int:
         """Return how many shapes to draw together, of a total of `shapes`, if each gets so many bridges on a rung."""
-        return chunk_size(
+        return shapes_per_chunk(
             self.integrator, shapes=shapes, steps=len(self.dt), bridges=bridges, has_path=self.has_path(rung)
         )
 
-    def lowest(self, y: Array) -> Integers:
+    def lowest_rungs(self, y: Array) -> Integers:
         """Return `(shapes,)`: the first rung to try for each of the shapes y `(shapes, n)`.
 
         A shape with missing landmarks cannot use the shared guide. Shapes that have no observation error, and that the
         noise cannot reach exactly, are refused.
         """
         if not self.integrator.model.observation_sd:
-            self.prior.require_reach(y)
+            self.linear_model.require_reachable(y)
         has_gaps = np.isnan(y).any(1)
-        return np.where(has_gaps, self.above(Rung.SHARED), self.rungs[0])
+        return np.where(has_gaps, self.rung_above(ProposalLevel.SHARED), self.rungs[0])
 
-    def above(self, rung: int) -> Rung:
+    def rung_above(self, rung: int) -> ProposalLevel:
         """Return the next rung above this one that the model can use. Above the tempered rung is itself."""
         higher_rungs = [candidate for candidate in self.rungs if candidate > rung]
-        return min(higher_rungs, default=Rung.TEMPERED)
+        return min(higher_rungs, default=ProposalLevel.TEMPERED)
 
-    def limit(self, rung: int, limits: Mapping[Rung, float]) -> float:
+    def scatter_limit(self, rung: int, limits: Mapping[ProposalLevel, float]) -> float:
         """Look up in `limits` the scatter of the log weights up to which a rung will do.
 
         The last rung before tempering always gets the improved rung's limit, since tempering is the only way up.
         """
-        if self.above(rung) == Rung.TEMPERED:
-            return limits[Rung.IMPROVED]
-        return limits[Rung(rung)]
+        if self.rung_above(rung) == ProposalLevel.TEMPERED:
+            return limits[ProposalLevel.IMPROVED]
+        return limits[ProposalLevel(rung)]
 
     def has_path(self, rung: int) -> bool:
         """Tell whether a rung's guide is linearised along a separate path for each shape."""
-        return rung >= Rung.OWN and not self._is_low_rank
+        return rung >= ProposalLevel.OWN and not self._is_low_rank
 
-    def guide(self, rung: int, y: Array) -> FilteredGuide:
+    def build_guide(self, rung: int, y: Array) -> FilteredGuide:
         """Build one rung's guide to the shapes y `(shapes, n)`.
 
         The tempered rung gets the best guide that the model has. Tempering its bridges is left to the caller.
         """
-        if rung == Rung.SHARED:
+        if rung == ProposalLevel.SHARED:
             return FilteredGuide(self.route, self._shared_response, y, self._shared_conditioning)
         if not self.has_path(rung):
             return self._frozen_guide(y)
 
-        noise = self.dt[:, None, None] * self.likely_rate(y)
-        if rung > Rung.OWN and Rung.IMPROVED in self.rungs:
+        noise = self.dt[:, None, None] * self.mean_noise_rate(y)
+        if rung > ProposalLevel.OWN and ProposalLevel.IMPROVED in self.rungs:
             return self._improved_guide(y, noise)
-        return self.along(y, noise)
+        return self.build_guide_along(y, noise)
 
     def _frozen_guide(self, y: Array) -> FilteredGuide:
         """Build a guide whose fields are held part of the way from the mean shape to each of the shapes y."""
-        noise_rate = self.likely_rate(y)[0]
-        velocity = self.prior.push(noise_rate.T)[0].T
+        noise_rate = self.mean_noise_rate(y)[0]
+        velocity = self.linear_model.push(noise_rate.T)[0].T
         displacement = self.dt.sum() * velocity
-        fields = Fields(self.integrator, self.prior.mean + _FROZEN_AT * displacement)
-        return FilteredGuide(self.route, Frozen(fields, self.dt), y)
+        fields = FrozenFields(self.integrator, self.linear_model.mean + _FROZEN_AT * displacement)
+        return FilteredGuide(self.route, FrozenResponse(fields, self.dt), y)
 
     def _improved_guide(self, y: Array, noise: Array) -> FilteredGuide:
         """Build a guide along paths that have been improved, starting from those that `noise` `(K, shapes, m)` drives.
@@ -223,7 +223,7 @@ class ProposalFamily:
         active = np.arange(len(y))
 
         for _ in range(_IMPROVEMENT_ROUNDS):
-            guide = self.along(y[active], noise)
+            guide = self.build_guide_along(y[active], noise)
             bridge_noise, log_weight = _central_bridges(guide)
 
             is_better = log_weight > best_log_weight[active] - _LOG_WEIGHT_SLACK
@@ -249,41 +249,41 @@ class ProposalFamily:
         last_guide_is_best_for_all = is_better.sum() == len(y)
         if last_guide_is_best_for_all:
             return guide
-        return self.along(y, best_noise)
+        return self.build_guide_along(y, best_noise)
 
-    def likely_rate(self, y: Array) -> Array:
+    def mean_noise_rate(self, y: Array) -> Array:
         """Return the mean of dW / dt given each of the shapes y `(shapes, n)`, under the linearised model.
 
         That is G[k]^T C^-1 (y - mean), where C is the covariance of what is seen of the shape. The result is
         `(K, shapes, m)`, or `(1, shapes, m)` for a model at rest, whose rate is the same at every step.
         """
-        residuals = np.nan_to_num(y - self.prior.mean)
+        residuals = np.nan_to_num(y - self.linear_model.mean)
         precision_residuals = np.empty_like(residuals)
-        for present, rows in patterns(y):
-            if present.all() and Rung.FROZEN in self.rungs:
+        for present, rows in group_by_gaps(y):
+            if present.all() and ProposalLevel.FROZEN in self.rungs:
                 # At rest, the shared guide has this precision already.
                 precision = self._shared_conditioning.precision[0]
             else:
                 subspace = ObservedSubspace.of(present, self.route.pose)
-                precision, _ = self.prior.covariance.observed_precision(subspace)
+                precision, _ = self.linear_model.covariance.observed_precision(subspace)
             columns = precision @ residuals[rows].T
             precision_residuals[rows] = columns.reshape(-1, len(rows)).T
-        return self.prior.pull(precision_residuals)
+        return self.linear_model.pull(precision_residuals)
 
-    def along(self, y: Array, noise: Array, states: Array | None = None) -> FilteredGuide:
+    def build_guide_along(self, y: Array, noise: Array, states: Array | None = None) -> FilteredGuide:
         """Build a guide to the shapes y `(shapes, n)` that is linearised along a given path for each.
 
         The paths are those that `noise` `(K, shapes, m)` drives. If `states` `(K + 1, shapes, D)` are given, the paths
         go through those, even where the noise does not quite lead from one to the next.
         """
         subspace = ObservedSubspace.of(~np.isnan(y), self.route.pose)
-        response = linearise(self.route, noise, subspace, states=states)
+        response = linearise_along_paths(self.route, noise, subspace, states=states)
         return FilteredGuide(self.route, response, y)
 
 
 def _central_bridges(guide: FilteredGuide) -> tuple[Array, Array]:
     """Return the noise `(K, shapes, m)` and the log weight `(shapes,)` of the bridges whose innovations are zero."""
-    z = np.zeros((len(guide.y), guide.route.innovations, WIDTH))
+    z = np.zeros((len(guide.y), guide.route.innovation_count, WIDTH))
     with np.errstate(all="ignore"):
         sweep = guide.sweep(z)
     return np.array(sweep.dW)[..., 0], sweep.log_weight[:, 0]

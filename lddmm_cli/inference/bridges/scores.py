@@ -14,17 +14,17 @@ import numpy as np
 from ... import values as v
 from ...core.arrays import Array, Integers
 from ...core.compiled.lanes import WIDTH
-from ...core.integrator import Integrator, padded
+from ...core.integrator import Integrator, round_up_to_lanes
 from ...core.model import Model, Rows
-from ...core.parallel import SERIAL, Pool, Purpose, chunks, stream, stream_keys
+from ...core.parallel import SERIAL, Pool, Purpose, random_stream, split_into_chunks, stream_keys
 from ...core.route import Route, bridge_steps
 from ...values import setting
-from .batches import batches, chunk_size
+from .batches import plan_batches, shapes_per_chunk
 from .filtered import FilteredGuide
 from .goal import Goal, ShapeGoal
 from .gradient_flow import GradientFlowGuide
-from .innovations import innovations
-from .proposals import ProposalFamily, Rung, scatter
+from .innovations import draw_innovations
+from .proposals import ProposalFamily, ProposalLevel, log_weight_scatter
 from .tempering import FIRST_STEP_SIZE, Chains
 from .weighted_moments import NO_RUNG, Scores, WeightedMoments
 
@@ -32,11 +32,11 @@ SCHEMES = ("filtered", "gradient-flow")
 
 # The scatter of the log weights, in nats, beyond which a shape goes up a rung. Below it, the next rung would cost more
 # than most shapes need. These are judgements, with no measurement on record.
-_LIMITS = {
-    Rung.SHARED: 0.5,
-    Rung.FROZEN: 1.4,
-    Rung.OWN: 2.0,
-    Rung.IMPROVED: 3.0,
+_SCATTER_LIMITS = {
+    ProposalLevel.SHARED: 0.5,
+    ProposalLevel.FROZEN: 1.4,
+    ProposalLevel.OWN: 2.0,
+    ProposalLevel.IMPROVED: 3.0,
 }
 # The powers of its weight through which a tempered bridge is carried. Such a bridge counts as this many against
 # `max_bridges`. A round number, not tuned.
@@ -138,9 +138,9 @@ def score_chunks(
     integrator = Integrator(model)
 
     # A quick score under a model at rest stays on the frozen guide as a rule, which needs no path for each shape.
-    may_need_paths = integrator.moving or not isinstance(options, QuickOptions)
-    size = chunk_size(integrator, shapes=len(shapes), steps=options.steps, bridges=WIDTH, has_path=may_need_paths)
-    tasks = [_Chunk(keys[rows].tolist(), y[rows]) for rows in chunks(len(y), size)]
+    may_need_paths = integrator.carries_momentum or not isinstance(options, QuickOptions)
+    size = shapes_per_chunk(integrator, shapes=len(shapes), steps=options.steps, bridges=WIDTH, has_path=may_need_paths)
+    tasks = [_Chunk(keys[rows].tolist(), y[rows]) for rows in split_into_chunks(len(y), size)]
 
     route = Route(integrator, bridge_steps(model.time, options.steps))
     score_chunk = partial(_score_chunk, ProposalFamily(route), options, seed)
@@ -149,10 +149,10 @@ def score_chunks(
 
 def _score_chunk(proposals: ProposalFamily, options: BridgeOptions, seed: int, chunk: _Chunk) -> Scores:
     goals = [ShapeGoal(proposals.route, shape) for shape in chunk.y]
-    return reach(proposals, goals, keys=chunk.keys, y=chunk.y, options=options, seed=seed)
+    return importance_sample(proposals, goals, keys=chunk.keys, y=chunk.y, options=options, seed=seed)
 
 
-def reach(
+def importance_sample(
     proposals: ProposalFamily, goals: Sequence[Goal], keys: list[int], y: Array, options: BridgeOptions, seed: int
 ) -> Scores:
     """Estimate the likelihood of a few shapes or series by importance sampling, and return their scores in order.
@@ -170,7 +170,7 @@ def reach(
     options
         The scheme, and how many bridges to draw.
     """
-    rngs = [stream(seed, Purpose.BRIDGE, key) for key in keys]
+    rngs = [random_stream(seed, Purpose.BRIDGE, key) for key in keys]
     sampler = _ImportanceSampler(proposals, goals=goals, y=y, options=options, rngs=rngs)
     if options.scheme == "filtered":
         return sampler.score_by_filtering()
@@ -205,7 +205,7 @@ class _ImportanceSampler:
 
     def score_by_gradient_flow(self) -> Scores:
         """Score the shapes under the paper's guide, and record how it steered the first kept path to each."""
-        guide = GradientFlowGuide(self.route, self.proposals.prior, self.y, self.options.gain)
+        guide = GradientFlowGuide(self.route, self.proposals.linear_model, self.y, self.options.gain)
         row_at_place = {row: row for row in range(len(self.y))}
         all_moments = self._accumulate(guide, row_at_place).values()
         scores = Scores.join(moments.scores(NO_RUNG) for moments in all_moments)
@@ -213,7 +213,7 @@ class _ImportanceSampler:
             return scores
 
         first_paths = np.array([moments.paths[0] for moments in all_moments])
-        guidance = guide.describe(first_paths)
+        guidance = guide.guidance_along(first_paths)
         size = (len(self.y), len(self.route.dt), *self.model.template.shape)
         return replace(scores, predicted=guidance.predicted.reshape(size), guiding_term=guidance.drift.reshape(size))
 
@@ -224,44 +224,44 @@ class _ImportanceSampler:
         the next rung, if the options allow tempering.
         """
         proposals = self.proposals
-        rungs = proposals.lowest(self.y)
-        if self.is_quick and not self.route.readings:
-            rungs = np.maximum(rungs, proposals.above(Rung.SHARED))
+        rungs = proposals.lowest_rungs(self.y)
+        if self.is_quick and not self.route.observation_matrices:
+            rungs = np.maximum(rungs, proposals.rung_above(ProposalLevel.SHARED))
 
         scores_by_row: dict[int, Scores] = {}
         for rung in proposals.rungs:
             rows = np.flatnonzero(rungs == rung).tolist()
             if not rows:
                 continue
-            guide = proposals.guide(rung, self.y[rows])
-            next_rung = proposals.above(rung)
+            guide = proposals.build_guide(rung, self.y[rows])
+            next_rung = proposals.rung_above(rung)
 
             if self._needs_trial(rung):
-                is_even_enough = self._trial_scatter(guide, rows) < proposals.limit(rung, _LIMITS)
+                is_even_enough = self._trial_scatter(guide, rows) < proposals.scatter_limit(rung, _SCATTER_LIMITS)
                 rungs[rows] = np.where(is_even_enough, rung, next_rung)
 
             row_at_place = {place: row for place, row in enumerate(rows) if rungs[row] == rung}
-            moments_by_row = self._accumulate(guide, row_at_place, tempered=rung == Rung.TEMPERED)
+            moments_by_row = self._accumulate(guide, row_at_place, tempered=rung == ProposalLevel.TEMPERED)
             for row, moments in moments_by_row.items():
                 scores = moments.scores(rung, pin_ends=not self.model.observation_sd)
                 scores_by_row[row] = scores
-                if scores.collapsed[0] and self.may_temper:
+                if scores.has_collapsed[0] and self.may_temper:
                     rungs[row] = next_rung
 
         return Scores.join(scores_by_row[row] for row in sorted(scores_by_row))
 
-    def _needs_trial(self, rung: Rung) -> bool:
+    def _needs_trial(self, rung: ProposalLevel) -> bool:
         """Tell whether shapes on this rung could go higher, so that trial bridges have something to decide."""
-        if self.is_quick or rung == Rung.TEMPERED:
+        if self.is_quick or rung == ProposalLevel.TEMPERED:
             return False
-        return self.proposals.above(rung) < Rung.TEMPERED or self.may_temper
+        return self.proposals.rung_above(rung) < ProposalLevel.TEMPERED or self.may_temper
 
     def _trial_scatter(self, guide: FilteredGuide, rows: list[int]) -> Array:
         """Return the scatter of the log weights of a few trial bridges, for each of the guide's shapes."""
         rngs = [self.rngs[row] for row in rows]
-        z = innovations(rngs, self.route, WIDTH)
+        z = draw_innovations(rngs, self.route, WIDTH)
         with np.errstate(all="ignore"):
-            return scatter(guide.sweep(z).log_weight)
+            return log_weight_scatter(guide.sweep(z).log_weight)
 
     def _accumulate(
         self, guide: Guide, row_at_place: dict[int, int], *, tempered: bool = False
@@ -279,10 +279,10 @@ class _ImportanceSampler:
         drawn_count = 0
         target_count, max_count = self._bridge_counts(tempered)
         while row_at_place and target_count > drawn_count:
-            for places, count in batches(self.route, list(row_at_place), target_count - drawn_count):
+            for places, count in plan_batches(self.route, list(row_at_place), target_count - drawn_count):
                 rows = [row_at_place[place] for place in places]
                 batch_guide = guide.take(_as_slice_if_consecutive(places))
-                batch = self._draw(batch_guide, rows, padded(count), tempered=tempered)
+                batch = self._draw(batch_guide, rows, round_up_to_lanes(count), tempered=tempered)
                 for index, row in enumerate(rows):
                     states = [node[index] for node in batch.x]
                     moments_by_row[row].add(states, batch.log_weight[index, :count], batch.factor[index, :count])
@@ -303,12 +303,12 @@ class _ImportanceSampler:
         # Both are whole sets of the integrator's lanes: the first is rounded up, and the second down.
         first_count = max(2 * options.bridges // _TEMPERING_STAGES, 1)
         max_count = options.max_bridges // _TEMPERING_STAGES
-        return padded(first_count), max_count // WIDTH * WIDTH
+        return round_up_to_lanes(first_count), max_count // WIDTH * WIDTH
 
     def _draw(self, guide: Guide, rows: list[int], count: int, *, tempered: bool) -> _Bridges:
         """Draw `count` bridges to each of the guide's shapes, whose `rows` say which random streams to use."""
         rngs = [self.rngs[row] for row in rows]
-        z = innovations(rngs, self.route, count)
+        z = draw_innovations(rngs, self.route, count)
         if not tempered:
             sweep = guide.sweep(z)
             return _Bridges(sweep.x, sweep.log_weight, sweep.factor)

@@ -12,7 +12,7 @@ from scipy.special import softmax
 
 from ...core.arrays import Array
 from .filtered import FilteredGuide
-from .innovations import innovations
+from .innovations import draw_innovations
 
 # These values are judgements, with no measurement on record. They affect only how fast the chains mix.
 
@@ -81,7 +81,7 @@ class Chains:
 
         z = self.z
         force = self._force
-        velocity = innovations(self.rngs, self.guide.route, count)
+        velocity = draw_innovations(self.rngs, self.guide.route, count)
         log_density_before = power * self.log_weight - _gaussian_energy(z, velocity)
 
         # A leapfrog step is half a kick from the weight, the exact rotation under the normal, and another half kick.

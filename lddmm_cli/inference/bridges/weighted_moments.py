@@ -14,12 +14,12 @@ import numpy as np
 
 from ...core.arrays import Array, Integers, Mask
 from ...core.route import Route
-from ...core.simulation import drifting
+from ...core.simulation import add_steady_shift
 from ...errors import ComputationError
 from .goal import Goal
 
 # An effective sample below this is too small for its own standard error. A rule of thumb, not measured.
-COLLAPSED = 10
+MIN_RELIABLE_ESS = 10
 # What `Scores.rung` holds for the gradient-flow scheme and for exact scores, which use no rung.
 NO_RUNG = -1
 # The weighted covariance is divided by 1 - 1 / ess to unbias it, but by no less than this, its value for two bridges.
@@ -32,7 +32,7 @@ def have_collapsed(ess: Array, bridges: Integers) -> Mask:
     Ten effective bridges are enough. Of only a handful of bridges a quarter will do, but never one alone.
     """
     enough_of_few = bridges / 4 + 0.9
-    return ess < np.minimum(COLLAPSED, enough_of_few)
+    return ess < np.minimum(MIN_RELIABLE_ESS, enough_of_few)
 
 
 @dataclass(frozen=True)
@@ -83,17 +83,17 @@ class Scores:
     guiding_term: Array
 
     @property
-    def collapsed(self) -> Mask:
+    def has_collapsed(self) -> Mask:
         """Return `(n,)`: for each shape, whether too few of its bridges are effective for its score to be trusted."""
         return have_collapsed(self.ess, self.bridges)
 
-    def shifted(self, shift: Array, dt: Array) -> "Scores":
+    def with_shift(self, shift: Array, dt: Array) -> "Scores":
         """Return these scores with each shape's landmarks moved by its `shift` `(n, N, d)`.
 
         This puts back the covariates' effects, which are taken off the shapes before they are scored. The paths show
         the shift as spread evenly over the time of their steps `dt`.
         """
-        paths = drifting(self.paths.swapaxes(0, 1), shift, dt)
+        paths = add_steady_shift(self.paths.swapaxes(0, 1), shift, dt)
         return replace(
             self,
             conditional_mean=self.conditional_mean + shift,
@@ -102,7 +102,7 @@ class Scores:
         )
 
     @classmethod
-    def exact(cls, log_likelihood: Array, mean: Array, covariance: Array, paths: Array) -> "Scores":
+    def from_exact_values(cls, log_likelihood: Array, mean: Array, covariance: Array, paths: Array) -> "Scores":
         """Make the scores of a linearised model, which take no bridges and have no Monte Carlo error.
 
         `mean` and `covariance` become the `conditional_mean` and the `conditional_covariance`.

@@ -17,9 +17,9 @@ from scipy.special import gammaln
 
 from ...core.arrays import Array, Mask
 from ...core.pose import Pose
-from .linalg import patterns
+from .linalg import group_by_gaps
 from .matrices import Matrix
-from .subspace import Counts, ObservedSubspace, nuisance_within
+from .subspace import Counts, ObservedSubspace, find_hidden_nuisance
 
 # How far below and above the Gaussian's best log factor that of a Student density is sought. Round bounds, not tuned.
 # They reach further down, since heavy tails explain the far shapes and so leave a smaller factor.
@@ -101,13 +101,13 @@ class Distances(NamedTuple):
         return float(np.exp(optimum.x))
 
     @classmethod
-    def join(cls, parts: Iterable["Distances"]) -> "Distances":
+    def concatenate(cls, parts: Iterable["Distances"]) -> "Distances":
         """Return the distances of several groups of shapes as those of one, in the same order."""
         squared, log_det, dimensions = zip(*parts, strict=True)
         return cls(np.concatenate(squared), np.concatenate(log_det), np.concatenate(dimensions))
 
 
-def distances(shapes: Array, mean: Array, covariance: Matrix, pose: Pose | None = None) -> Distances:
+def measure_distances(shapes: Array, mean: Array, covariance: Matrix, pose: Pose | None = None) -> Distances:
     """Return the `Distances` of flattened shapes `(shapes, n)` from a `mean` `(n,)`, under an `(n, n)` covariance.
 
     Each shape's missing coordinates, which are NaN, are integrated out, and so is the `pose`.
@@ -115,7 +115,7 @@ def distances(shapes: Array, mean: Array, covariance: Matrix, pose: Pose | None 
     squared = np.empty(len(shapes))
     log_dets = np.empty(len(shapes))
     dimensions = np.empty(len(shapes))
-    for present, rows in patterns(shapes):
+    for present, rows in group_by_gaps(shapes):
         subspace = ObservedSubspace.of(present, pose)
         precision, log_det = covariance.observed_precision(subspace)
         residuals = np.nan_to_num(shapes[rows] - mean)
@@ -132,7 +132,7 @@ def precision_residuals(shapes: Array, mean: Array, covariance: Matrix, pose: Po
     result is zero in those directions.
     """
     result = np.empty(shapes.shape)
-    for present, rows in patterns(shapes):
+    for present, rows in group_by_gaps(shapes):
         subspace = ObservedSubspace.of(present, pose)
         precision, _ = covariance.observed_precision(subspace)
         residuals = np.nan_to_num(shapes[rows] - mean)
@@ -140,7 +140,7 @@ def precision_residuals(shapes: Array, mean: Array, covariance: Matrix, pose: Po
     return result
 
 
-def lacking_error(precision: Matrix, weighted_residuals: Array, noise: Array) -> Array:
+def white_noise_deficit(precision: Matrix, weighted_residuals: Array, noise: Array) -> Array:
     """Return two sums whose ratio estimates how much less white noise some shapes have than a model, as a variance.
 
     The ratio is a step of Fisher scoring. Sums from several groups of shapes may be added before it is taken.
@@ -165,7 +165,7 @@ def lacking_error(precision: Matrix, weighted_residuals: Array, noise: Array) ->
     return np.array([deficit, information])
 
 
-class Conditional:
+class ConditionalGaussian:
     """Represent the Gaussian law of a shape's h hidden coordinates, given all its others.
 
     With P the precision of a complete shape, their covariance is the inverse of the block P[hidden, hidden]. It is
@@ -196,22 +196,22 @@ class Conditional:
     """
 
     def __init__(self, precision: Matrix, hidden: Mask, pose: Pose | None) -> None:
-        self.complete = precision
-        nuisance = nuisance_within(hidden, pose)
+        self.complete_precision = precision
+        nuisance = find_hidden_nuisance(hidden, pose)
         nuisance_count = nuisance.shape[1]
         self.dimensions = int(hidden.sum()) - nuisance_count
 
         # A `Matrix` has no indexing by columns, so it multiplies those columns of the identity.
         selector = np.equal.outer(np.arange(len(hidden)), np.flatnonzero(hidden)).astype(float)
-        self.columns = precision @ selector
+        self.hidden_columns = precision @ selector
 
         # The block is singular along the nuisance directions. They get a precision of about its own size, which is
         # taken out again after inverting.
-        size = self.columns.max(initial=0)
+        size = self.hidden_columns.max(initial=0)
         if size == 0:
             size = 1.0
         padding = nuisance @ nuisance.T + _JITTER * np.eye(hidden.sum())
-        inverse = np.linalg.inv(self.columns[hidden] + size * padding)
+        inverse = np.linalg.inv(self.hidden_columns[hidden] + size * padding)
         self.log_det = np.linalg.slogdet(inverse).logabsdet + nuisance_count * np.log(size)
         self.covariance = inverse - nuisance @ (nuisance.T @ inverse)
 
@@ -221,6 +221,6 @@ class Conditional:
         It is the Schur complement P - P[:, hidden] covariance P[:, hidden]^T. The log determinant of the covariance
         that goes with it is that of a complete shape, less `log_det`.
         """
-        if not self.columns.size:
-            return self.complete
-        return self.complete.plus_outer(self.columns, -self.covariance)
+        if not self.hidden_columns.size:
+            return self.complete_precision
+        return self.complete_precision.plus_outer(self.hidden_columns, -self.covariance)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from ...core.arrays import Array
-from ...core.parallel import Purpose, stream
+from ...core.parallel import Purpose, random_stream
 
 # A matrix of up to this many rows is decomposed whole. A round number, not tuned. It is also the number of coordinates
 # above which a shape may count as dense.
@@ -56,7 +56,7 @@ def leading_eigenpairs(times: Callable[[Array], Array], size: int, count: int, p
 
 def _iterate_subspace(times: Callable[[Array], Array], size: int, count: int, passes: int) -> tuple[Array, Array]:
     """Return approximations to the `count` largest eigenvalues, in rising order, and their vectors `(size, count)`."""
-    image = stream(0, Purpose.STEPS).standard_normal((size, count))
+    image = random_stream(0, Purpose.STEPS).standard_normal((size, count))
     for _ in range(passes):
         basis = np.linalg.qr(image).Q
         image = times(basis)

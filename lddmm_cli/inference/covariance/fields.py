@@ -53,7 +53,7 @@ def gram(kernels: Array, matrix: BlockPlusLowRank) -> Array:
 
     U is the Kronecker product of the `kernels` `(N, J)` with the identity.
     """
-    (landmark_blocks,) = matrix.parts
+    (landmark_blocks,) = matrix.block_stacks
     J = kernels.shape[1]
     d = landmark_blocks.shape[-1]
 
@@ -82,5 +82,5 @@ def gram_blocks(kernels: Array, matrix: BlockPlusLowRank, right_kernels: Array |
     else:
         right = pull(right_kernels, matrix.basis)
 
-    from_blocks = np.tensordot(kernels * right_kernels, matrix.parts[0], axes=(0, 0))
+    from_blocks = np.tensordot(kernels * right_kernels, matrix.block_stacks[0], axes=(0, 0))
     return from_blocks + (left * matrix.weights) @ right.mT

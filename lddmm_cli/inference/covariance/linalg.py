@@ -16,16 +16,16 @@ _PANEL_SIZE = 128
 _MAX_ROWS_WITHOUT_HALVING = 16
 
 
-def invert(H: Array) -> tuple[Array, Array]:
+def invert_positive_definite(H: Array) -> tuple[Array, Array]:
     """Return the inverses `(..., n, n)` and the log determinants `(...)` of positive definite matrices H.
 
     Raise `ComputationError` if one is singular to working precision.
     """
-    W, log_det = whitening(H)
+    W, log_det = inverse_cholesky(H)
     return W.mT @ W, log_det
 
 
-def whitening(H: Array) -> tuple[Array, Array]:
+def inverse_cholesky(H: Array) -> tuple[Array, Array]:
     """Return the inverse Cholesky factors W and the log determinants of positive definite matrices H `(..., n, n)`.
 
     W is lower triangular, with W H W^T = I and W^T W = H^-1. The log determinants `(...)` are those of H. Raise
@@ -65,7 +65,7 @@ def _fill_inverse_cholesky(H: Array, W: Array) -> None:
     W[..., b, a] = -(W[..., b, b] @ (L @ W[..., a, a]))
 
 
-def times_transposed(x: Array, lower: Array) -> Array:
+def times_lower_transposed(x: Array, lower: Array) -> Array:
     """Return `x @ lower.T`, for x `(rows, k)` and a lower triangular matrix `(k, k)`, skipping most of its zeros."""
     result = np.empty((len(x), len(lower)))
     for first in range(0, len(lower), _PANEL_SIZE):
@@ -102,19 +102,19 @@ def symmetric_root(covariances: Array) -> Array:
     return (axes * sds[..., None, :]) @ axes.mT
 
 
-def diagonal(matrices: Array) -> Array:
+def diagonal_view(matrices: Array) -> Array:
     """Return a writable view of the diagonals of `matrices` `(..., n, n)`, as `(..., n)`."""
     return np.einsum("...ii->...i", matrices)
 
 
-def blocks(covariance: Array, d: int) -> Array:
+def landmark_block_view(covariance: Array, d: int) -> Array:
     """Return a writable view of each landmark's own block in covariances `(..., N d, N d)`, as `(..., N, d, d)`."""
     N = covariance.shape[-1] // d
     by_landmark = covariance.reshape(*covariance.shape[:-2], N, d, N, d)
     return np.einsum("...iaib->...iab", by_landmark)
 
 
-def patterns(rows: Array) -> list[tuple[Mask, Indices]]:
+def group_by_gaps(rows: Array) -> list[tuple[Mask, Indices]]:
     """Group flattened shapes `(shapes, n)` by which of their coordinates are present, that is, not NaN.
 
     Return a pair for each group, in the order in which the groups first occur: a read-only mask `(n,)` of the

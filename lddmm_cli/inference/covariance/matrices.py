@@ -58,11 +58,11 @@ class FullMatrix:
 
     def diagonal(self) -> Array:
         """Return a view of the diagonal, as `(..., n)`."""
-        return linalg.diagonal(self.array)
+        return linalg.diagonal_view(self.array)
 
     def landmark_blocks(self, d: int) -> Array:
         """Return a view of each landmark's own block, as `(..., N, d, d)`."""
-        return linalg.blocks(self.array, d)
+        return linalg.landmark_block_view(self.array, d)
 
     def to_array(self) -> Array:
         """Return the entries, as `(..., n, n)`. They are not copied."""
@@ -70,7 +70,7 @@ class FullMatrix:
 
     def invert(self) -> tuple["FullMatrix", float]:
         """Return the inverse of a single positive definite matrix, and the log determinant of the matrix itself."""
-        inverse, log_det = linalg.invert(self.array)
+        inverse, log_det = linalg.invert_positive_definite(self.array)
         return FullMatrix(inverse), float(log_det)
 
     def observed_precision(self, subspace: ObservedSubspace) -> tuple["FullMatrix", float]:
@@ -79,7 +79,7 @@ class FullMatrix:
         Return the `(n, n)` precision, which is zero in every direction that is not seen, and the log determinant of
         the covariance on the subspace.
         """
-        projected_covariance = subspace.covariance(self.array)
+        projected_covariance = subspace.project_covariance(self.array)
         precision, log_det = subspace.invert(projected_covariance)
         return FullMatrix(precision), float(log_det)
 
@@ -92,15 +92,15 @@ class BlockPlusLowRank:
     they may differ in size: a stack has J blocks of k rows each.
     """
 
-    places: tuple[Indices, ...]  # (J, k) for each stack: the rows, and so the columns, in which each block lies
-    parts: tuple[Array, ...]  # (J, k, k) for each stack: the blocks
+    block_rows: tuple[Indices, ...]  # (J, k) for each stack: the rows, and so the columns, in which each block lies
+    block_stacks: tuple[Array, ...]  # (J, k, k) for each stack: the blocks
     basis: Array  # (n, r): U
     weights: Array  # (r,): w, of either sign
 
     __array_ufunc__ = None  # So that NumPy leaves `array @ self` to this class.
 
     @classmethod
-    def of(cls, blocks: Array, basis: Array | None = None, core: Array | None = None) -> "BlockPlusLowRank":
+    def from_blocks(cls, blocks: Array, basis: Array | None = None, core: Array | None = None) -> "BlockPlusLowRank":
         """Return the matrix with the blocks `(J, k, k)` along its diagonal in order, plus `basis @ core @ basis.T`.
 
         Without a basis `(J k, r)` there are only the blocks. The core is symmetric `(r, r)`, or a diagonal `(r,)`, and
@@ -128,19 +128,19 @@ class BlockPlusLowRank:
         `np.matmul`, the result is B x.
         """
         if self._has_one_stack_in_order():  # This spares two copies.
-            J, k = self.places[0].shape
+            J, k = self.block_rows[0].shape
             x_by_block = x.reshape(*x.shape[:-2], J, k, x.shape[-1])
-            return operation(self.parts[0], x_by_block).reshape(x.shape)
+            return operation(self.block_stacks[0], x_by_block).reshape(x.shape)
 
         result = np.empty(x.shape)
-        for rows, stack in zip(self.places, self.parts, strict=True):
+        for rows, stack in zip(self.block_rows, self.block_stacks, strict=True):
             result[..., rows, :] = operation(stack, x[..., rows, :])
         return result
 
     def _has_one_stack_in_order(self) -> bool:
-        if len(self.places) != 1:
+        if len(self.block_rows) != 1:
             return False
-        rows = self.places[0].ravel()
+        rows = self.block_rows[0].ravel()
         return bool((np.diff(rows) == 1).all())
 
     def __matmul__(self, x: Array) -> Array:
@@ -151,7 +151,7 @@ class BlockPlusLowRank:
         low_rank_coefficients = self.weights[:, None] * (self.basis.T @ x)
         return self._apply_blockwise(np.matmul, x) + self.basis @ low_rank_coefficients
 
-    def between(self, x: Array) -> Array:
+    def quadratic_form(self, x: Array) -> Array:
         """Return x^T M x for this matrix M and columns x `(n, k)`, as `(k, k)`, in half the time of two products."""
         projections = self.basis.T @ x
         weighted_projections = self.weights[:, None] * projections
@@ -161,26 +161,26 @@ class BlockPlusLowRank:
         return (self @ x.T).T
 
     def __rmul__(self, factor: float) -> "BlockPlusLowRank":
-        stacks = tuple(factor * stack for stack in self.parts)
-        return replace(self, parts=stacks, weights=factor * self.weights)
+        stacks = tuple(factor * stack for stack in self.block_stacks)
+        return replace(self, block_stacks=stacks, weights=factor * self.weights)
 
     def __add__(self, other: "BlockPlusLowRank") -> "BlockPlusLowRank":
         """Return the sum of two matrices. The second's blocks must lie where the first's do, or be single numbers."""
-        has_diagonal_blocks = all(rows.shape[1] == 1 for rows in other.places)
+        has_diagonal_blocks = all(rows.shape[1] == 1 for rows in other.block_rows)
         if has_diagonal_blocks:
             total = self.plus_diagonal(other.diagonal(with_low_rank=False))
         else:
-            stacks = tuple(left + right for left, right in zip(self.parts, other.parts, strict=True))
-            total = replace(self, parts=stacks)
+            stacks = tuple(left + right for left, right in zip(self.block_stacks, other.block_stacks, strict=True))
+            total = replace(self, block_stacks=stacks)
         return total.plus_outer(other.basis, other.weights)
 
     def plus_diagonal(self, values: Array | float) -> "BlockPlusLowRank":
         """Return this matrix with `values` added to its diagonal: one number for all the rows, or `(n,)`."""
         value_by_row = np.broadcast_to(values, len(self))
-        stacks = tuple(stack.copy() for stack in self.parts)
-        for rows, stack in zip(self.places, stacks, strict=True):
-            linalg.diagonal(stack)[:] += value_by_row[rows]
-        return replace(self, parts=stacks)
+        stacks = tuple(stack.copy() for stack in self.block_stacks)
+        for rows, stack in zip(self.block_rows, stacks, strict=True):
+            linalg.diagonal_view(stack)[:] += value_by_row[rows]
+        return replace(self, block_stacks=stacks)
 
     def plus_outer(self, basis: Array, core: Array) -> "BlockPlusLowRank":
         """Return this matrix plus `basis @ core @ basis.T`, for a basis `(n, r)` and a symmetric core `(r, r)`.
@@ -194,7 +194,7 @@ class BlockPlusLowRank:
             weights=np.concatenate([self.weights, added_weights]),
         )
 
-    def restricted(self, selected: Mask, fill_diagonal: float = 1.0) -> "BlockPlusLowRank":
+    def restrict_to(self, selected: Mask, fill_diagonal: float = 1.0) -> "BlockPlusLowRank":
         """Return a matrix of the same size that keeps only the `selected` rows and columns `(n,)` of this one.
 
         The others become zero, but for `fill_diagonal` on the diagonal. With the default of 1, inverting the result
@@ -204,15 +204,15 @@ class BlockPlusLowRank:
             return self
 
         stacks = []
-        for rows, stack in zip(self.places, self.parts, strict=True):
+        for rows, stack in zip(self.block_rows, self.block_stacks, strict=True):
             is_row_selected = selected[rows]
             is_entry_selected = is_row_selected[:, None] & is_row_selected[..., None]
             stacks.append(stack * is_entry_selected)
 
-        masked = replace(self, parts=tuple(stacks), basis=self.basis * selected[:, None])
+        masked = replace(self, block_stacks=tuple(stacks), basis=self.basis * selected[:, None])
         return masked.plus_diagonal(fill_diagonal * (~selected).astype(float))
 
-    def blocks(self, indices: Indices) -> Array:
+    def submatrices(self, indices: Indices) -> Array:
         """Return the submatrix in the rows and columns `indices[j]`, for each row j of `indices` `(J, k)`.
 
         The result is `(J, k, k)`, and includes the part of low rank. Each submatrix must lie within one block, and all
@@ -221,7 +221,7 @@ class BlockPlusLowRank:
         basis_rows = self.basis[indices]
         from_low_rank = (basis_rows * self.weights) @ basis_rows.mT
 
-        for rows, stack in zip(self.places, self.parts, strict=True):
+        for rows, stack in zip(self.block_rows, self.block_stacks, strict=True):
             # Each row's position in this stack, or -1 if it belongs to another
             position_by_row = np.full(len(self), -1)
             position_by_row[rows.ravel()] = np.arange(rows.size)
@@ -237,14 +237,14 @@ class BlockPlusLowRank:
         if with_low_rank:
             result = np.einsum("ir,ir,r->i", self.basis, self.basis, self.weights)
 
-        for rows, stack in zip(self.places, self.parts, strict=True):
-            result[rows] += linalg.diagonal(stack)
+        for rows, stack in zip(self.block_rows, self.block_stacks, strict=True):
+            result[rows] += linalg.diagonal_view(stack)
         return result
 
     def landmark_blocks(self, d: int) -> Array:
         """Return each landmark's own block of the whole matrix, as `(N, d, d)`."""
         rows_by_landmark = np.arange(len(self)).reshape(-1, d)
-        return self.blocks(rows_by_landmark)
+        return self.submatrices(rows_by_landmark)
 
     def observed_precision(self, subspace: ObservedSubspace) -> tuple["BlockPlusLowRank", float]:
         """Invert this covariance within the `subspace` that is seen of one shape. No weight may be negative.
@@ -263,29 +263,29 @@ class BlockPlusLowRank:
         """
         block_roots = []
         block_log_det = 0
-        for stack in self.restricted(subspace.present).parts:
-            roots, log_dets = linalg.whitening(stack)
+        for stack in self.restrict_to(subspace.present).block_stacks:
+            roots, log_dets = linalg.inverse_cholesky(stack)
             block_roots.append(roots)
             block_log_det += log_dets.sum()
-        W = replace(self, parts=tuple(block_roots))  # Only its blocks are used.
+        W = replace(self, block_stacks=tuple(block_roots))  # Only its blocks are used.
 
         pose = subspace.nuisance[:, subspace.nuisance.any(0)]
         columns = subspace.project(self.basis * np.sqrt(self.weights))
         Z = W._apply_blockwise(np.matmul, np.hstack([pose, columns]))
 
         capacitance = Z.T @ Z
-        linalg.diagonal(capacitance)[pose.shape[1] :] += 1
-        capacitance_root, capacitance_log_det = linalg.whitening(capacitance)
+        linalg.diagonal_view(capacitance)[pose.shape[1] :] += 1
+        capacitance_root, capacitance_log_det = linalg.inverse_cholesky(capacitance)
 
-        basis = W._apply_blockwise(_transposed_times, linalg.times_transposed(Z, capacitance_root))
+        basis = W._apply_blockwise(_transposed_times, linalg.times_lower_transposed(Z, capacitance_root))
         inverse_stacks = tuple(roots.mT @ roots for roots in block_roots)
-        precision = BlockPlusLowRank(self.places, inverse_stacks, basis, -np.ones(len(capacitance_root)))
-        return precision.restricted(subspace.present, fill_diagonal=0.0), float(capacitance_log_det + block_log_det)
+        precision = BlockPlusLowRank(self.block_rows, inverse_stacks, basis, -np.ones(len(capacitance_root)))
+        return precision.restrict_to(subspace.present, fill_diagonal=0.0), float(capacitance_log_det + block_log_det)
 
     def to_array(self) -> Array:
         """Return all the entries, as a new array `(n, n)`."""
         result = (self.basis * self.weights) @ self.basis.T
-        for rows, stack in zip(self.places, self.parts, strict=True):
+        for rows, stack in zip(self.block_rows, self.block_stacks, strict=True):
             result[rows[..., None], rows[:, None]] += stack
         return result
 
@@ -317,11 +317,11 @@ class BlockPlusLowRank:
         """
         inverse_stacks = []
         block_log_det = 0
-        for stack in self.parts:
-            inverses, log_dets = linalg.invert(stack)
+        for stack in self.block_stacks:
+            inverses, log_dets = linalg.invert_positive_definite(stack)
             inverse_stacks.append(inverses)
             block_log_det += log_dets.sum()
-        block_inverse = replace(self, parts=tuple(inverse_stacks))  # Only its blocks are used.
+        block_inverse = replace(self, block_stacks=tuple(inverse_stacks))  # Only its blocks are used.
 
         solved_basis = block_inverse._apply_blockwise(np.matmul, self.basis)
         capacitance = self._capacitance(solved_basis)
@@ -330,7 +330,7 @@ class BlockPlusLowRank:
         # The core is symmetric but for rounding.
         core = np.linalg.solve(capacitance, np.diag(self.weights))
         basis, weights = _diagonalise_core(solved_basis, -(core + core.T) / 2)
-        return BlockPlusLowRank(self.places, block_inverse.parts, basis, weights), float(log_det)
+        return BlockPlusLowRank(self.block_rows, block_inverse.block_stacks, basis, weights), float(log_det)
 
 
 def _diagonalise_core(basis: Array, core: Array) -> tuple[Array, Array]:
@@ -369,7 +369,7 @@ def _solve_blocks(blocks: Array, x: Array) -> Array:
 Matrix = FullMatrix | BlockPlusLowRank
 
 
-def projected(covariance: Matrix, subspace: ObservedSubspace) -> Matrix:
+def project_out_nuisance(covariance: Matrix, subspace: ObservedSubspace) -> Matrix:
     """Return a covariance C with the subspace's nuisance directions Q projected out, as the same kind of matrix.
 
         (I - Q Q^T) C (I - Q Q^T) = C + [Q, C Q] [[Q^T C Q, -I], [-I, 0]] [Q, C Q]^T

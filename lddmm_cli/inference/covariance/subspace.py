@@ -10,8 +10,8 @@ import numpy as np
 
 from ...core.arrays import Array, Mask
 from ...core.model import Model
-from ...core.pose import DEGENERATE, Pose, orthonormal
-from .linalg import diagonal, invert, patterns
+from ...core.pose import REDUNDANCY_TOLERANCE, Pose, orthonormalise
+from .linalg import diagonal_view, group_by_gaps, invert_positive_definite
 
 # A whole number for each shape. Some callers hold them as floats, and that of a single shape is a NumPy scalar.
 Counts = np.ndarray
@@ -35,11 +35,11 @@ class ObservedSubspace:
             basis = pose.nuisance_basis
         else:
             present_directions = pose.nuisance_directions * present[..., None]
-            basis = orthonormal(present_directions)
+            basis = orthonormalise(present_directions)
         return cls(present, basis * present[..., None])
 
     @classmethod
-    def complete(cls, model: Model) -> "ObservedSubspace":
+    def of_complete_shape(cls, model: Model) -> "ObservedSubspace":
         """Return the subspace of a shape from this model that has no missing landmark: all but the model's pose."""
         return cls.of(np.ones(model.template.size, bool), model.pose)
 
@@ -64,7 +64,7 @@ class ObservedSubspace:
             return masked
         return masked - self.nuisance @ (self.nuisance.mT @ masked)
 
-    def covariance(self, covariance: Array) -> Array:
+    def project_covariance(self, covariance: Array) -> Array:
         """Return a `covariance` `(..., n, n)` with both its rows and its columns projected onto the subspace."""
         return self.project(self.project(covariance).mT)
 
@@ -81,13 +81,13 @@ class ObservedSubspace:
 
         # Any variance in the other directions makes the matrices invertible. One of about their own size loses no
         # digits.
-        mean_variances = diagonal(covariances).sum(-1) / max(n, 1)
+        mean_variances = diagonal_view(covariances).sum(-1) / max(n, 1)
         filler_variance = np.min(mean_variances, where=self.dimensions > 0, initial=np.inf) + error_variance
         if not 0 < filler_variance < np.inf:
             filler_variance = 1.0
         covariances += error_variance * projector + filler_variance * complement
 
-        precisions, log_dets = invert(covariances)
+        precisions, log_dets = invert_positive_definite(covariances)
         precisions -= complement / filler_variance
         return precisions, log_dets - (n - self.dimensions) * np.log(filler_variance)
 
@@ -103,11 +103,11 @@ def observed_part(shapes: Array, pose: Pose | None) -> Array:
     The deviations are those from the pose's reference, and missing landmarks stay NaN. If the pose only moves whole
     shapes, aligning has already done this, and the shapes are returned as they are.
     """
-    if not (pose and pose.reshapes):
+    if not (pose and pose.changes_shape):
         return shapes
 
     deviations = (shapes - pose.reference).reshape(len(shapes), -1)
-    for present, rows in patterns(deviations):
+    for present, rows in group_by_gaps(deviations):
         subspace = ObservedSubspace.of(present, pose)
         columns = np.nan_to_num(deviations[rows]).T
         nan_where_missing = 0 * deviations[rows]
@@ -115,34 +115,35 @@ def observed_part(shapes: Array, pose: Pose | None) -> Array:
     return pose.reference + deviations.reshape(shapes.shape)
 
 
-def nuisance_within(hidden: Mask, pose: Pose | None) -> Array:
+def find_hidden_nuisance(hidden: Mask, pose: Pose | None) -> Array:
     """Return orthonormal columns for the nuisance directions that move only the `hidden` coordinates `(n,)`.
 
     The tangent of a missing semilandmark is such a direction. The result has a row for each hidden coordinate. It has
     no columns if the pose only moves whole shapes.
     """
-    if not (pose and pose.reshapes):
+    if not (pose and pose.changes_shape):
         return np.zeros((hidden.sum(), 0))
 
     directions = pose.nuisance_directions
     moves_only_hidden = ~directions[~hidden].any(0)
-    basis = orthonormal(directions[np.ix_(hidden, moves_only_hidden)])
+    basis = orthonormalise(directions[np.ix_(hidden, moves_only_hidden)])
     return basis[:, basis.any(0)]
 
 
-def pose_fit(present: Mask, pose: Pose) -> Array:
+def pose_fitting_matrix(present: Mask, pose: Pose) -> Array:
     """Return the matrix `(k, n)` that takes a move of the landmarks to the change of pose that best matches it.
 
     The change is a weight for each nuisance direction. It is fitted by least squares, on the `present` coordinates
     `(n,)` alone.
     """
     present_directions = pose.nuisance_directions * present[:, None]
-    return np.linalg.pinv(present_directions, rtol=DEGENERATE).astype(float)
+    return np.linalg.pinv(present_directions, rtol=REDUNDANCY_TOLERANCE).astype(float)
 
 
-def pose_carrier(present: Mask, pose: Pose) -> Array:
+def pose_projection_matrix(present: Mask, pose: Pose) -> Array:
     """Return the matrix `(n, n)` that takes a move of the landmarks to the part of it that is a change of pose.
 
-    The change is fitted on the `present` coordinates `(n,)`, by `pose_fit`, and then moves the missing ones too.
+    The change is fitted on the `present` coordinates `(n,)`, by `pose_fitting_matrix`, and then moves the missing ones
+    too.
     """
-    return pose.nuisance_directions @ pose_fit(present, pose)
+    return pose.nuisance_directions @ pose_fitting_matrix(present, pose)

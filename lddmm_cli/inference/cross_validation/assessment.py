@@ -18,20 +18,27 @@ from ...core.arrays import Array, Indices, Mask
 from ...core.model import Model
 from ...core.parallel import SERIAL, Pool
 from ...shapes.alignment.procrustes import Alignment
-from ...shapes.surfaces.regions import spanned
+from ...shapes.surfaces.regions import landmark_surface
 from ...shapes.surfaces.surface import Surface
 from ...stats.descriptive import spread
 from ...stats.sample import Sample
 from ..bridges.weighted_moments import Scores
-from ..covariance.linalg import diagonal, patterns
+from ..covariance.linalg import diagonal_view, group_by_gaps
 from ..diagnostics.atypicality import Atypicality
-from ..linear.baselines import linearised_scores
-from .calibration import SAME, Calibration, MaskedReference, left_out_percentile
-from .heights import Conditioned, Heights, onto_seen, seen_normals, with_sample_covariance
+from ..linear.baselines import linearised_log_likelihoods
+from .calibration import SAME_SHAPE_TOLERANCE, Calibration, MaskedReference, left_out_percentile
+from .heights import (
+    HeightObservations,
+    HeightPosterior,
+    observed_normals,
+    snap_to_observed_surface,
+    with_sample_covariance,
+)
 from .patches import Patches
 
 # A registered scan within this share of the data's spread from a fitted shape is that specimen, matched again.
-# A judgement. It is far looser than `SAME`, since two matches of one scan do not end at the same points.
+# A judgement. It is far looser than `SAME_SHAPE_TOLERANCE`, since two matches of one scan do not end at the same
+# points.
 _SAME_SCAN_TOLERANCE = 0.1
 
 
@@ -39,8 +46,8 @@ _SAME_SCAN_TOLERANCE = 0.1
 class Assessment:
     """What the calibration says of some shapes. The first axis of every array is the shape."""
 
-    fitted: Mask  # (shapes,): which are among the shapes that the model was fitted to
-    partial: Mask  # (shapes,): which are partial scans, and so are predicted from their heights alone
+    is_fitted: Mask  # (shapes,): which are among the shapes that the model was fitted to
+    is_partial_scan: Mask  # (shapes,): which are partial scans, and so are predicted from their heights alone
     linear_log_likelihood: Array  # (shapes,): under the model's own linearisation
     percentile: Array  # (shapes,): of the distance among the left-out shapes', from 0 to 100
     distance: Array  # (shapes,): the Mahalanobis distance from the mean, over what is observed
@@ -50,7 +57,7 @@ class Assessment:
     patch_percentile: Array  # (shapes,): that of the worst local patch; NaN unless the landmarks span a surface
     patch_departure: Array  # (shapes, N): the z of the strongest patch about each point; NaN likewise
 
-    def of_atypicality(self, atypicality: Atypicality) -> Atypicality:
+    def calibrate_atypicality(self, atypicality: Atypicality) -> Atypicality:
         """Return the `atypicality` with calibrated percentiles, distances and local departures in place of its own.
 
         The results for patches are added, if there are any.
@@ -65,7 +72,7 @@ class Assessment:
             return calibrated
         return replace(calibrated, patch_percentile=self.patch_percentile, patch_departure=self.patch_departure)
 
-    def of_scores(self, scores: Scores) -> Scores:
+    def blend_imputations(self, scores: Scores) -> Scores:
         """Return the `scores` with their imputed landmarks replaced by a blend of the folds' and the bridges' own.
 
         The folds' imputation is linear, and the bridges' is nonlinear but has a Monte Carlo covariance V:
@@ -83,14 +90,14 @@ class Assessment:
         monte_carlo_covariance = scores.conditional_covariance / scores.ess[:, None, None, None]
 
         squared_difference = np.sum(difference**2, axis=(1, 2))
-        squared_error = diagonal(monte_carlo_covariance).sum((1, 2))
+        squared_error = diagonal_view(monte_carlo_covariance).sum((1, 2))
         squared_signal = np.maximum(squared_difference - squared_error, 0)
         signal_share = squared_signal / np.where(squared_difference, squared_difference, 1)
 
         log_odds = scores.log_likelihood - self.linear_log_likelihood
         nonlinear_probability = np.where(scores.bridges, expit(log_odds), 1)
 
-        weight = signal_share * nonlinear_probability * ~self.fitted * ~self.partial
+        weight = signal_share * nonlinear_probability * ~self.is_fitted * ~self.is_partial_scan
         weight = weight[:, None, None]
         return replace(
             scores,
@@ -99,7 +106,7 @@ class Assessment:
         )
 
 
-def assess(
+def assess_shapes(
     calibration: Calibration,
     model: Model,
     alignment: Alignment,
@@ -126,16 +133,16 @@ def assess(
     count, N, d = shapes.shape
 
     mean_shape = calibration.mean.mean(0).reshape(N, d)
-    surface = spanned(mean_shape, alignment.topology)
+    surface = landmark_surface(mean_shape, alignment.topology)
     patches = None if surface is None else Patches(surface)
 
     has_gaps = np.isnan(shapes.sum((1, 2)))
     are_scans = bool(registered) and surface is not None
 
     assessment = Assessment(
-        fitted=np.empty(count, bool),
-        partial=has_gaps & are_scans,
-        linear_log_likelihood=linearised_scores(model, sample.adjusted),
+        is_fitted=np.empty(count, bool),
+        is_partial_scan=has_gaps & are_scans,
+        linear_log_likelihood=linearised_log_likelihoods(model, sample.adjusted_shapes),
         percentile=np.empty(count),
         distance=np.empty(count),
         local_departure=np.full((count, N), np.nan),
@@ -153,8 +160,8 @@ def assess(
         patches=patches,
         assessment=assessment,
     )
-    groups = _group_by_gaps(shapes, assessment.partial)
-    list(pool.nearby().map(assessor.fill_rows, groups))  # The map is lazy, and the list runs it.
+    groups = _group_by_gaps(shapes, assessment.is_partial_scan)
+    list(pool.on_this_machine().map(assessor.fill_rows, groups))  # The map is lazy, and the list runs it.
     return assessment
 
 
@@ -164,7 +171,7 @@ def _group_by_gaps(shapes: Array, is_partial_scan: Mask) -> list[Indices]:
     Each partial scan is a group by itself, since it is observed along normals of its own.
     """
     groups: list[Indices] = []
-    for _, rows in patterns(shapes.reshape(len(shapes), -1)):
+    for _, rows in group_by_gaps(shapes.reshape(len(shapes), -1)):
         if is_partial_scan[rows[0]]:
             groups.extend(rows[:, None])
         else:
@@ -174,7 +181,7 @@ def _group_by_gaps(shapes: Array, is_partial_scan: Mask) -> list[Indices]:
 
 @dataclass(frozen=True)
 class _Assessor:
-    """The arguments of `assess`, with the `Assessment` whose rows are filled in, one group of shapes at a time."""
+    """Hold the arguments of `assess_shapes`, and the `Assessment` whose rows are filled in a group at a time."""
 
     calibration: Calibration
     model: Model
@@ -200,11 +207,11 @@ class _Assessor:
         shapes = self.sample.shapes[rows]
         observed = ~np.isnan(shapes[0, :, 0])
 
-        tolerance = _SAME_SCAN_TOLERANCE if self.registered else SAME
+        tolerance = _SAME_SCAN_TOLERANCE if self.registered else SAME_SHAPE_TOLERANCE
         training_index = _find_training_index(self.calibration, self.alignment, shapes, tolerance)
-        self.assessment.fitted[rows] = training_index >= 0
+        self.assessment.is_fitted[rows] = training_index >= 0
 
-        is_partial_scan = self.assessment.partial[rows[0]]
+        is_partial_scan = self.assessment.is_partial_scan[rows[0]]
         if not is_partial_scan:
             self._fill_from_landmarks(rows, observed, training_index)
         if self.patches:
@@ -234,34 +241,34 @@ class _Assessor:
         There is no need if nothing is hidden, if the shapes were not aligned, or if the pose is integrated out.
         """
         pose = self.model.pose
-        integrates_pose = pose and pose.removes
-        if observed.all() or not self.alignment.removes or integrates_pose:
+        integrates_pose = pose and pose.removed_pose
+        if observed.all() or not self.alignment.removed_pose or integrates_pose:
             return self.calibration
 
         shapes = self.calibration.shapes.copy()
         for shape in shapes:
             masked_shape = np.where(observed[:, None], shape, np.nan)
             if not np.isnan(masked_shape).all():
-                motion = self.alignment.motion(masked_shape)
+                motion = self.alignment.find_motion(masked_shape)
                 shape[:] = motion(shape)
         return replace(self.calibration, shapes=shapes)
 
     def _fill_from_heights(self, rows: Indices, observed: Mask, training_index: Indices, patches: Patches) -> None:
         """Fill in the results for patches. For a partial scan, fill in its distance and its missing part too."""
         shapes = self.sample.shapes[rows]
-        is_partial_scan = self.assessment.partial[rows[0]]
+        is_partial_scan = self.assessment.is_partial_scan[rows[0]]
         surface = patches.surface
 
         if is_partial_scan:
-            normals = seen_normals(surface, shapes[0])
+            normals = observed_normals(surface, shapes[0])
             calibration = self.partial_scan_calibration
         else:
             normals = surface.normals * observed[:, None]
             calibration = self.calibration
-        heights = Heights(calibration, normals, self.height_error)
+        heights = HeightObservations(calibration, normals, self.height_error)
         posterior = heights.condition(shapes, self.sample.x[rows])
 
-        fold_weights = self.calibration.shares(training_index)
+        fold_weights = self.calibration.fold_weights(training_index)
         percentiles, departures = patches.scan(posterior, fold_weights, training_index)
         self.assessment.patch_percentile[rows] = percentiles
         self.assessment.patch_departure[rows] = np.where(observed, departures, np.nan)
@@ -270,21 +277,23 @@ class _Assessor:
             self._fill_partial_scan(rows[0], surface, normals, posterior, training_index=training_index)
 
     def _fill_partial_scan(
-        self, row: int, surface: Surface, normals: Array, posterior: Conditioned, *, training_index: Indices
+        self, row: int, surface: Surface, normals: Array, posterior: HeightPosterior, *, training_index: Indices
     ) -> None:
         """Fill in one partial scan's distance, percentile and missing part, from the `posterior` given its heights."""
         assessment = self.assessment
         shape = self.sample.shapes[row]
-        fold_weights = self.calibration.shares(training_index)[:, 0]
+        fold_weights = self.calibration.fold_weights(training_index)[:, 0]
 
-        squared_distance = fold_weights @ posterior.given_squared[:, 0]
+        squared_distance = fold_weights @ posterior.squared_distances[:, 0]
         assessment.distance[row] = np.sqrt(squared_distance)
         assessment.percentile[row] = left_out_percentile(
-            np.log(squared_distance), np.log(posterior.left_out_squared), training_index[0]
+            np.log(squared_distance), np.log(posterior.left_out_squared_distances), training_index[0]
         )
 
         predicted_points = np.tensordot(fold_weights, posterior.mean[:, 0], 1)
-        assessment.conditional_mean[row] = onto_seen(surface.at(predicted_points), shape, normals)
+        assessment.conditional_mean[row] = snap_to_observed_surface(
+            surface.with_points(predicted_points), shape, normals
+        )
 
         hidden = np.isnan(shape[:, 0])
         covariance = np.tensordot(fold_weights, posterior.covariance, 1)

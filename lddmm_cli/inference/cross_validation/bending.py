@@ -12,7 +12,7 @@ from enum import Enum, auto
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.fields import Fields
+from ...core.fields import FrozenFields
 from ...core.integrator import Integrator
 from ...core.model import Model
 from ...core.parallel import Pool
@@ -23,7 +23,7 @@ from ..bridges.scores import BridgeOptions, score_chunks
 from ..bridges.weighted_moments import Scores
 from ..linear.distribution import ShapeDistribution
 from ..linear.drift import correct_template_for_drift
-from .folds import LeftOut
+from .folds import FoldModel
 
 # These limits keep the trial of the flow cheap. They are round numbers, not tuned.
 
@@ -56,14 +56,14 @@ def with_straight_modes(model: Model) -> Model:
         return model
 
     integrator = Integrator(model.with_smooth_modes())
-    fields_at_template = Fields(integrator, integrator.start[None])
+    fields_at_template = FrozenFields(integrator, integrator.start[None])
     mode_columns = fields_at_template.modes[0]  # (n, modes)
     return replace(model, straight_modes=mode_columns.T.reshape(-1, *model.template.shape))
 
 
 def choose_bending(
-    bent_folds: Sequence[LeftOut],
-    straight_folds: Sequence[LeftOut],
+    bent_folds: Sequence[FoldModel],
+    straight_folds: Sequence[FoldModel],
     sample: Sample,
     moves_template: bool,
     seed: int,
@@ -100,7 +100,7 @@ def choose_bending(
         flow_models = [bent_fold.model, with_straight_modes(straight_model)]
 
         linear = ShapeDistribution(replace(straight_model, linearised=True))
-        linear_scores = Scores.join(linear.score_chunks(left_out.adjusted))
+        linear_scores = Scores.join(linear.score_chunks(left_out.adjusted_shapes))
 
         gains = []
         for model in flow_models:
@@ -108,7 +108,7 @@ def choose_bending(
             gains.append(log_likelihoods - linear_scores.log_likelihood)
         return gains
 
-    gains_by_fold = pool.nearby().map(gains_in_fold, range(len(trial_rows)), "trying the flow")
+    gains_by_fold = pool.on_this_machine().map(gains_in_fold, range(len(trial_rows)), "trying the flow")
     gains_of_all, gains_of_layers = np.hstack(list(gains_by_fold))
 
     # First choose between the two simpler models.
@@ -122,7 +122,7 @@ def choose_bending(
 
     # Then see whether bending everything clearly beats that choice.
     subjects = sample.subjects[np.concatenate(trial_rows)]
-    if np.isfinite(further_gains).all() and MeanEstimate.of(further_gains, subjects).sign > 0:
+    if np.isfinite(further_gains).all() and MeanEstimate.of(further_gains, subjects).significant_sign > 0:
         return Bending.ALL
     return simpler_choice
 
@@ -132,7 +132,7 @@ def _flow_log_likelihoods(model: Model, left_out: Sample, *, moves_template: boo
     try:
         if moves_template:
             model = correct_template_for_drift(model)
-        chunks = score_chunks(model, left_out.adjusted, TRIAL_BRIDGES, seed, keys=left_out.keys)
+        chunks = score_chunks(model, left_out.adjusted_shapes, TRIAL_BRIDGES, seed, keys=left_out.random_keys)
         return Scores.join(chunks).log_likelihood
     except (ComputationError, np.linalg.LinAlgError):
         return np.full(len(left_out.shapes), np.nan)

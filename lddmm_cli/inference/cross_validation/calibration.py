@@ -18,17 +18,17 @@ from scipy.special import chdtri, stdtr
 
 from ...core.arrays import Array, Indices, Mask
 from ...core.model import Model
-from ..covariance.density import Conditional, Distances
-from ..covariance.linalg import blocks, mahalanobis, patterns
+from ..covariance.density import ConditionalGaussian, Distances
+from ..covariance.linalg import group_by_gaps, landmark_block_view, mahalanobis
 from ..covariance.matrices import Matrix
-from ..covariance.subspace import ObservedSubspace, nuisance_within
+from ..covariance.subspace import ObservedSubspace, find_hidden_nuisance
 
 # The most left-out shapes to rank among. A round number, not tuned: more would not sharpen a 5% tail.
 _MOST_REFERENCE_SHAPES = 500
 # In a percentile, the smooth curve counts for as much as the ranks of so many shapes. A round number, not tuned.
 _SMOOTHING_SHAPES = 20
 # A shape within this share of the data's spread from a fitted shape is that shape, perhaps rounded. A round number.
-SAME = 1e-3
+SAME_SHAPE_TOLERANCE = 1e-3
 # The probability at which the regions are calibrated: the conventional level.
 COVERAGE = 0.95
 
@@ -44,12 +44,12 @@ class Calibration:
     x: Array  # (fitted, k): the shapes' rows of the design
     effects: Array  # (folds, k, N, d): how far a unit of each column of the design moves the landmarks
 
-    def shift(self, fold: int, x: Array) -> Array:
+    def covariate_shift(self, fold: int, x: Array) -> Array:
         """Return `(shapes, n)`: how far the design's rows x `(shapes, k)` move each shape, by one fold's effects."""
         shifts = np.tensordot(x, self.effects[fold], 1)
         return shifts.reshape(len(x), self.mean.shape[1])
 
-    def shares(self, training_index: Indices) -> Array:
+    def fold_weights(self, training_index: Indices) -> Array:
         """Return `(folds, shapes)`: the weight of each fold's model in measuring each shape. Each column adds up to 1.
 
         `training_index` is each shape's position among the fitted shapes, or -1 for a new shape. A new shape is
@@ -97,13 +97,13 @@ class MaskedReference:
         self.tails = model.tails
         self.pose = model.pose
         self.d = model.template.shape[1]
-        self.dimensions = int(ObservedSubspace.complete(model).dimensions)  # Of a shape without gaps
-        self.sizes, self.misses = self._measure_left_out()
+        self.dimensions = int(ObservedSubspace.of_complete_shape(model).dimensions)  # Of a shape without gaps
+        self.log_distances, self.squared_errors = self._measure_left_out()
 
     @property
     def inflation(self) -> float:
         """Return the factor on a region's covariance that would have given the hidden landmarks their `COVERAGE`."""
-        return inflation_for(self.misses, self.d)
+        return coverage_inflation(self.squared_errors, self.d)
 
     def measure(self, shapes: Array, x: Array, training_index: Indices) -> ShapeMeasures:
         """Return the shapes' distances and local departures, and the predictions of their hidden landmarks.
@@ -112,7 +112,7 @@ class MaskedReference:
         `training_index` is -1, gets the mean of each measure over the folds. A fitted one gets its own fold's.
         """
         totals = [np.zeros(())] * len(ShapeMeasures._fields)
-        for fold, shape_weights in enumerate(self.calibration.shares(training_index)):
+        for fold, shape_weights in enumerate(self.calibration.fold_weights(training_index)):
             measures = self._measure_under_fold(fold, shapes, x)
             for index, measure in enumerate(measures):
                 # The transposes put the shapes' axis last, where their weights broadcast.
@@ -125,10 +125,10 @@ class MaskedReference:
         `own_index` is the shape's position among the fitted shapes, or -1. A shape is not compared with itself.
         """
         log_distance = self._log_distance_per_dimension(squared_distance, self.hidden)
-        return left_out_percentile(log_distance, self.sizes, own_index)
+        return left_out_percentile(log_distance, self.log_distances, own_index)
 
     def _measure_left_out(self) -> tuple[Array, Array]:
-        """Return `sizes` and `misses`, from evenly spaced fitted shapes, each under the fold that left it out."""
+        """Return `sizes` and `squared_errors` of evenly spaced fitted shapes, each under its left-out fold."""
         calibration = self.calibration
         count = len(calibration.shapes)
         y = calibration.shapes.reshape(count, -1)
@@ -139,9 +139,9 @@ class MaskedReference:
         squared_errors = [np.empty(0)]
         for fold in range(len(calibration.mean)):
             members = np.flatnonzero(is_reference & (calibration.fold == fold))
-            adjusted = y[members] - calibration.shift(fold, calibration.x[members])
+            adjusted = y[members] - calibration.covariate_shift(fold, calibration.x[members])
 
-            for present, rows in patterns(adjusted):
+            for present, rows in group_by_gaps(adjusted):
                 unobserved = self.hidden | ~present
                 if self._observed_dimensions(unobserved) <= 0:
                     continue
@@ -162,11 +162,11 @@ class MaskedReference:
         sqrt((P r)_i^T P_ii^-1 (P r)_i).
         """
         mean = self.calibration.mean[fold]
-        shift = self.calibration.shift(fold, x)
+        shift = self.calibration.covariate_shift(fold, x)
         y = shapes.reshape(len(shapes), -1) - shift
         prediction = self._predict(fold, y, self.hidden)
 
-        precision = Conditional(self.calibration.precision[fold], self.hidden, self.pose).marginal_precision()
+        precision = ConditionalGaussian(self.calibration.precision[fold], self.hidden, self.pose).marginal_precision()
         precision_residuals = np.nan_to_num(y - mean) @ precision
         local_departure = mahalanobis(precision_residuals.reshape(shapes.shape), precision.landmark_blocks(self.d))
         hidden_landmarks = self.hidden[:: self.d]
@@ -190,7 +190,7 @@ class MaskedReference:
         """
         precision = self.calibration.precision[fold]
         residuals = np.nan_to_num(y - self.calibration.mean[fold])
-        hidden_covariance = Conditional(precision, hidden, self.pose).covariance
+        hidden_covariance = ConditionalGaussian(precision, hidden, self.pose).covariance
 
         precision_residuals = residuals @ precision
         error = precision_residuals[:, hidden] @ hidden_covariance
@@ -201,7 +201,7 @@ class MaskedReference:
         unused_log_det = np.zeros(len(y))
         dimensions = np.full(len(y), self._observed_dimensions(hidden))
         tail_factor = Distances(squared_distance, unused_log_det, dimensions).mean_factor(self.tails)
-        covariance = tail_factor[:, None, None, None] * blocks(hidden_covariance, self.d)
+        covariance = tail_factor[:, None, None, None] * landmark_block_view(hidden_covariance, self.d)
         return _FoldPrediction(squared_distance, error.reshape(covariance.shape[:-1]), covariance)
 
     def _observed_dimensions(self, hidden: Mask) -> int:
@@ -209,7 +209,7 @@ class MaskedReference:
 
         A nuisance direction that moves only hidden coordinates, like a lost slider's, had been taken off already.
         """
-        hidden_nuisance_directions = nuisance_within(hidden, self.pose).shape[1]
+        hidden_nuisance_directions = find_hidden_nuisance(hidden, self.pose).shape[1]
         return self.dimensions - int(hidden.sum()) + hidden_nuisance_directions
 
     def _log_distance_per_dimension(self, squared_distance: Array, hidden: Mask) -> Array:
@@ -258,7 +258,7 @@ def percentile_among(values: Array, reference: Array, smoothing: int = _SMOOTHIN
     return 100 * (n * rank + smoothing * forecast) / (n + smoothing)
 
 
-def inflation_for(squared_errors: Array, d: int) -> float:
+def coverage_inflation(squared_errors: Array, d: int) -> float:
     """Return the factor on the regions' covariance with which they would have held `COVERAGE` of some landmarks.
 
     `squared_errors` are the squared Mahalanobis distances of those landmarks from their predictions, in d dimensions.

@@ -24,10 +24,10 @@ from ...shapes.alignment.mirror import WHOLE, Mirror
 from ...shapes.alignment.procrustes import Alignment
 from ..covariance.density import precision_residuals
 from ..covariance.eigen import leading_eigenpairs
-from ..covariance.linalg import diagonal
+from ..covariance.linalg import diagonal_view
 from ..covariance.subspace import ObservedSubspace
 from ..linear.frozen import field_covariances
-from ..linear.linearised import linearised
+from ..linear.linearised import linearise_model
 from ..parameters.kind import Key
 from .covariances import Covariances, FullCovariances, LowRankCovariances
 from .kinds import VarianceComponent, even_noise, layer_noise, sample_modes, white_error
@@ -67,45 +67,45 @@ class VarianceComponents:
 
     def __init__(self, model: Model, residuals: Array, most_modes: int) -> None:
         self.model = model
-        self.linear = linearised(Integrator(model))
+        self.linear = linearise_model(Integrator(model))
         components = self._build_components(residuals, most_modes)
 
         no_noise = np.zeros((model.noise_size, 0))
-        roots = [no_noise if component.noise is None else component.noise for component in components]
-        self.basis = _leading_eigenvectors(np.hstack(roots), most_modes)
+        roots = [no_noise if component.noise_root is None else component.noise_root for component in components]
+        self.mode_basis = _leading_eigenvectors(np.hstack(roots), most_modes)
 
-        roots_in_basis = [self.basis.T @ root for root in roots]
-        self.modes = np.array([root @ root.T for root in roots_in_basis])
-        self.components = [component._replace(noise=None) for component in components]
+        roots_in_basis = [self.mode_basis.T @ root for root in roots]
+        self.mode_covariances = np.array([root @ root.T for root in roots_in_basis])
+        self.components = [component._replace(noise_root=None) for component in components]
 
     @property
-    def fitted(self) -> Array:
+    def fitted_weights(self) -> Array:
         """Return `(components,)`: the weights that give back the model of layers, as it was fitted."""
-        return np.array([component.fitted for component in self.components])
+        return np.array([component.fitted_weight for component in self.components])
 
     @property
     def has_modes(self) -> Mask:
         """Return `(components,)`: which of the components are made of modes."""
-        return np.array([covariance.any() for covariance in self.modes])
+        return np.array([covariance.any() for covariance in self.mode_covariances])
 
     def take(self, selection: Mask) -> "VarianceComponents":
         """Return a copy with only the components for which `selection` is true."""
         subset = copy(self)
         subset.components = list(compress(self.components, selection))
-        subset.modes = self.modes[selection]
+        subset.mode_covariances = self.mode_covariances[selection]
         return subset
 
-    def with_modes(self, mode_covariances: Array) -> "VarianceComponents":
+    def with_mode_components(self, mode_covariances: Array) -> "VarianceComponents":
         """Return a copy in which new components replace all those that are made of modes.
 
         There is one for each of the `mode_covariances` `(count, k, k)`, which are in the modes' basis. They come last.
         """
         result = self.take(~self.has_modes)
         result.components += [VarianceComponent(f"modes {index}") for index in range(len(mode_covariances))]
-        result.modes = np.concatenate([result.modes, mode_covariances])
+        result.mode_covariances = np.concatenate([result.mode_covariances, mode_covariances])
         return result
 
-    def free(self, estimated: Collection[Key], reweighs: bool, adds: bool) -> Mask:
+    def adjustable_mask(self, estimated: Collection[Key], reweighs: bool, adds: bool) -> Mask:
         """Return `(components,)`: which components' weights may change.
 
         A weight may change only if all the parameters that it would alter are `estimated`. Beyond that, the components
@@ -113,8 +113,8 @@ class VarianceComponents:
         """
         is_free = []
         for component in self.components:
-            is_allowed = reweighs if component.fitted else adds
-            is_free.append(is_allowed and set(component.changes) <= set(estimated))
+            is_allowed = reweighs if component.fitted_weight else adds
+            is_free.append(is_allowed and set(component.parameters) <= set(estimated))
         return np.array(is_free)
 
     def covariances(self) -> Covariances:
@@ -125,13 +125,13 @@ class VarianceComponents:
         U is the shape's response to a unit vector of each field, and F_c the block diagonal covariance of those
         vectors. B is the modes' basis, M_c the component's covariance in it, and e_c its variance of the error.
         """
-        mode_responses = self.linear.push(self.basis) * np.sqrt(self.linear.dt)[:, None, None]  # (steps, n, k)
-        error_variances = np.array([component.error for component in self.components])
-        if self.linear.low_rank:
+        mode_responses = self.linear.push(self.mode_basis) * np.sqrt(self.linear.dt)[:, None, None]  # (steps, n, k)
+        error_variances = np.array([component.error_variance for component in self.components])
+        if self.linear.is_low_rank:
             return self._low_rank_covariances(mode_responses, error_variances)
         return self._full_covariances(mode_responses, error_variances)
 
-    def mixed(self, weights: Array) -> Model:
+    def build_model(self, weights: Array) -> Model:
         """Return the model whose linearised covariance is sum_c weights[c] C_c.
 
         It has new amplitudes, modes and `observation_sd`. All else is as in the model of layers.
@@ -147,7 +147,7 @@ class VarianceComponents:
                     contributions.append(weight * component.fields[index])
             layers.append(_reweigh_layer(layer, np.sum(contributions, axis=0)))
 
-        error_variance = sum(weight * component.error for weight, component in terms)
+        error_variance = sum(weight * component.error_variance for weight, component in terms)
         return replace(self.model, layers=tuple(layers), observation_sd=float(np.sqrt(error_variance)))
 
     def _build_components(self, residuals: Array, most_modes: int) -> list[VarianceComponent]:
@@ -165,7 +165,7 @@ class VarianceComponents:
         if most_modes and isinstance(pose, Alignment) and pose.mirror and pose.part == WHOLE:
             symmetric_modes = self._symmetric_modes(pose.mirror, most_modes)
             symmetric_noise = self._most_likely_noise(symmetric_modes)
-            components.append(VarianceComponent("symmetric", noise=symmetric_noise.T))
+            components.append(VarianceComponent("symmetric", noise_root=symmetric_noise.T))
         return components
 
     def _most_likely_noise(self, residuals: Array) -> Array:
@@ -180,10 +180,10 @@ class VarianceComponents:
         zero_mean = np.zeros(residuals.shape[1])
         forces = precision_residuals(residuals, zero_mean, C, pose)
 
-        if pose and pose.removes:
+        if pose and pose.removed_pose:
             # A mode that also turned or stretched the whole shape would bend it, once it is aligned again. So fill the
             # residuals' gaps, take out their pose, and explain them again with nothing but translation left free.
-            completed = ObservedSubspace.complete(self.model).project(C @ forces.T).T
+            completed = ObservedSubspace.of_complete_shape(self.model).project(C @ forces.T).T
             translation = Alignment("translation", pose.reference)
             forces = precision_residuals(completed, zero_mean, C, translation)
 
@@ -195,12 +195,12 @@ class VarianceComponents:
 
         Each is one standard deviation long. They tie each landmark to its partner on the other side.
         """
-        subspace = ObservedSubspace.complete(self.model)
+        subspace = ObservedSubspace.of_complete_shape(self.model)
         N, d = self.model.template.shape
 
         def symmetric_part(columns: Array) -> Array:
             moves = columns.T.reshape(-1, N, d)
-            mirror_images = mirror.of_moves(moves).reshape(-1, N * d).T
+            mirror_images = mirror.reflect_displacements(moves).reshape(-1, N * d).T
             return subspace.project(columns + mirror_images) / 2
 
         def times_symmetric_covariance(columns: Array) -> Array:
@@ -224,8 +224,8 @@ class VarianceComponents:
         smooth_covariances = [np.zeros((len(self.components), 0, d, d))]
         for index, layer in enumerate(self.model.layers):
             covariances = self._field_covariances(index)
-            if layer.pointwise:
-                pointwise_blocks.append(layer.height**2 * time * covariances)
+            if layer.is_pointwise:
+                pointwise_blocks.append(layer.kernel_peak**2 * time * covariances)
             else:
                 layer_kernels, _ = self.linear.kernels(index)
                 kernels.append(layer_kernels)
@@ -238,13 +238,13 @@ class VarianceComponents:
             kernels=np.hstack(kernels),
             smooth=np.hstack(smooth_covariances),
             directions=mode_responses[0],
-            modes=self.modes,
+            modes=self.mode_covariances,
         )
 
     def _full_covariances(self, mode_responses: Array, error_variances: Array) -> FullCovariances:
         """Return the `covariances` as plain matrices: the modes' and the error's part, and then each layer's."""
         N, d = self.model.template.shape
-        mode_terms = (response @ self.modes @ response.T for response in mode_responses)
+        mode_terms = (response @ self.mode_covariances @ response.T for response in mode_responses)
         totals = sum(mode_terms) + np.multiply.outer(error_variances, np.eye(N * d))
 
         for layer_index, layer in enumerate(self.model.layers):
@@ -263,9 +263,9 @@ class VarianceComponents:
 
         Each is one standard deviation long.
         """
-        variances, directions = np.linalg.eigh(np.tensordot(weights, self.modes, 1))
+        variances, directions = np.linalg.eigh(np.tensordot(weights, self.mode_covariances, 1))
         leading = _largest_first(variances, _NEGLIGIBLE_MODE_VARIANCE)
-        modes = (self.basis @ directions[:, leading] * np.sqrt(variances[leading])).T
+        modes = (self.mode_basis @ directions[:, leading] * np.sqrt(variances[leading])).T
         modes *= np.sign(modes.sum(1, keepdims=True))  # An eigenvector's sign is arbitrary.
         return modes
 
@@ -313,12 +313,12 @@ def _with_field_covariances(layer: Layer, covariances: Array) -> Layer:
 
     is_eulerian = layer.centres is not None
     if is_eulerian:
-        old_variances = np.maximum(diagonal(old_covariances).sum(1), 1e-300)
-        variance_ratios = diagonal(covariances).sum(1) / old_variances
+        old_variances = np.maximum(diagonal_view(old_covariances).sum(1), 1e-300)
+        variance_ratios = diagonal_view(covariances).sum(1) / old_variances
         amplitudes = np.sqrt(variance_ratios)[:, None] * layer.amplitudes
-    elif layer.oriented:
+    elif layer.is_oriented:
         variances, axes = np.linalg.eigh(covariances)
         amplitudes = (axes * np.sqrt(np.abs(variances))[:, None]) @ axes.mT
     else:
-        amplitudes = np.sqrt(diagonal(covariances))
+        amplitudes = np.sqrt(diagonal_view(covariances))
     return replace(layer, amplitudes=amplitudes)

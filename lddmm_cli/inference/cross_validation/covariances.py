@@ -19,7 +19,7 @@ class FullCovariances(NamedTuple):
 
     arrays: Array  # (components, n, n)
 
-    def weighted(self, weights: Array) -> FullMatrix:
+    def weighted_sum(self, weights: Array) -> FullMatrix:
         """Return the total covariance, sum_c weights[c] C_c."""
         return FullMatrix(np.tensordot(weights, self.arrays, 1))
 
@@ -27,7 +27,7 @@ class FullCovariances(NamedTuple):
         """Return `(shapes, n, components)`: the product C_c v of each covariance with each vector `(shapes, n)`."""
         return np.tensordot(vectors, self.arrays, (1, 2)).mT
 
-    def inner(self, matrix: Matrix) -> Array:
+    def frobenius_products(self, matrix: Matrix) -> Array:
         """Return `(components,)`: the Frobenius product trace(C_c M) of each covariance with a symmetric matrix M."""
         return np.tensordot(self.arrays, matrix.to_array(), 2)
 
@@ -48,7 +48,7 @@ class LowRankCovariances(NamedTuple):
     directions: Array  # (n, k): how each vector of the modes' basis moves the shape
     modes: Array  # (components, k, k): the covariance in that basis
 
-    def weighted(self, weights: Array) -> BlockPlusLowRank:
+    def weighted_sum(self, weights: Array) -> BlockPlusLowRank:
         """Return the total covariance, sum_c weights[c] C_c."""
         landmark_blocks = np.tensordot(weights, self.own, 1)
         field_covariances = np.tensordot(weights, self.smooth, 1)
@@ -56,7 +56,7 @@ class LowRankCovariances(NamedTuple):
 
         field_root = fields.times_blocks(self.kernels, symmetric_root(field_covariances))
         mode_root = self.directions @ symmetric_root(mode_covariance)
-        return BlockPlusLowRank.of(landmark_blocks, np.hstack([field_root, mode_root]))
+        return BlockPlusLowRank.from_blocks(landmark_blocks, np.hstack([field_root, mode_root]))
 
     def times(self, vectors: Array) -> Array:
         """Return `(shapes, n, components)`: the product C_c v of each covariance with each vector `(shapes, n)`."""
@@ -74,7 +74,7 @@ class LowRankCovariances(NamedTuple):
             )
         return np.transpose(products)
 
-    def inner(self, matrix: Matrix) -> Array:
+    def frobenius_products(self, matrix: Matrix) -> Array:
         """Return `(components,)`: the Frobenius product trace(C_c M) of each covariance with a symmetric matrix M.
 
         M must be a `BlockPlusLowRank`, as the precision of any weighted sum of these covariances is.
@@ -83,7 +83,7 @@ class LowRankCovariances(NamedTuple):
         d = self.own.shape[-1]
         landmark_term = np.tensordot(self.own, low_rank.landmark_blocks(d), 3)
         field_term = np.tensordot(self.smooth, fields.gram_blocks(self.kernels, low_rank), 3)
-        mode_term = np.tensordot(self.modes, low_rank.between(self.directions), 2)
+        mode_term = np.tensordot(self.modes, low_rank.quadratic_form(self.directions), 2)
         return landmark_term + field_term + mode_term
 
 

@@ -16,17 +16,17 @@ import numpy as np
 
 from ...core.arrays import Array, Indices, Mask
 from ...core.model import Model
-from ...core.parallel import Purpose, stream
+from ...core.parallel import Purpose, random_stream
 from ...core.pose import Pose
 from ...stats.sample import Sample
-from ..covariance.density import Conditional, Distances, lacking_error
-from ..covariance.linalg import patterns
+from ..covariance.density import ConditionalGaussian, Distances, white_noise_deficit
+from ..covariance.linalg import group_by_gaps
 from ..covariance.matrices import Matrix
 from ..covariance.subspace import ObservedSubspace
-from ..linear.linearised import linearised
+from ..linear.linearised import linearise_model
 from ..linear.posterior import LinearPosterior
 from ..linear.refits import Refitter
-from ..linear.scoring import ROUGH_GAIN, fisher_scoring
+from ..linear.scoring import ROUGH_LEAST_GAIN, fisher_scoring
 from ..parameters.start import TEMPLATE
 from ..parameters.vector import Parameters
 from .components import VarianceComponents
@@ -34,7 +34,7 @@ from .covariances import Covariances
 from .weights import Derivatives, average_information
 
 # The number of folds: the conventional ten.
-FOLDS = 10
+FOLD_COUNT = 10
 # Quasi-Newton steps in a fold's fit. From the fit to all the shapes, these are enough to forget a tenth of them.
 _REFIT_STEPS = 5
 # A bound on the iterations of the linearised fit to all the shapes. A round number, not tuned.
@@ -71,14 +71,14 @@ class ShapeFold:
 
         The pose is integrated out of both, so the precision is zero along it.
         """
-        covariance = self.covariances.weighted(weights)
+        covariance = self.covariances.weighted_sum(weights)
         return covariance.observed_precision(self.subspace)
 
-    def groups(self, weights: Array) -> Iterator[ResidualGroup]:
+    def residual_groups(self, weights: Array) -> Iterator[ResidualGroup]:
         """Yield the left-out shapes' precision residuals and distances under these weights, by pattern of gaps."""
         complete_precision, complete_log_det = self.precision(weights)
-        for present, rows in patterns(self.left_out):
-            missing_part = Conditional(complete_precision, ~present, self.pose)
+        for present, rows in group_by_gaps(self.left_out):
+            missing_part = ConditionalGaussian(complete_precision, ~present, self.pose)
             precision = missing_part.marginal_precision()
             log_det = complete_log_det - missing_part.log_det
             dimensions = self.subspace.dimensions - missing_part.dimensions
@@ -91,15 +91,15 @@ class ShapeFold:
             distances = Distances(squared_distances, ones * log_det, ones * dimensions)
             yield ResidualGroup(rows, precision, precision_residuals, distances)
 
-    def lacking_error(self, weights: Array, noise: Array) -> Array:
+    def noise_deficit_sums(self, weights: Array, noise: Array) -> Array:
         """Return two sums whose ratio is the variance of the white noise that the left-out shapes lack, by the model.
 
         The first is trace(P) - |P r|^2, summed over the shapes' residuals r. The second is the sum of |P e|^2 over the
         rows e of the standard normal `noise` `(shapes, n)`, and estimates the sum of trace(P^2).
         """
         sums = []
-        for group in self.groups(weights):
-            sums.append(lacking_error(group.precision, group.precision_residuals, noise[group.rows]))
+        for group in self.residual_groups(weights):
+            sums.append(white_noise_deficit(group.precision, group.precision_residuals, noise[group.rows]))
         return np.sum(sums, 0)
 
     def scores_along(self, axes: Array, weights: Array) -> Array:
@@ -110,8 +110,8 @@ class ShapeFold:
         """
         residuals = self.left_out - self.mean
         if np.isnan(residuals).any():
-            covariance = self.covariances.weighted(weights)
-            precision_residuals = np.vstack([group.precision_residuals for group in self.groups(weights)])
+            covariance = self.covariances.weighted_sum(weights)
+            precision_residuals = np.vstack([group.precision_residuals for group in self.residual_groups(weights)])
             residuals = precision_residuals @ covariance
         return residuals @ axes
 
@@ -125,7 +125,7 @@ class ShapeFold:
 
         The information is that of `average_information` (Gilmour, Thompson and Cullis, 1995).
         """
-        return Derivatives.sum([self._group_derivatives(group, tails) for group in self.groups(weights)])
+        return Derivatives.sum([self._group_derivatives(group, tails) for group in self.residual_groups(weights)])
 
     def _group_derivatives(self, group: ResidualGroup, tails: float) -> Derivatives:
         """Return the `derivatives` for the shapes with one pattern of gaps, in the notation of that method."""
@@ -135,7 +135,7 @@ class ShapeFold:
         Ca = self.covariances.times(a)  # (shapes, n, components)
 
         quadratic_terms = np.tensordot(a, Ca, 2)
-        trace_terms = count * self.covariances.inner(group.precision)
+        trace_terms = count * self.covariances.frobenius_products(group.precision)
         gradient = (quadratic_terms - trace_terms) / 2
 
         # The precision multiplies rows, so the components' axis goes first and then back again.
@@ -145,7 +145,7 @@ class ShapeFold:
         return Derivatives(group.distances, gradient, information)
 
 
-class LeftOut(NamedTuple):
+class FoldModel(NamedTuple):
     """A model as it would have been fitted without some of a sample's shapes or subjects."""
 
     model: Model
@@ -158,12 +158,12 @@ def assign_folds(subjects: Indices, seed: int) -> Indices:
 
     `subjects` numbers each shape's subject from 0. The subjects are dealt out evenly, in an order that the seed fixes.
     """
-    rng = stream(seed, Purpose.FOLDS)
+    rng = random_stream(seed, Purpose.FOLDS)
     place_of_subject = rng.permutation(subjects.max() + 1)
-    return place_of_subject[subjects] % FOLDS
+    return place_of_subject[subjects] % FOLD_COUNT
 
 
-class Refits:
+class FoldFitter:
     """A fit of some `parameters` to a `sample`, from which to find how it would have changed without some shapes.
 
     The change is that of the linearised fit, which stands in for the nonlinear one. Each fold's variance components
@@ -183,34 +183,36 @@ class Refits:
         self.sample = sample
         self.most_modes = most_modes
 
-        y = sample.adjusted.reshape(len(sample.shapes), -1)
+        y = sample.adjusted_shapes.reshape(len(sample.shapes), -1)
         posterior = LinearPosterior(parameters, y)
-        self.centred = parameters.vector(parameters.base)
-        self.linear = fisher_scoring(posterior, self.centred, _MOST_SCORING_ITERATIONS, ROUGH_GAIN).theta
+        self.centred_theta = parameters.vector(parameters.base)
+        self.linear_theta = fisher_scoring(
+            posterior, self.centred_theta, _MOST_SCORING_ITERATIONS, ROUGH_LEAST_GAIN
+        ).theta
 
         template_entries = parameters.slices.get(TEMPLATE)
         if template_entries:
-            self.centred[template_entries] = self.linear[template_entries]
-        self._refitter = Refitter(posterior, self.linear)
+            self.centred_theta[template_entries] = self.linear_theta[template_entries]
+        self._refitter = Refitter(posterior, self.linear_theta)
 
-    def mean(self, theta: Array) -> Array:
+    def mean_at(self, theta: Array) -> Array:
         """Return `(n,)`: the linearised model's mean shape at the parameters theta, where its noise-free path ends."""
-        return linearised(self.parameters.integrator(theta)).endpoint
+        return linearise_model(self.parameters.integrator(theta)).endpoint
 
-    def fold(self, left_out: Mask) -> tuple[VarianceComponents, ShapeFold]:
+    def fit_without(self, left_out: Mask) -> tuple[VarianceComponents, ShapeFold]:
         """Fit the effects, the layers, the mean and the modes again, without the shapes that `left_out` marks.
 
         Return the variance components of that fit, and the fold on which their weights can be judged.
         """
         parameters = self.parameters
-        effects = self.sample.take(~left_out).regressed().effects
-        y = replace(self.sample, effects=effects).adjusted.reshape(len(left_out), -1)
+        effects = self.sample.take(~left_out).with_fitted_effects().effects
+        y = replace(self.sample, effects=effects).adjusted_shapes.reshape(len(left_out), -1)
         training_shapes = y[~left_out]
 
         linear_theta = self._refitter.refit(training_shapes, _REFIT_STEPS)
-        theta = self.centred + linear_theta - self.linear
+        theta = self.centred_theta + linear_theta - self.linear_theta
         model = parameters.model(np.clip(theta, parameters.lower, parameters.upper))
-        mean = self.mean(linear_theta)
+        mean = self.mean_at(linear_theta)
 
         components = VarianceComponents(model, training_shapes - mean, self.most_modes)
         fold = ShapeFold(

@@ -24,7 +24,7 @@ from ...core.arrays import Array, Mask
 from ...shapes.surfaces.surface import Surface
 from ..covariance.linalg import mahalanobis
 from ..covariance.matrices import BlockPlusLowRank, Matrix
-from .calibration import Calibration, inflation_for
+from .calibration import Calibration, coverage_inflation
 
 # How many principal components of the training shapes are added to a fold's covariance. A round number.
 _SAMPLE_COMPONENTS = 20
@@ -36,20 +36,21 @@ _JITTER = 1e-8
 
 
 @dataclass(frozen=True)
-class Conditioned:
+class HeightPosterior:
     """The folds' Gaussian models, conditioned on the heights h of the fitted shapes and of some shapes to assess.
 
     Each fitted shape is conditioned under the fold that left it out, and each assessed shape under every fold. S is
     the covariance of the heights.
     """
 
-    left_out: Array  # (fitted, N): the fitted shapes' precision residuals, S^-1 h
-    left_out_squared: Array  # (fitted,): their squared Mahalanobis distances, h^T S^-1 h
-    given: Array  # (folds, shapes, N): the assessed shapes' precision residuals
-    given_squared: Array  # (folds, shapes): their squared Mahalanobis distances
+    left_out_residuals: Array  # (fitted, N): the fitted shapes' precision residuals, S^-1 h
+    left_out_squared_distances: Array  # (fitted,): their squared Mahalanobis distances, h^T S^-1 h
+    residuals: Array  # (folds, shapes, N): the assessed shapes' precision residuals
+    squared_distances: Array  # (folds, shapes): their squared Mahalanobis distances
     mean: Array  # (folds, shapes, N, d): their posterior means
     covariance: Array  # (folds, N, d, d): each point's posterior covariance, calibrated on the points that are hidden
-    information: Callable[[Array], Array]  # For each column p of an `(N, columns)` array, the variance of p^T S^-1 h
+    # For each column p of an `(N, columns)` array, the variance of p^T S^-1 h
+    score_variances: Callable[[Array], Array]
 
 
 class _FoldPosterior(NamedTuple):
@@ -62,7 +63,7 @@ class _FoldPosterior(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Heights:
+class HeightObservations:
     """A way of observing shapes: by their heights along some normals, each with an independent Gaussian error."""
 
     calibration: Calibration  # The folds' models, which are the priors
@@ -70,11 +71,11 @@ class Heights:
     sd: float  # The standard deviation of a height's error
 
     @cached_property
-    def seen(self) -> Mask:
+    def is_observed(self) -> Mask:
         """Return `(N,)`: the points whose heights are observed."""
         return np.asarray(self.normals.any(1))
 
-    def condition(self, shapes: Array, x: Array) -> Conditioned:
+    def condition(self, shapes: Array, x: Array) -> HeightPosterior:
         """Condition each fold's model on the heights of the `shapes`, and on those of its own left-out shapes.
 
         The `shapes` are `(shapes, N, d)`, and x `(shapes, k)` are their rows of the design. With the fold's precision
@@ -88,8 +89,8 @@ class Heights:
         """
         calibration = self.calibration
         N, d = self.normals.shape
-        hidden = ~self.seen
-        height_precision = BlockPlusLowRank.of(self.normals[:, :, None] * self.normals[:, None] / self.sd**2)
+        hidden = ~self.is_observed
+        height_precision = BlockPlusLowRank.from_blocks(self.normals[:, :, None] * self.normals[:, None] / self.sd**2)
 
         left_out_residuals = np.empty((len(calibration.fold), N))
         left_out_squared_distances = np.empty(len(calibration.fold))
@@ -110,7 +111,7 @@ class Heights:
             assessed = slice(in_fold.sum(), None)
             all_shapes = np.concatenate([calibration.shapes[in_fold], shapes])
             all_x = np.vstack([calibration.x[in_fold], x])
-            prior_means = calibration.mean[fold] + calibration.shift(fold, all_x)
+            prior_means = calibration.mean[fold] + calibration.covariate_shift(fold, all_x)
             posterior = self._condition_under_fold(all_shapes, prior_means, height_precision, posterior_covariance)
 
             left_out_residuals[in_fold] = posterior.precision_residuals[left_out]
@@ -123,15 +124,15 @@ class Heights:
             means.append(posterior.means[assessed])
             covariances.append(point_covariances)
 
-        return Conditioned(
-            left_out=left_out_residuals,
-            left_out_squared=left_out_squared_distances,
-            given=np.array(residuals),
-            given_squared=np.array(squared_distances),
+        return HeightPosterior(
+            left_out_residuals=left_out_residuals,
+            left_out_squared_distances=left_out_squared_distances,
+            residuals=np.array(residuals),
+            squared_distances=np.array(squared_distances),
             mean=np.array(means),
             covariance=np.array(covariances) * _widening(np.concatenate(squared_errors), d),
             # The folds differ little in these variances, so the last fold stands for all.
-            information=partial(self._score_variances, posterior_covariance),
+            score_variances=partial(self._score_variances, posterior_covariance),
         )
 
     def _condition_under_fold(
@@ -170,7 +171,7 @@ def _widening(squared_errors: Array, d: int) -> float:
     factor is at least 1.
     """
     known_errors = squared_errors[~np.isnan(squared_errors)]
-    return max(inflation_for(known_errors, d), 1)
+    return max(coverage_inflation(known_errors, d), 1)
 
 
 def with_sample_covariance(calibration: Calibration) -> Calibration:
@@ -186,7 +187,7 @@ def with_sample_covariance(calibration: Calibration) -> Calibration:
     precisions = []
     for fold, precision in enumerate(calibration.precision):
         is_training = calibration.fold != fold
-        residuals = np.nan_to_num(y - calibration.mean[fold] - calibration.shift(fold, calibration.x))
+        residuals = np.nan_to_num(y - calibration.mean[fold] - calibration.covariate_shift(fold, calibration.x))
         residuals = residuals[is_training] / np.sqrt(np.sum(is_training) - 1)
 
         _, eigenvectors = np.linalg.eigh(residuals @ residuals.T)
@@ -198,7 +199,7 @@ def with_sample_covariance(calibration: Calibration) -> Calibration:
     return replace(calibration, precision=precisions)
 
 
-def seen_normals(template: Surface, shape: Array) -> Array:
+def observed_normals(template: Surface, shape: Array) -> Array:
     """Return `(N, d)`: the unit normals of a `shape` with gaps, whose points are joined by the `template`'s cells.
 
     The normal is zero at a point that belongs to no cell with all its corners present.
@@ -208,7 +209,7 @@ def seen_normals(template: Surface, shape: Array) -> Array:
     return observed_surface.normals
 
 
-def onto_seen(predicted: Surface, shape: Array, normals: Array) -> Array:
+def snap_to_observed_surface(predicted: Surface, shape: Array, normals: Array) -> Array:
     """Return the `predicted` surface's points `(N, d)`, with those that were observed put back on the partial `shape`.
 
     `normals` `(N, d)` are the shape's own, and zero where it was not observed. A prediction lets the observed points

@@ -18,11 +18,11 @@ from scipy.spatial.distance import cdist
 
 from ...core.arrays import Array
 from ...core.model import Model, radius
-from ..hosts import well_spread
+from ..hosts import choose_spread_landmarks
 from ..linear.frozen import field_covariances
 from ..parameters.kind import Key
 from ..parameters.lengths import OBSERVATION_SD
-from ..parameters.vector import keys
+from ..parameters.vector import parameter_keys
 
 # With the next two values, the taper's root is good to about 1e-4.
 # The farthest that a field may be from a host of Nystrom's approximation, as a share of the taper's width.
@@ -40,15 +40,15 @@ class VarianceComponent(NamedTuple):
 
     name: str
     # The parameters that its weight changes. The weight is held unless all of them are estimated.
-    changes: Sequence[Key] = ()
+    parameters: Sequence[Key] = ()
     # Its weight in the model of layers alone: 1 for a part of that model, and 0 for an addition to it.
-    fitted: float = 0.0
+    fitted_weight: float = 0.0
     # By the index of each layer that it adds to, the covariance `(J, d, d)` of each of the J fields' vectors.
     fields: Mapping[int, Array] = {}
     # A root R `(m, columns)` of a covariance R R^T of the driving noise, from which modes are made.
-    noise: Array | None = None
+    noise_root: Array | None = None
     # The variance of the observation error in each coordinate.
-    error: float = 0.0
+    error_variance: float = 0.0
 
 
 def layer_noise(model: Model, z: Array) -> Iterator[VarianceComponent]:
@@ -56,8 +56,8 @@ def layer_noise(model: Model, z: Array) -> Iterator[VarianceComponent]:
     for index, layer in enumerate(model.layers):
         yield VarianceComponent(
             f"layer {index}",
-            changes=[Key("amplitudes", index)],
-            fitted=1.0,
+            parameters=[Key("amplitudes", index)],
+            fitted_weight=1.0,
             fields={index: field_covariances(layer)},
         )
 
@@ -75,7 +75,7 @@ def even_noise(model: Model, z: Array) -> Iterator[VarianceComponent]:
         if is_lagrangian and not layer.measured:
             mean_variance = np.sum(layer.amplitudes**2) / layer.noise_size
             fields[index] = np.tile(mean_variance * identity, (len(layer.amplitudes), 1, 1))
-    yield VarianceComponent("even", changes=keys(model, ["amplitudes"]), fields=fields)
+    yield VarianceComponent("even", parameters=parameter_keys(model, ["amplitudes"]), fields=fields)
 
 
 def sample_modes(model: Model, z: Array) -> Iterator[VarianceComponent]:
@@ -91,7 +91,7 @@ def sample_modes(model: Model, z: Array) -> Iterator[VarianceComponent]:
         return
 
     root, variances = _principal_root(z)
-    yield VarianceComponent("modes", noise=root)
+    yield VarianceComponent("modes", noise_root=root)
 
     centres = _brownian_motion_centres(model)
     width = radius(model.template) or 1.0  # A single point has no radius.
@@ -101,12 +101,14 @@ def sample_modes(model: Model, z: Array) -> Iterator[VarianceComponent]:
     product_sizes = np.outer(variances, np.mean(taper_root**2, axis=0))
     largest = np.argsort(-product_sizes, axis=None)[:_MOST_TAPERED_COLUMNS]
     root_columns, taper_columns = np.unravel_index(largest, product_sizes.shape)
-    yield VarianceComponent("regional", noise=root[:, root_columns] * taper_root[:, taper_columns])
+    yield VarianceComponent("regional", noise_root=root[:, root_columns] * taper_root[:, taper_columns])
 
 
 def white_error(model: Model, z: Array) -> Iterator[VarianceComponent]:
     """Yield one component for the model's observation error, observation_sd^2 I. z is not used."""
-    yield VarianceComponent("error", changes=[OBSERVATION_SD], fitted=1.0, error=model.observation_sd**2)
+    yield VarianceComponent(
+        "error", parameters=[OBSERVATION_SD], fitted_weight=1.0, error_variance=model.observation_sd**2
+    )
 
 
 def _principal_root(z: Array) -> tuple[Array, Array]:
@@ -130,7 +132,7 @@ def _brownian_motion_centres(model: Model) -> Array:
     centres = []
     for layer in model.layers:
         motions_per_field = layer.loadings.shape[1]
-        centres.append(np.repeat(layer.places(model.template), motions_per_field, axis=0))
+        centres.append(np.repeat(layer.centres_at(model.template), motions_per_field, axis=0))
     return np.vstack(centres)
 
 
@@ -139,7 +141,7 @@ def _gaussian_kernel_root(points: Array, width: float) -> Array:
 
     This is Nystrom's approximation K_ph K_hh^-1 K_hp, through a few well-spread hosts h among the points p.
     """
-    hosts = well_spread(points, _TAPER_HOST_REACH * width)
+    hosts = choose_spread_landmarks(points, _TAPER_HOST_REACH * width)
     squared_distances = cdist(points, points[hosts], "sqeuclidean")
     kernel = np.exp(-squared_distances / (2 * width**2))
 

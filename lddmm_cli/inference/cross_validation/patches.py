@@ -18,7 +18,7 @@ from scipy.spatial.distance import cdist
 from ...core.arrays import Array, Indices
 from ...shapes.surfaces.surface import Surface, spatial_order
 from .calibration import Calibration, left_out_percentile
-from .heights import Conditioned
+from .heights import HeightPosterior
 
 # The patches' standard deviations, over the root of the surface's area. On a hippocampus they come to 2 to 5 mm.
 _RELATIVE_WIDTHS = np.array([1 / 21, 1 / 14, 1 / 8])
@@ -112,7 +112,7 @@ class Patches:
         floor_from_radius = _LEAST_ERROR_OVER_RADIUS * self.surface.radius
         return float(max(error, floor_from_heights, floor_from_radius))
 
-    def scan(self, posterior: Conditioned, fold_weights: Array, training_index: Indices) -> tuple[Array, Array]:
+    def scan(self, posterior: HeightPosterior, fold_weights: Array, training_index: Indices) -> tuple[Array, Array]:
         """Test every patch on each shape, and rank the shape's greatest |z| among the left-out shapes'.
 
         Parameters
@@ -136,7 +136,7 @@ class Patches:
 
         z = np.zeros(score_sds.shape)  # (widths, shapes, centres)
         worst = np.zeros(len(training_index))
-        for precision_residuals, shape_weights in zip(posterior.given, fold_weights, strict=True):
+        for precision_residuals, shape_weights in zip(posterior.residuals, fold_weights, strict=True):
             fold_z = precision_residuals @ self.profiles / score_sds
             z += shape_weights[:, None] * fold_z
             worst += shape_weights * _log_greatest_z(fold_z)
@@ -149,7 +149,7 @@ class Patches:
         strongest_z = np.take_along_axis(z, strongest_width[None], 0)[0]
         return np.array(percentiles), strongest_z[:, self.nearest_centre]
 
-    def _calibrate_scores(self, posterior: Conditioned, training_index: Indices) -> tuple[Array, Array]:
+    def _calibrate_scores(self, posterior: HeightPosterior, training_index: Indices) -> tuple[Array, Array]:
         """Correct the model's variance of each patch's score, by the left-out shapes' scores.
 
         The factor on a variance is the mean of their squared z at that patch, together with `_PRIOR_SHAPES` imagined
@@ -162,13 +162,14 @@ class Patches:
         left_out_worst
             `(fitted,)`: the logarithm of each left-out shape's greatest corrected |z|.
         """
-        model_variances = np.array([posterior.information(profiles) for profiles in self.profiles])
+        model_variances = np.array([posterior.score_variances(profiles) for profiles in self.profiles])
         model_variances = model_variances[:, None]  # (widths, 1, centres)
         model_variances += _VARIANCE_FLOOR * model_variances.mean(2, keepdims=True) + 1e-300
 
-        squared_z = (posterior.left_out @ self.profiles) ** 2 / model_variances + 1e-300  # (widths, fitted, centres)
+        # (widths, fitted, centres)
+        squared_z = (posterior.left_out_residuals @ self.profiles) ** 2 / model_variances + 1e-300
         total = squared_z.sum(1, keepdims=True) + _PRIOR_SHAPES * squared_z.mean((1, 2), keepdims=True)
-        count = len(posterior.left_out) + _PRIOR_SHAPES
+        count = len(posterior.left_out_residuals) + _PRIOR_SHAPES
 
         left_out_z = np.sqrt(squared_z * (count - 1) / (total - squared_z))
         left_out_worst = _log_greatest_z(left_out_z)

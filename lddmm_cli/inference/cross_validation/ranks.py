@@ -1,8 +1,8 @@
 """Give the modes weights that depend on their rank, which is their place in the order of decreasing variance.
 
 A sample overstates its leading eigenvalues and understates the rest, so one weight for all the modes fits neither.
-First a few overlapping `bands` of ranks get weights of their own. Then each leading mode is given the variance that
-left-out shapes had along the mode of that rank (docs/methods/inference.md, "Modes and tails", step 5).
+First a few overlapping `rank_bands` of ranks get weights of their own. Then each leading mode is given the variance
+that left-out shapes had along the mode of that rank (docs/methods/inference.md, "Modes and tails", step 5).
 
 A shape has n coordinates, and the modes' basis has k vectors. A mode's *factor* multiplies its variance.
 """
@@ -20,7 +20,7 @@ from .components import VarianceComponents
 # The number of bands of ranks. On 39 real samples, three gained 0.1 nat a shape less.
 BANDS = 5
 # The number of leading modes along which the left-out variance is measured. A round number.
-LEADING = 30
+LEADING_MODES = 30
 # The standard deviation of the Gaussian that smooths that variance over the logarithm of the rank. A judgement.
 _LOG_RANK_BANDWIDTH = 0.3
 # The share of its factor that is left to a mode along which the layers alone vary too much. A round number, not tuned.
@@ -42,26 +42,26 @@ class RankedModes(NamedTuple):
     @classmethod
     def of(cls, components: VarianceComponents, weights: Array) -> "RankedModes":
         """Rank the modes that the `components` have under these `weights`, by how far they move the aligned shape."""
-        root = symmetric_root(np.tensordot(weights, components.modes, 1))
+        root = symmetric_root(np.tensordot(weights, components.mode_covariances, 1))
 
         linear = components.linear
-        move_rates = linear.push(components.basis @ root)
+        move_rates = linear.push(components.mode_basis @ root)
         moves = np.tensordot(linear.dt, move_rates, 1) / np.sqrt(components.model.time)  # (n, k)
-        moves = ObservedSubspace.complete(components.model).project(moves)
+        moves = ObservedSubspace.of_complete_shape(components.model).project(moves)
 
         variances, rotation = np.linalg.eigh(moves.T @ moves)
         variances = np.flip(variances, -1)
         rotation = np.flip(rotation, -1)
 
-        absent_modes = max(LEADING - len(rotation), 0)
-        leading_moves = np.pad(moves @ rotation[:, :LEADING], [(0, 0), (0, absent_modes)])
+        absent_modes = max(LEADING_MODES - len(rotation), 0)
+        leading_moves = np.pad(moves @ rotation[:, :LEADING_MODES], [(0, 0), (0, absent_modes)])
         lengths = np.linalg.norm(leading_moves, axis=0)
         has_axis = lengths > _NEGLIGIBLE_LENGTH * lengths[0]
         axes = leading_moves / np.where(has_axis, lengths, np.inf)
 
         return cls(components, root @ rotation, np.maximum(variances, 0), axes)
 
-    def weighted(self, factors: Array) -> VarianceComponents:
+    def as_components(self, factors: Array) -> VarianceComponents:
         """Return the variance components with their modes regrouped, as one component for each row of `factors`.
 
         `factors` is `(rows, ranks or more)`. In the component of a row, the variance of the mode of rank j is
@@ -69,10 +69,10 @@ class RankedModes(NamedTuple):
         """
         ranks = len(self.variances)
         mode_covariances = (self.roots * factors[:, None, :ranks]) @ self.roots.T
-        return self.components.with_modes(mode_covariances)
+        return self.components.with_mode_components(mode_covariances)
 
 
-def bands(ranks: int, length: int) -> Array:
+def rank_bands(ranks: int, length: int) -> Array:
     """Return `(BANDS, length)`: the share of each band in the modes of rank 1 to `length`. Each column adds up to 1.
 
     The bands are hat functions of log(rank), whose peaks are evenly spaced from rank 1 to rank `ranks`. Any later mode
@@ -83,7 +83,7 @@ def bands(ranks: int, length: int) -> Array:
     return np.array([np.interp(log_ranks, peaks, heights) for heights in np.eye(BANDS)])
 
 
-def variance_ratios(ratios_by_fold: Sequence[Array]) -> Array:
+def pool_variance_ratios(ratios_by_fold: Sequence[Array]) -> Array:
     """Return `(LEADING,)`: for each rank, the left-out variance along the mode over its predicted variance, smoothed.
 
     Each fold gives `(shapes, LEADING)`: its left-out shapes' squared scores over their predicted variances, with NaN
@@ -93,13 +93,13 @@ def variance_ratios(ratios_by_fold: Sequence[Array]) -> Array:
     sums = np.nansum(ratios, axis=0)
     counts = np.sum(~np.isnan(ratios), axis=0)
 
-    log_ranks = np.log(np.arange(LEADING) + 2)
+    log_ranks = np.log(np.arange(LEADING_MODES) + 2)
     differences = np.subtract.outer(log_ranks, log_ranks)
     kernel = np.exp(-(differences**2) / (2 * _LOG_RANK_BANDWIDTH**2))
     return kernel @ sums / np.maximum(kernel @ counts, 1e-300)
 
 
-def variance_matched(modes: RankedModes, factors: Array, predicted: Array, ratios: Array) -> Array:
+def match_left_out_variance(modes: RankedModes, factors: Array, predicted: Array, ratios: Array) -> Array:
     """Return new factors `(ranks,)` on the modes' variances, which give the leading modes their left-out variance.
 
     The likelihood does not see to that, since it takes its tails from the many faint directions. For each leading mode,
@@ -121,7 +121,7 @@ def variance_matched(modes: RankedModes, factors: Array, predicted: Array, ratio
         `(LEADING,)`: the variance that there should be along each axis, over the `predicted` one.
     """
     ranks = len(modes.variances)
-    leading = slice(min(LEADING, ranks))
+    leading = slice(min(LEADING_MODES, ranks))
     factors = factors[:ranks].copy()
 
     variances = factors * modes.variances

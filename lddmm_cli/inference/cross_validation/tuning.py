@@ -29,14 +29,14 @@ from ..parameters.vector import Parameters
 from .bending import Bending, choose_bending, with_straight_modes
 from .calibration import Calibration
 from .components import VarianceComponents
-from .folds import LeftOut, Refits, ShapeFold, assign_folds
-from .ranks import BANDS, RankedModes, bands, variance_matched, variance_ratios
+from .folds import FoldFitter, FoldModel, ShapeFold, assign_folds
+from .ranks import BANDS, RankedModes, match_left_out_variance, pool_variance_ratios, rank_bands
 from .weights import best_weights
 
 # The most modes that a model may have. A round number that bounds the cost.
 MOST_MODES = 100
 # The fewest shapes that are tuned. With fewer, what is left of a sample says nothing of what was left out. A judgement.
-FEWEST_SHAPES = 6
+FEWEST_SHAPES_TO_TUNE = 6
 # The weight from which each component but the observation error starts. A round number, not tuned.
 _INITIAL_WEIGHT = 0.3
 # The bounds of those weights, as round numbers. Less does nothing, and more would undo the fit.
@@ -57,21 +57,22 @@ class TuningOptions:
     shared_error: bool = False  # Whether the modes may take over a part of a measured layer, as landmarks err together
 
     @property
-    def reweighs(self) -> bool:
+    def changes_model(self) -> bool:
         """Tell whether tuning changes the model itself, as it does for modes or tails but not for a calibration."""
         return bool(self.modes) or self.tails != np.inf
 
     def __bool__(self) -> bool:
         """Tell whether there is anything to learn."""
-        return self.reweighs or self.calibrate
+        return self.changes_model or self.calibrate
 
 
-class Tuned(NamedTuple):
+class TuningResult(NamedTuple):
     """What cross-validation made of a model."""
 
     model: Model  # With its modes and tails
     calibration: Calibration | None = None  # If one was asked for, and there were enough shapes
-    folds: Sequence[LeftOut] = ()  # The tuned model as it would have been without each fold; empty if nothing was tuned
+    # The tuned model as it would have been without each fold; empty if nothing was tuned
+    folds: Sequence[FoldModel] = ()
 
 
 class _Mixture(NamedTuple):
@@ -93,7 +94,7 @@ def tune_covariance(
     seed: int = 0,
     pool: Pool = SERIAL,
     linear_layers: Model | None = None,
-) -> Tuned:
+) -> TuningResult:
     """Give modes, tails and a calibration to a fitted model of layers. Return it with that calibration and its folds.
 
     The modes of a flow at rest act in straight lines, unless left-out shapes favour the flow. Straight modes take most
@@ -101,7 +102,7 @@ def tune_covariance(
     `linear_layers`, if there are any. If even those lose by the flow, the result is the linearised fit. With momentum,
     the modes are learned along the flow's path, and always act by the flow.
 
-    With under `FEWEST_SHAPES` shapes nothing is learned, and the model only gets any tails that were given.
+    With under `FEWEST_SHAPES_TO_TUNE` shapes nothing is learned, and the model only gets any tails that were given.
 
     Parameters
     ----------
@@ -120,18 +121,18 @@ def tune_covariance(
     linear_layers
         The layers of the linearised fit to the same shapes, if `model` was refined from those by EM.
     """
-    if not tuning or len(sample.shapes) < FEWEST_SHAPES:
-        return Tuned(replace(model, tails=tuning.tails or np.inf))
+    if not tuning or len(sample.shapes) < FEWEST_SHAPES_TO_TUNE:
+        return TuningResult(replace(model, tails=tuning.tails or np.inf))
 
-    def tune(layers: Model) -> Tuned:
+    def tune(layers: Model) -> TuningResult:
         return _tune_linearised(layers, sample, estimated, tuning, prior_sd=prior_sd, floor=floor, seed=seed, pool=pool)
 
     tuned = tune(model)
-    if model.linearised or not tuning.reweighs:
+    if model.linearised or not tuning.changes_model:
         return tuned
 
     moves_template = TEMPLATE in estimated
-    if tuned.model.mode_count and not model.moving:
+    if tuned.model.mode_count and not model.has_momentum:
         straight = tune(linear_layers) if linear_layers else tuned
         bending = choose_bending(
             tuned.folds, straight.folds, sample, moves_template=moves_template, seed=seed, pool=pool
@@ -156,12 +157,12 @@ def _tune_linearised(
     floor: float,
     seed: int,
     pool: Pool,
-) -> Tuned:
+) -> TuningResult:
     """Tune the model as if it were linearised. The arguments are those of `tune_covariance`.
 
     If the model is weighed again, its template becomes the linearised fit's.
     """
-    shapes = sample.adjusted
+    shapes = sample.adjusted_shapes
     parameters = Parameters(model, estimated, spread(shapes), prior_sd)
     floor = max(floor, parameters.observation.floor)
     parameters.set_floor(floor)
@@ -169,37 +170,37 @@ def _tune_linearised(
     # Find the variance components without each fold, and last those of the whole sample.
     fold_of_shape = assign_folds(sample.subjects, seed)
     left_out_masks = [fold_of_shape == number for number in np.unique(fold_of_shape)]
-    refits = Refits(parameters, sample, tuning.modes)
+    refits = FoldFitter(parameters, sample, tuning.modes)
     component_sets = []
     folds = []
-    for components, fold in pool.map(refits.fold, left_out_masks, "leaving out"):
+    for components, fold in pool.map(refits.fit_without, left_out_masks, "leaving out"):
         component_sets.append(components)
         folds.append(fold)
-    residuals = shapes.reshape(len(shapes), -1) - refits.mean(refits.linear)
-    component_sets.append(VarianceComponents(parameters.model(refits.centred), residuals, tuning.modes))
+    residuals = shapes.reshape(len(shapes), -1) - refits.mean_at(refits.linear_theta)
+    component_sets.append(VarianceComponents(parameters.model(refits.centred_theta), residuals, tuning.modes))
 
     # Weigh them roughly for a Gaussian, and then properly with the tails.
     weights, bounds = _initial_weights(component_sets[-1], estimated, tuning, floor)
     weights = best_weights(folds, weights, bounds, tails=np.inf, pool=pool, rough=True).weights
     if component_sets[-1].has_modes.any():
         component_sets, folds, weights, tails = _weigh_modes_by_rank(
-            component_sets, folds, weights, bounds, tails=tuning.tails, seed=seed, pool=pool.nearby()
+            component_sets, folds, weights, bounds, tails=tuning.tails, seed=seed, pool=pool.on_this_machine()
         )
     else:
         weights, tails = best_shape_weights(folds, weights, bounds, tuning.tails, pool=pool, seed=seed)
 
     # Turn the weights into models.
-    *fold_models, whole_model = [replace(components.mixed(weights), tails=tails) for components in component_sets]
+    *fold_models, whole_model = [replace(components.build_model(weights), tails=tails) for components in component_sets]
     left_out = []
     for fold_model, mask, fold in zip(fold_models, left_out_masks, folds, strict=True):
-        left_out.append(LeftOut(fold_model, mask, fold.effects))
-    if tuning.reweighs:
+        left_out.append(FoldModel(fold_model, mask, fold.effects))
+    if tuning.changes_model:
         model = whole_model
 
     calibration = None
     if tuning.calibrate:
-        calibration = _calibrate(sample, fold_of_shape, folds, weights, pool=pool.nearby())
-    return Tuned(model, calibration, left_out)
+        calibration = _calibrate(sample, fold_of_shape, folds, weights, pool=pool.on_this_machine())
+    return TuningResult(model, calibration, left_out)
 
 
 def _initial_weights(
@@ -218,16 +219,16 @@ def _initial_weights(
     weights = []
     ranges = []
     for component in components.components:
-        if component.error:
-            weight_at_floor = floor**2 / component.error
+        if component.error_variance:
+            weight_at_floor = floor**2 / component.error_variance
             weights.append(1.0)
             ranges.append((min(weight_at_floor, 1), _MOST_ERROR_WEIGHT))
         else:
             weights.append(_INITIAL_WEIGHT)
             ranges.append(_WEIGHT_RANGE)
 
-    is_free = components.free(estimated, reweighs=tuning.reweighs, adds=bool(tuning.modes))
-    bounds = np.where(is_free, np.transpose(ranges), components.fitted)
+    is_free = components.adjustable_mask(estimated, reweighs=tuning.changes_model, adds=bool(tuning.modes))
+    bounds = np.where(is_free, np.transpose(ranges), components.fitted_weights)
     return np.array(weights), bounds
 
 
@@ -253,9 +254,9 @@ def _weigh_modes_by_rank(
     # The bands span the whole sample's modes, of which no more can count than a shape has dimensions.
     effective_ranks = min(len(ranked_sets[-1].variances), int(folds[0].subspace.dimensions))
     most_ranks = max(len(ranked.variances) for ranked in ranked_sets)
-    band_shares = bands(effective_ranks, most_ranks)
+    band_shares = rank_bands(effective_ranks, most_ranks)
 
-    banded_sets = [ranked.weighted(band_shares) for ranked in ranked_sets]
+    banded_sets = [ranked.as_components(band_shares) for ranked in ranked_sets]
     banded_folds = _with_components(folds, banded_sets[:-1], pool)
     weights = np.append(weights[has_no_modes], np.ones(BANDS))
     bounds = np.hstack([bounds[:, has_no_modes], np.outer(_WEIGHT_RANGE, np.ones(BANDS))])
@@ -281,7 +282,7 @@ def _match_leading_modes(ranked_sets: list[RankedModes], banded: _Mixture, facto
     predicted_variances = []
     for ranked, covariances in zip(ranked_sets, covariance_sets, strict=True):
         axes = ranked.axes.T
-        predicted_variances.append(np.vecdot(axes @ covariances.weighted(banded.weights), axes))
+        predicted_variances.append(np.vecdot(axes @ covariances.weighted_sum(banded.weights), axes))
 
     # Student's variance is its scale over 1 - 2 / tails. The whole sample has no fold, so the zip leaves it out.
     scale_over_variance = 1 - 2 / banded.tails
@@ -290,12 +291,12 @@ def _match_leading_modes(ranked_sets: list[RankedModes], banded: _Mixture, facto
         scores = fold.scores_along(ranked.axes, banded.weights)
         predicted_or_nan = np.where(predicted, predicted, np.nan)
         ratios_by_fold.append(scores**2 * scale_over_variance / predicted_or_nan)
-    ratios = variance_ratios(ratios_by_fold)
+    ratios = pool_variance_ratios(ratios_by_fold)
 
     matched_sets = []
     for ranked, predicted in zip(ranked_sets, predicted_variances, strict=True):
-        matched_factors = variance_matched(ranked, factors, predicted, ratios)
-        matched_sets.append(ranked.weighted(matched_factors[None]))
+        matched_factors = match_left_out_variance(ranked, factors, predicted, ratios)
+        matched_sets.append(ranked.as_components(matched_factors[None]))
     return matched_sets
 
 
@@ -363,9 +364,9 @@ def _lacking_noise_sd(folds: Sequence[ShapeFold], blurs: Sequence[Blur], weights
     """
 
     def sums_in_fold(index: int) -> Array:
-        return folds[index].lacking_error(weights, blurs[index].noise)
+        return folds[index].noise_deficit_sums(weights, blurs[index].noise)
 
-    sums_by_fold = list(pool.nearby().map(sums_in_fold, range(len(folds))))
+    sums_by_fold = list(pool.on_this_machine().map(sums_in_fold, range(len(folds))))
     score, information = np.sum(sums_by_fold, axis=0)
     if score > _BLUR_STANDARD_ERRORS * np.sqrt(2 * information):
         return np.sqrt(score / information)

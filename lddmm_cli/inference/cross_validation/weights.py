@@ -53,7 +53,7 @@ class Derivatives(NamedTuple):
     def sum(cls, parts: Iterable["Derivatives"]) -> "Derivatives":
         """Combine the derivatives of independent data: join their distances in order, and add up the rest."""
         distances, gradients, informations = zip(*parts, strict=True)
-        return cls(Distances.join(distances), reduce(add, gradients), reduce(add, informations))
+        return cls(Distances.concatenate(distances), reduce(add, gradients), reduce(add, informations))
 
 
 class Fold(Protocol):
@@ -126,7 +126,7 @@ def best_weights(
 
     def evaluate(weights: Array, tails: float) -> tuple[float, Derivatives]:
         """Return the log-likelihood of all the folds, and its derivatives."""
-        by_fold = pool.nearby().map(lambda fold: fold.derivatives(weights, tails), folds)
+        by_fold = pool.on_this_machine().map(lambda fold: fold.derivatives(weights, tails), folds)
         derivatives = Derivatives.sum(by_fold)
         return derivatives.distances.log_density(tails).sum(), derivatives
 

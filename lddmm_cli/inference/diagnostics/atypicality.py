@@ -20,11 +20,11 @@ from scipy.special import chdtr, chdtri, fdtr
 
 from ...core.arrays import Array, Indices, Mask
 from ...core.model import Model, radius
-from ...core.parallel import Purpose, stream
+from ...core.parallel import Purpose, random_stream
 from ...shapes.alignment.procrustes import Alignment
 from ...stats.descriptive import sample_covariance
-from ..covariance.linalg import blocks, diagonal, invert, mahalanobis, patterns
-from ..covariance.matrices import projected
+from ..covariance.linalg import diagonal_view, group_by_gaps, invert_positive_definite, landmark_block_view, mahalanobis
+from ..covariance.matrices import project_out_nuisance
 from ..covariance.subspace import ObservedSubspace, observed_part
 from ..endpoints import Endpoints
 from ..linear.distribution import ShapeDistribution
@@ -81,7 +81,7 @@ class Atypicality:
         """Return `(n, N)`: the greater of each landmark's `departure` and its `local_departure`."""
         return np.fmax(self.departure, self.local_departure)
 
-    def departing(self, row: int, count: int = 3) -> list[int]:
+    def most_departing_landmarks(self, row: int, count: int = 3) -> list[int]:
         """Return the `count` observed landmarks of the shape in `row` that depart most, the furthest first.
 
         A landmark counts by the greater of its two departures.
@@ -90,7 +90,7 @@ class Atypicality:
         furthest = np.argsort(-departures)[:count]
         return [int(landmark) for landmark in furthest if not np.isnan(departures[landmark])]
 
-    def outlying(self, row: int, d: int, max_count: int = 3) -> list[int]:
+    def outlying_landmarks(self, row: int, d: int, max_count: int = 3) -> list[int]:
         """Return up to `max_count` landmarks of the shape in `row` that depart significantly, the furthest first.
 
         A squared departure is taken to be chi-square with d degrees of freedom, where d is the dimension of the space.
@@ -99,10 +99,10 @@ class Atypicality:
         test_count = 2 * self.departure.shape[1]  # Each landmark has two departures.
         limit = np.sqrt(chdtri(d, _FALSE_ALARM_RATE / test_count))
         departures = self.greater_departure[row]
-        return [landmark for landmark in self.departing(row, max_count) if departures[landmark] > limit]
+        return [landmark for landmark in self.most_departing_landmarks(row, max_count) if departures[landmark] > limit]
 
 
-def atypicality(shapes: Array, simulated: Endpoints, alignment: Alignment, seed: int) -> Atypicality:
+def simulated_atypicality(shapes: Array, simulated: Endpoints, alignment: Alignment, seed: int) -> Atypicality:
     """Rank shapes by their Mahalanobis distance, among shapes that were simulated from the model.
 
     For each pattern of missing landmarks, the simulated shapes lose the same landmarks and are aligned as the data
@@ -123,16 +123,16 @@ def atypicality(shapes: Array, simulated: Endpoints, alignment: Alignment, seed:
     count, N, d = shapes.shape
     half = len(simulated.shapes) // 2
     for_moments = simulated.shapes[:half]
-    for_ranking = simulated.observed(stream(seed, Purpose.CHECK, 0, 0))[half:]
+    for_ranking = simulated.draw_observed_shapes(random_stream(seed, Purpose.CHECK, 0, 0))[half:]
 
     percentile = np.empty(count)
     distance = np.empty(count)
     departure = np.full((count, N), np.nan)
     local_departure = np.full((count, N), np.nan)
-    for present, rows in patterns(shapes.reshape(count, -1)):
+    for present, rows in group_by_gaps(shapes.reshape(count, -1)):
         is_seen = present[::d]
         moments = _invertible_moments(_as_observed(for_moments, is_seen, alignment), simulated.error_variance)
-        precision, _ = invert(moments.covariance)
+        precision, _ = invert_positive_definite(moments.covariance)
 
         # The real shapes and their simulated peers are measured together, with the real ones first.
         real_shapes = observed_part(shapes[rows], alignment)[:, is_seen]
@@ -150,7 +150,7 @@ def atypicality(shapes: Array, simulated: Endpoints, alignment: Alignment, seed:
 
         seen_landmarks = np.ix_(rows, np.flatnonzero(is_seen))
         departure[seen_landmarks] = mahalanobis(residuals[real], moments.blocks)
-        local_departure[seen_landmarks] = mahalanobis(precision_residuals[real], blocks(precision, d))
+        local_departure[seen_landmarks] = mahalanobis(precision_residuals[real], landmark_block_view(precision, d))
     return Atypicality(percentile, distance, departure, local_departure)
 
 
@@ -166,7 +166,7 @@ def _invertible_moments(shapes: Array, error_variance: float) -> Moments:
     mean = shapes.mean(0)
     covariance = sample_covariance(shapes) + error_variance * np.eye(mean.size)
     jitter = _VARIANCE_JITTER * covariance.max() + (_RADIUS_JITTER * radius(mean)) ** 2 + 1e-200
-    diagonal(covariance)[:] += jitter
+    diagonal_view(covariance)[:] += jitter
     return Moments(mean, covariance)
 
 
@@ -186,7 +186,7 @@ def exact_atypicality(shapes: Array, model: Model) -> Atypicality:
     distance = np.empty(count)
     departure = np.empty((count, N))
     local_departure = np.empty((count, N))
-    for present, rows in patterns(y):
+    for present, rows in group_by_gaps(y):
         precision, _, dimensions = distribution.precision(present)
         subspace = ObservedSubspace.of(present, model.pose)
         residuals = np.nan_to_num(y[rows] - distribution.linear.mean)
@@ -201,7 +201,7 @@ def exact_atypicality(shapes: Array, model: Model) -> Atypicality:
         percentile[rows] = 100 * share_nearer
         distance[rows] = np.sqrt(squared_distance / mean_factor)
 
-        covariance_blocks = projected(distribution.linear.covariance, subspace).landmark_blocks(d)
+        covariance_blocks = project_out_nuisance(distribution.linear.covariance, subspace).landmark_blocks(d)
         precision_blocks = precision.landmark_blocks(d)
         departure[rows] = mahalanobis(residuals.reshape(-1, N, d), mean_factor * covariance_blocks)
         local_departure[rows] = mahalanobis(precision_residuals.reshape(-1, N, d), mean_factor * precision_blocks)

@@ -12,12 +12,12 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.model import Model
-from ...core.parallel import SERIAL, Pool, Purpose, stream
+from ...core.parallel import SERIAL, Pool, Purpose, random_stream
 from ...core.simulation import draw_factors
 from ...stats.sample import Sample
 from ..covariance.eigen import Eigenpairs, leading_eigenpairs
 from ..covariance.subspace import ObservedSubspace
-from ..cross_validation.folds import LeftOut
+from ..cross_validation.folds import FoldModel
 from ..linear.distribution import ShapeDistribution
 
 # These are round numbers, not tuned.
@@ -42,7 +42,9 @@ class Measures(NamedTuple):
     specificity: Array  # The mean distance of a shape drawn along those modes from the nearest fitted shape
 
 
-def measures_of(model: Model, sample: Sample, folds: Sequence[LeftOut], seed: int, pool: Pool = SERIAL) -> Measures:
+def compute_measures(
+    model: Model, sample: Sample, folds: Sequence[FoldModel], seed: int, pool: Pool = SERIAL
+) -> Measures:
     """Return the compactness, generalisation and specificity of a fitted model, and of PCA on the same shapes.
 
     Parameters
@@ -57,11 +59,11 @@ def measures_of(model: Model, sample: Sample, folds: Sequence[LeftOut], seed: in
         The seed of the shapes that are drawn for the specificity, and the workers.
     """
     N = len(model.template)
-    subspace = ObservedSubspace.complete(model)
+    subspace = ObservedSubspace.of_complete_shape(model)
     fold_ranks = [int(np.sum(~fold.rows)) - 1 for fold in folds]
     mode_count = min(_MAX_MODES, int(subspace.dimensions), *fold_ranks)
 
-    residuals = _residuals_from_mean(subspace, sample.adjusted, training=sample.adjusted)
+    residuals = _residuals_from_mean(subspace, sample.adjusted_shapes, training=sample.adjusted_shapes)
     covariance = ShapeDistribution(model).covariance
     model_modes = leading_eigenpairs(covariance.__matmul__, residuals.shape[1], mode_count)
     pca_modes = _principal_components(residuals, mode_count)
@@ -72,7 +74,7 @@ def measures_of(model: Model, sample: Sample, folds: Sequence[LeftOut], seed: in
     pca_compactness = pca_modes.values.cumsum() / sample_variance
 
     reconstruct_fold = partial(_reconstruction_errors, subspace, sample, mode_count)
-    errors_by_fold = list(pool.nearby().map(reconstruct_fold, folds))
+    errors_by_fold = list(pool.on_this_machine().map(reconstruct_fold, folds))
     squared_errors = np.hstack(errors_by_fold)
 
     model_nearest = _squared_distances_to_nearest(model_modes, residuals, tails=model.tails, seed=seed)
@@ -102,7 +104,7 @@ def _principal_components(residuals: Array, count: int) -> Eigenpairs:
     return leading_eigenpairs(apply_covariance, residuals.shape[1], count)
 
 
-def _reconstruction_errors(subspace: ObservedSubspace, sample: Sample, mode_count: int, fold: LeftOut) -> Array:
+def _reconstruction_errors(subspace: ObservedSubspace, sample: Sample, mode_count: int, fold: FoldModel) -> Array:
     """Return the sum of squares that is left of each of a fold's left-out shapes, once its first modes are taken out.
 
     The result is `(2, left-out shapes, modes)`: for the fold's model, and then for PCA of the fold's training shapes.
@@ -129,7 +131,7 @@ def _squared_distances_to_nearest(modes: Eigenpairs, residuals: Array, *, tails:
     `residuals` `(shapes, n)` are the fitted shapes less their mean. The drawn shapes have Student's law with `tails`
     degrees of freedom, and the modes' variances. The result is `(draws, modes)`, for one mode, for two, and so on.
     """
-    rng = stream(seed, Purpose.CHECK, 0, 1)
+    rng = random_stream(seed, Purpose.CHECK, 0, 1)
     fitted_scores = residuals @ modes.vectors
     drawn_scores = rng.standard_normal((_SPECIFICITY_DRAWS, len(modes.values))) * np.sqrt(modes.values)
 

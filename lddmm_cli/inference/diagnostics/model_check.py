@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...core.arrays import Array
-from ...stats.descriptive import block_errors, sample_covariance
+from ...stats.descriptive import relative_block_errors, sample_covariance
 from ..covariance.eigen import leading_eigenpairs
-from ..covariance.linalg import diagonal
+from ..covariance.linalg import diagonal_view
 from ..covariance.matrices import BlockPlusLowRank, FullMatrix, Matrix
 from ..moments.equations import Moments
 
@@ -31,7 +31,7 @@ _MIN_SD_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
-class SecondOrder:
+class MomentSummary:
     """Summarise the first and second moments of a model's shapes, or of the data."""
 
     mean: Array  # (N, d): the mean shape
@@ -40,12 +40,12 @@ class SecondOrder:
     variances: Array  # (N d,): along all the principal directions, largest first
 
     @property
-    def distances(self) -> Array:
+    def rms_distances(self) -> Array:
         """Return `(N,)`: each landmark's root mean square distance from its mean."""
         return np.sqrt(np.trace(self.landmark_covariance, axis1=1, axis2=2))
 
     @property
-    def shares(self) -> Array:
+    def mode_shares(self) -> Array:
         """Return `(modes,)`: the share of the total variance that each of the leading modes has."""
         return self.variances[: len(self.modes)] / self.variances.sum()
 
@@ -55,7 +55,7 @@ class SecondOrder:
         return np.sqrt(self.variances[:_CHARTED_MODES])
 
     @classmethod
-    def of(cls, mean: Array, covariance: Matrix) -> "SecondOrder":
+    def of(cls, mean: Array, covariance: Matrix) -> "MomentSummary":
         """Summarise a `mean` shape `(N, d)` and a `covariance` `(N d, N d)`, by landmark and by principal component.
 
         With very many coordinates, only the leading variances are found. The others share what is left evenly.
@@ -69,14 +69,14 @@ class SecondOrder:
         scaled_directions = directions * np.sqrt(leading_variances)
         modes = scaled_directions.T[:_KEPT_MODES].reshape(-1, *mean.shape)
 
-        total_variance = diagonal(landmark_covariance).sum()
+        total_variance = diagonal_view(landmark_covariance).sum()
         remaining_variance = max(total_variance - leading_variances.sum(), 0)
         remaining_count = n - len(leading_variances)
         trailing_variances = np.full(remaining_count, remaining_variance / max(remaining_count, 1))
         return cls(mean, landmark_covariance, modes, np.concatenate([leading_variances, trailing_variances]))
 
 
-def covariance_of(shapes: Array) -> Matrix:
+def sample_covariance_matrix(shapes: Array) -> Matrix:
     """Return the sample covariance `(N d, N d)` of shapes `(n, N, d)`, which may be NaN where missing.
 
     With fewer shapes than coordinates, and no missing landmarks, it is kept in low rank.
@@ -87,36 +87,36 @@ def covariance_of(shapes: Array) -> Matrix:
 
     residuals = (shapes - shapes.mean(0)).reshape(count, -1)
     root = residuals.T / np.sqrt(max(count - 1, 1))
-    return BlockPlusLowRank.of(np.zeros((N, d, d)), root)
+    return BlockPlusLowRank.from_blocks(np.zeros((N, d, d)), root)
 
 
 @dataclass(frozen=True)
 class ModelCheck:
     """Hold a model's moments beside the data's, with measures of how well they agree."""
 
-    model: SecondOrder  # The model's, with each mode's sign chosen to agree with the data's
-    data: SecondOrder  # The data's
+    model: MomentSummary  # The model's, with each mode's sign chosen to agree with the data's
+    data: MomentSummary  # The data's
     block_error: Array  # (N,): the Frobenius error of each landmark's covariance, relative to the data's
     variance_ratio: Array  # (N,): each landmark's total variance in the model, over that in the data
     mode_overlap: float  # The mean squared cosine of the principal angles between the two spaces of leading modes
 
 
-def check_model(model: SecondOrder, shapes: Array) -> ModelCheck:
+def check_model(model: MomentSummary, shapes: Array) -> ModelCheck:
     """Compare a model's moments with those of shapes `(n, N, d)`, which may be NaN where missing."""
-    data = SecondOrder.of(np.nanmean(shapes, axis=0), covariance_of(shapes))
+    data = MomentSummary.of(np.nanmean(shapes, axis=0), sample_covariance_matrix(shapes))
 
     # A mode's sign is arbitrary, so each of the model's is turned to point the same way as the data's.
     agreement = np.sum(model.modes * data.modes, axis=(1, 2), keepdims=True)
     signs = np.where(agreement < 0, -1, 1)
 
-    model_variances = diagonal(model.landmark_covariance).sum(1)
-    data_variances = diagonal(data.landmark_covariance).sum(1)
+    model_variances = diagonal_view(model.landmark_covariance).sum(1)
+    data_variances = diagonal_view(data.landmark_covariance).sum(1)
     data_variances = np.maximum(data_variances, _MIN_VARIANCE_SHARE * data_variances.max())
 
     return ModelCheck(
         model=replace(model, modes=signs * model.modes),
         data=data,
-        block_error=block_errors(model.landmark_covariance, data.landmark_covariance),
+        block_error=relative_block_errors(model.landmark_covariance, data.landmark_covariance),
         variance_ratio=model_variances / data_variances,
         mode_overlap=_mode_overlap(model.modes, data.modes),
     )
@@ -146,9 +146,9 @@ def closure_error(closed: Moments, simulated: Moments) -> tuple[float, float]:
     mean_error
         The largest error in a landmark's mean, over that landmark's root mean square distance from its mean.
     """
-    covariance_errors = block_errors(closed.blocks, simulated.blocks)
+    covariance_errors = relative_block_errors(closed.blocks, simulated.blocks)
 
-    sd = np.sqrt(diagonal(simulated.blocks).sum(1))
+    sd = np.sqrt(diagonal_view(simulated.blocks).sum(1))
     sd = np.maximum(sd, _MIN_SD_SHARE * sd.max() + 1e-300)
     mean_errors = np.linalg.norm(closed.mean - simulated.mean, axis=1) / sd
     return float(np.median(covariance_errors)), float(mean_errors.max())

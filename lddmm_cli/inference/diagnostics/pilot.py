@@ -22,9 +22,9 @@ from ...stats.sample import Sample
 from ..blurring import Blur, BlurredShapes, blur_stream
 from ..bridges.weighted_moments import Scores
 from ..cross_validation.bending import TRIAL_BRIDGES
-from ..cross_validation.folds import LeftOut
+from ..cross_validation.folds import FoldModel
 from ..families import family_of
-from ..linear.drift import drift_allowance
+from ..linear.drift import drift_as_template_move
 from ..setup import Estimate
 
 # These values are judgements, with no measurement on record.
@@ -52,14 +52,14 @@ class Pilot(NamedTuple):
     ess: Array  # (units,): the effective sample size of the bridges
 
     @property
-    def mean(self) -> MeanEstimate:
+    def mean_gain(self) -> MeanEstimate:
         """Return the mean gain in nats a unit, with its standard error."""
         return MeanEstimate.of(self.gain)
 
     @property
-    def promising(self) -> bool:
+    def is_promising(self) -> bool:
         """Tell whether the flow's mean gain is more than half a nat, and more than two standard errors."""
-        return self.mean.sign > 0 and self.gain.mean() > _WORTHWHILE_GAIN
+        return self.mean_gain.significant_sign > 0 and self.gain.mean() > _WORTHWHILE_GAIN
 
 
 def run_pilot(estimate: Estimate, sample: Sample, blur: float, seed: int, pool: Pool = SERIAL) -> Pilot:
@@ -89,7 +89,7 @@ def run_pilot(estimate: Estimate, sample: Sample, blur: float, seed: int, pool: 
     folds = list(estimate.folds[:fold_count])
     if not folds:
         every_row = np.ones(len(units), bool)
-        folds = [LeftOut(model, every_row, sample.effects)]
+        folds = [FoldModel(model, every_row, sample.effects)]
 
     units_per_fold = math.ceil(unit_count / len(folds))
     tasks = []
@@ -98,7 +98,7 @@ def run_pilot(estimate: Estimate, sample: Sample, blur: float, seed: int, pool: 
         trial_sample = replace(sample, effects=fold.effects).take(np.isin(units, trial_units))
         tasks.append((fold.model, trial_sample))
 
-    trials = list(pool.nearby().map(partial(_try_flow, seed), tasks, "trying the flow"))
+    trials = list(pool.on_this_machine().map(partial(_try_flow, seed), tasks, "trying the flow"))
     return Pilot(
         gain=np.concatenate([trial.gain for trial in trials]),
         ess=np.concatenate([trial.ess for trial in trials]),
@@ -120,7 +120,7 @@ def _try_flow(seed: int, task: tuple[Model, Sample]) -> Pilot:
 def _restore_flow(linear_model: Model) -> Model:
     """Return the nonlinear model, with its template moved back by as much as the noise then drifts the mean shape."""
     model = replace(linear_model, linearised=False)
-    mean_drift = drift_allowance(Integrator(model.baseline()))
+    mean_drift = drift_as_template_move(Integrator(model.baseline_part()))
     return replace(model, template=model.template - mean_drift.reshape(model.template.shape))
 
 

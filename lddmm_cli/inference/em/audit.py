@@ -14,19 +14,27 @@ from scipy.special import softmax
 from ...core.arrays import Array
 from ...core.compiled.lanes import WIDTH
 from ...core.integrator import Gradient
-from ...core.parallel import Pool, Purpose, stream
+from ...core.parallel import Pool, Purpose, random_stream
 from ..bridges.filtered import FilteredGuide
-from ..bridges.innovations import innovations
-from ..bridges.proposals import ObservedUnits, ProposalFactory, Rung
+from ..bridges.innovations import draw_innovations
+from ..bridges.proposals import ObservedUnits, ProposalFactory, ProposalLevel
 from ..covariance.matrices import BlockPlusLowRank
 from ..parameters.vector import Parameters
-from .e_step import Chunk, alike
-from .sampling import SamplerBudget, SamplerState, Streams, antithetic, guide_of, jackknife, resumed
+from .e_step import Chunk, batch_by_proposal
+from .sampling import (
+    SamplerBudget,
+    SamplerState,
+    Streams,
+    antithetic_pairs,
+    guide_for_samplers,
+    jackknife_factors,
+    resume_chains,
+)
 
 # These values are judgements, with no measurement on record.
 
 # The most bias that a converged fit may have, in standard errors.
-MOST_BIAS = 1.0
+MAX_BIAS = 1.0
 # How many shapes are audited at first.
 _FIRST_SHAPES = 8
 # With this many shapes, only a bias that may be too large is looked into further.
@@ -82,7 +90,7 @@ def audit(
         return np.inf
 
     seed, iteration = key
-    order = stream(seed, Purpose.AUDIT, iteration).permutation(len(y))
+    order = random_stream(seed, Purpose.AUDIT, iteration).permutation(len(y))
     audit_chunk = partial(_audit_chunk, factory, budget, key)
 
     # A parameter that is held has no error, and dividing by infinity leaves it out.
@@ -93,7 +101,7 @@ def audit(
     while True:
         count = max(2 * len(gradient_biases), _FIRST_SHAPES)
         new_rows = order[len(gradient_biases) : count].tolist()
-        groups = alike(factory, new_rows, samplers, budget, shape_count=len(new_rows))
+        groups = batch_by_proposal(factory, new_rows, samplers, budget, shape_count=len(new_rows))
         tasks = [Chunk.select(rows, y, samplers) for rows in groups]
         for differences in pool.map(audit_chunk, tasks, "checking the E-step"):
             for difference in differences:
@@ -108,8 +116,8 @@ def audit(
         if not np.isfinite(bias):
             return np.inf
 
-        has_passed = bias <= MOST_BIAS and audited_count >= _ENOUGH_SHAPES
-        is_clear = abs(bias - MOST_BIAS) > bias_error * _CLEAR_MARGIN
+        has_passed = bias <= MAX_BIAS and audited_count >= _ENOUGH_SHAPES
+        is_clear = abs(bias - MAX_BIAS) > bias_error * _CLEAR_MARGIN
         if has_passed or is_clear or audited_count == len(y):
             return bias
 
@@ -123,7 +131,7 @@ def _worst_rms(parameters: Parameters, values: Array) -> float:
     return max(rms_by_parameter)
 
 
-def audited_bridges(bridges: int) -> int:
+def audit_bridge_count(bridges: int) -> int:
     """Return how many bridges the audit draws to a shape, if the E-step draws so many."""
     cap = max(2 * bridges, _MAX_BRIDGES)
     return min(_COST_RATIO * bridges, cap)
@@ -133,10 +141,10 @@ def _audit_chunk(factory: ProposalFactory, budget: SamplerBudget, key: tuple[int
     """Return, for each shape in a chunk, the E-step's gradient less the costlier sampler's."""
     seed, iteration = key
     rung = chunk.samplers[0].rung
-    rngs = [stream(seed, Purpose.AUDIT, iteration, row) for row in chunk.rows]
-    proposals, y = factory.of(chunk.y, rung)
-    guide = guide_of(proposals, y, chunk.samplers)
-    if rung == Rung.TEMPERED:
+    rngs = [random_stream(seed, Purpose.AUDIT, iteration, row) for row in chunk.rows]
+    proposals, y = factory.for_chunk(chunk.y, rung)
+    guide = guide_for_samplers(proposals, y, chunk.samplers)
+    if rung == ProposalLevel.TEMPERED:
         return _compare_with_longer_chains(guide, chunk.samplers, budget.moves, rngs)
 
     differences = []
@@ -150,18 +158,18 @@ def _compare_with_more_bridges(
     guide: FilteredGuide, sampler: SamplerState, bridges: int, rng: np.random.Generator
 ) -> Gradient:
     """Return the mean gradient of an E-step with so many bridges to one shape, less the gradient from many more."""
-    pairs = audited_bridges(bridges) // 2
-    half_z = innovations([rng], guide.route, pairs)
-    sweep = guide.sweep(antithetic(half_z))
+    pairs = audit_bridge_count(bridges) // 2
+    half_z = draw_innovations([rng], guide.route, pairs)
+    sweep = guide.sweep(antithetic_pairs(half_z))
     weights = np.maximum(softmax(sweep.log_weight[0]), 1e-300)
 
     # The averaged iterates are the later half of the run, so the first of them had about this many E-steps before it.
     earlier_steps = sampler.iterations // 2
-    e_step_weights = replayed(weights, bridges, earlier_steps, rng)
+    e_step_weights = replay_e_step_weights(weights, bridges, earlier_steps, rng)
     return guide.gradient(sweep, (e_step_weights - weights)[None])
 
 
-def replayed(weights: Array, bridges: int, earlier_steps: int, rng: np.random.Generator) -> Array:
+def replay_e_step_weights(weights: Array, bridges: int, earlier_steps: int, rng: np.random.Generator) -> Array:
     """Return the mean weight that each of many bridges would get from a small E-step, which draws only a few of them.
 
     The small E-step is replayed many times on random pairs of the given bridges. Both sides of the audit's comparison
@@ -198,7 +206,7 @@ def replayed(weights: Array, bridges: int, earlier_steps: int, rng: np.random.Ge
         kept_pair = drawn_pairs[replays, choice]
 
     if not earlier_steps:
-        shares = shares * jackknife(shares)
+        shares = shares * jackknife_factors(shares)
 
     # A pair's mean share is divided between its two bridges as their weights are.
     mean_shares = np.bincount(drawn_pairs.ravel(), shares.ravel(), minlength=pair_count) / _REPLAYS
@@ -216,7 +224,7 @@ def _compare_with_longer_chains(
     weight_by_quarter = [4, 0, -2, -2]
     round_weights = np.repeat(weight_by_quarter, _COST_RATIO // 4) / _COST_RATIO
 
-    chains = resumed(guide, samplers, rngs)
+    chains = resume_chains(guide, samplers, rngs)
     snapshots = []
     for round_weight in round_weights:
         for _ in range(moves):

@@ -18,11 +18,11 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ...core.arrays import Array
-from ...core.parallel import Pool, Purpose, chunks, stream
+from ...core.parallel import Pool, Purpose, random_stream, split_into_chunks
 from ...errors import ComputationError
-from ..bridges.proposals import ObservedUnits, ProposalFactory, Rung
+from ..bridges.proposals import ObservedUnits, ProposalFactory, ProposalLevel
 from ..parameters.vector import Parameters
-from .sampling import Draw, SamplerBudget, SamplerState, draw
+from .sampling import Draw, SamplerBudget, SamplerState, draw_bridges
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ def e_step(
     draws: list[Draw] = []
     waiting_rows = list(range(len(y)))
     while waiting_rows:
-        groups = alike(factory, waiting_rows, samplers, budget, shape_count=len(y))
+        groups = batch_by_proposal(factory, waiting_rows, samplers, budget, shape_count=len(y))
         tasks = [Chunk.select(rows, y, samplers) for rows in groups]
         results = pool.map(draw_chunk, tasks)
         for rows, (chunk_draw, next_samplers) in zip(groups, results, strict=True):
@@ -98,7 +98,7 @@ def e_step(
     return _combine_draws(parameters, theta, draws, tuple(samplers))
 
 
-def alike(
+def batch_by_proposal(
     factory: ProposalFactory,
     rows: list[int],
     samplers: Sequence[SamplerState],
@@ -117,7 +117,7 @@ def alike(
 
     def proposal_of(row: int) -> tuple[int, bool]:
         sampler = samplers[row]
-        needs_fresh_start = sampler.rung >= Rung.IMPROVED and not sampler.iterations
+        needs_fresh_start = sampler.rung >= ProposalLevel.IMPROVED and not sampler.iterations
         return sampler.rung, needs_fresh_start
 
     costliest_first = sorted(rows, key=proposal_of, reverse=True)
@@ -125,7 +125,7 @@ def alike(
     for (rung, _), same_proposal in groupby(costliest_first, key=proposal_of):
         members = list(same_proposal)
         size = factory.chunk_size(shape_count, budget.bridges, rung)
-        for part in chunks(len(members), size):
+        for part in split_into_chunks(len(members), size):
             groups.append(members[part.start : part.stop])
     return groups
 
@@ -136,9 +136,9 @@ def _draw_chunk(
     """Draw one chunk's bridges. Return their draw, or None if every shape went up a rung, and the next samplers."""
     seed, iteration = key
     rung = chunk.samplers[0].rung
-    rngs = [stream(seed, Purpose.EM, iteration, row, rung) for row in chunk.rows]
-    proposals, y = factory.of(chunk.y, rung)
-    return draw(proposals, y, chunk.samplers, budget, iteration, rngs)
+    rngs = [random_stream(seed, Purpose.EM, iteration, row, rung) for row in chunk.rows]
+    proposals, y = factory.for_chunk(chunk.y, rung)
+    return draw_bridges(proposals, y, chunk.samplers, budget, iteration, rngs)
 
 
 def _combine_draws(
@@ -147,7 +147,7 @@ def _combine_draws(
     """Add up the chunks' draws, and refuse the result if anything has overflowed."""
     chunk_gradients = [parameters.gradient(theta, chunk_draw.gradient) for chunk_draw in draws]
     gradient = np.sum(chunk_gradients, axis=0)
-    log_weight = np.concatenate([chunk_draw.fresh for chunk_draw in draws])
+    log_weight = np.concatenate([chunk_draw.fresh_log_weight for chunk_draw in draws])
     if not (np.isfinite(gradient).all() and np.isfinite(log_weight).all()):
         raise ComputationError("the E-step overflowed. Raise fit_em.steps or model.observation_sd")
 

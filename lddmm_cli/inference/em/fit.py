@@ -18,13 +18,13 @@ from ...stats.descriptive import spread
 from ...values import setting
 from ..fit_result import Fit, FitTrace
 from ..parameters.kind import Key
-from ..parameters.uncertainty import free_covariance, regularised_inverse, standard_errors
+from ..parameters.uncertainty import covariance_of_free_entries, regularised_inverse, standard_errors
 from ..parameters.vector import Parameters
-from .audit import MOST_BIAS, audit
+from .audit import MAX_BIAS, audit
 from .e_step import e_step
-from .initialisation import begin
+from .initialisation import find_initial_state
 from .m_step import m_step
-from .observations import Observations, Shapes
+from .observations import Observations, ShapeObservations
 from .sampling import SamplerBudget
 from .state import EMState
 
@@ -32,7 +32,7 @@ from .state import EMState
 SaveState = Callable[[EMState, Model], None]
 
 # The most times that the E-step's sampler budget is doubled. A bound on the cost, not tuned.
-_DOUBLINGS = 2
+_MAX_DOUBLINGS = 2
 
 
 @dataclass(frozen=True)
@@ -98,11 +98,13 @@ def fit_em(
     y = shapes.reshape(len(shapes), -1)
     parameters = Parameters(model, estimated, spread(shapes), options.amplitude_prior)
     if state is None:
-        state = begin(parameters, y, steps=options.steps, seed=seed, pool=pool)
-    return iterate(Shapes(parameters, y), state, options, seed=seed, pool=pool, checkpoint=checkpoint)
+        state = find_initial_state(parameters, y, steps=options.steps, seed=seed, pool=pool)
+    return run_em_iterations(
+        ShapeObservations(parameters, y), state, options, seed=seed, pool=pool, checkpoint=checkpoint
+    )
 
 
-def iterate(
+def run_em_iterations(
     observations: Observations,
     state: EMState,
     options: EMOptions,
@@ -118,12 +120,12 @@ def iterate(
     """
     parameters = observations.parameters
     parameters.set_floor(state.floor)
-    parameters.hold_confounded_error(state.theta[0])
+    parameters.pin_confounded_observation_sd(state.theta[0])
 
-    while state.iterations < options.max_iterations and not _settled(state, options):
+    while state.iterations < options.max_iterations and not _has_settled(state, options):
         theta = state.theta[-1]
         checkpoint(state, parameters.model(theta))
-        pool.report("EM", state.iterations, options.max_iterations)
+        pool.report_progress("EM", state.iterations, options.max_iterations)
 
         key = (seed, state.iterations)
         budget = SamplerBudget.of(options.bridges, state.doublings)
@@ -151,23 +153,23 @@ def iterate(
 
 def _is_at_maximum(state: EMState, options: EMOptions) -> bool:
     """Tell whether the averaged iterates are near their Newton target, and the objective has stopped rising."""
-    return bool(state.error <= options.tolerance and not state.rising)
+    return bool(state.estimate_error <= options.tolerance and not state.is_rising)
 
 
-def _settled(state: EMState, options: EMOptions) -> bool:
+def _has_settled(state: EMState, options: EMOptions) -> bool:
     """Tell whether more iterations at this sampler budget would be of no use."""
-    return _is_at_maximum(state, options) or state.hopeless(options.tolerance, options.max_iterations)
+    return _is_at_maximum(state, options) or state.is_hopeless(options.tolerance, options.max_iterations)
 
 
 def _has_converged(state: EMState, options: EMOptions) -> bool:
     """Tell whether the run is at the maximum, and its sampler has passed the audit."""
-    return _is_at_maximum(state, options) and bool(state.bias <= MOST_BIAS)
+    return _is_at_maximum(state, options) and bool(state.bias <= MAX_BIAS)
 
 
 def _needs_larger_budget(state: EMState, options: EMOptions) -> bool:
     """Tell whether the run has settled without converging, and may still go on with a costlier sampler."""
-    may_go_on = state.iterations < options.max_iterations and state.doublings < _DOUBLINGS
-    return may_go_on and _settled(state, options) and not _has_converged(state, options)
+    may_go_on = state.iterations < options.max_iterations and state.doublings < _MAX_DOUBLINGS
+    return may_go_on and _has_settled(state, options) and not _has_converged(state, options)
 
 
 def _measure_bias(
@@ -177,9 +179,9 @@ def _measure_bias(
     parameters = observations.parameters
     theta = state.theta[-1]
     mean_gradient = state.gradient[-state.window :].mean(0)
-    is_free = parameters.free(theta, mean_gradient)
+    is_free = parameters.free_entries(theta, mean_gradient)
     information = observations.information(theta) + parameters.prior
-    covariance = free_covariance(information, is_free)
+    covariance = covariance_of_free_entries(information, is_free)
 
     factory = observations.factory(theta, state.steps)
     return audit(parameters, theta, observations.y, factory, budget, state.samplers, covariance, key, pool)

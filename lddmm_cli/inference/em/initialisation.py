@@ -13,18 +13,18 @@ import numpy as np
 from ...core.arrays import Array
 from ...core.compiled.lanes import WIDTH
 from ...core.model import Model
-from ...core.parallel import Pool, Purpose, stream
+from ...core.parallel import Pool, Purpose, random_stream
 from ..bridges.grid import StepTrials
-from ..bridges.innovations import innovations
-from ..bridges.proposals import ProposalFamily, Rung, scatter
-from ..linear.drift import allow_for_drift
+from ..bridges.innovations import draw_innovations
+from ..bridges.proposals import ProposalFamily, ProposalLevel, log_weight_scatter
+from ..linear.drift import correct_theta_for_drift
 from ..linear.fit import LinearOptions, find_maxima
-from ..linear.linearised import linearised
+from ..linear.linearised import linearise_model
 from ..linear.posterior import LinearPosterior
 from ..parameters.lengths import OBSERVATION_SD
 from ..parameters.vector import Parameters
-from .observations import Shapes
-from .sampling import SamplerState, scatter_limit
+from .observations import ShapeObservations
+from .sampling import SamplerState, e_step_scatter_limit
 from .state import EMState
 
 # These values are judgements, with no measurement on record.
@@ -45,7 +45,7 @@ class _Probe(NamedTuple):
     scatter: float  # Of the log weights, on the last rung that was tried
 
 
-def begin(parameters: Parameters, y: Array, *, steps: int | None, seed: int, pool: Pool) -> EMState:
+def find_initial_state(parameters: Parameters, y: Array, *, steps: int | None, seed: int, pool: Pool) -> EMState:
     """Return the state from which EM starts on shapes y `(shapes, n)`: the highest maximum of the linearised fit.
 
     If trial bridges there are far beyond any guide, the floor of an estimated `observation_sd` is raised in
@@ -53,7 +53,7 @@ def begin(parameters: Parameters, y: Array, *, steps: int | None, seed: int, poo
     starting model needs.
     """
     theta = parameters.vector(parameters.base)
-    linearised(parameters.integrator(theta)).require_reach(y)
+    linearise_model(parameters.integrator(theta)).require_reachable(y)
     raised_floor = _RAISED_FLOOR * parameters.spread
 
     # This runs at most twice: with the floor as it is, and with the floor raised.
@@ -61,11 +61,11 @@ def begin(parameters: Parameters, y: Array, *, steps: int | None, seed: int, poo
         posterior = LinearPosterior(parameters, y)
         ascents = find_maxima(posterior, np.maximum(theta, parameters.lower), LinearOptions(), pool)
         theta = ascents[0].theta
-        start = allow_for_drift(parameters, theta)
+        start = correct_theta_for_drift(parameters, theta)
         model = parameters.model(start)
 
-        step_count = StepTrials(model).enough() if steps is None else steps
-        proposals = Shapes(parameters, y).factory(start, step_count)
+        step_count = StepTrials(model).steps_needed() if steps is None else steps
+        proposals = ShapeObservations(parameters, y).factory(start, step_count)
         probes = _probe_some_shapes(proposals, y, seed, pool)
 
         is_workable = np.median([probe.scatter for probe in probes]) <= _MAX_WORKABLE_SCATTER
@@ -73,7 +73,7 @@ def begin(parameters: Parameters, y: Array, *, steps: int | None, seed: int, poo
             break
         parameters.set_floor(raised_floor)
 
-    return EMState.first(
+    return EMState.at_start(
         theta=start,
         steps=step_count,
         floor=parameters.observation.floor,
@@ -97,7 +97,7 @@ def _first_samplers(proposals: ProposalFamily, y: Array, probes: list[_Probe]) -
     """
     probe_rungs = sorted(probe.rung for probe in probes)
     lower_quartile = probe_rungs[len(probes) // 4]
-    rungs = np.maximum(proposals.lowest(y), lower_quartile)
+    rungs = np.maximum(proposals.lowest_rungs(y), lower_quartile)
     return tuple(SamplerState(int(rung)) for rung in rungs)
 
 
@@ -114,16 +114,16 @@ def _probe_shape(proposals: ProposalFamily, seed: int, task: tuple[int, Array]) 
     The `task` is the probe's number, which chooses its random stream, and the shape y `(1, n)`.
     """
     index, y = task
-    rng = stream(seed, Purpose.EM, 0, index)
-    z = innovations([rng], proposals.route, WIDTH)
+    rng = random_stream(seed, Purpose.EM, 0, index)
+    z = draw_innovations([rng], proposals.route, WIDTH)
 
-    rung = proposals.lowest(y)[0]
+    rung = proposals.lowest_rungs(y)[0]
     last_scatter = np.inf
-    while rung < Rung.TEMPERED:
+    while rung < ProposalLevel.TEMPERED:
         with np.errstate(all="ignore"):
-            sweep = proposals.guide(rung, y).sweep(z)
-        last_scatter = scatter(sweep.log_weight)[0]
-        if last_scatter <= scatter_limit(proposals, rung):
+            sweep = proposals.build_guide(rung, y).sweep(z)
+        last_scatter = log_weight_scatter(sweep.log_weight)[0]
+        if last_scatter <= e_step_scatter_limit(proposals, rung):
             break
-        rung = proposals.above(rung)
+        rung = proposals.rung_above(rung)
     return _Probe(rung, last_scatter)

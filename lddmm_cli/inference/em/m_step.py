@@ -9,10 +9,10 @@ import numpy as np
 
 from ...core.arrays import Array
 from ..covariance.matrices import BlockPlusLowRank
-from ..parameters.newton import corrected
+from ..parameters.newton import apply_bfgs_updates
 from ..parameters.vector import Parameters
 from .e_step import Expectation
-from .state import MOST_DAMPING, EMState, HistoryRow
+from .state import MAX_DAMPING, EMState, HistoryRow
 
 # These values are judgements, with no measurement on record.
 
@@ -50,8 +50,8 @@ def m_step(parameters: Parameters, state: EMState, expectation: Expectation, inf
     damping = _next_damping(state, gradient)
 
     information = information + parameters.prior
-    curvature = corrected(information, state.theta, gradients, noisy=True)
-    step = damping * parameters.newton(theta, gradient, curvature, _MAX_NOISE_STEP)
+    curvature = apply_bfgs_updates(information, state.theta, gradients, noisy=True)
+    step = damping * parameters.newton_step(theta, gradient, curvature, _MAX_NOISE_STEP)
     state = replace(
         state,
         damping=damping,
@@ -60,7 +60,7 @@ def m_step(parameters: Parameters, state: EMState, expectation: Expectation, inf
         samplers=expectation.samplers,
     )
 
-    accuracy = state.accuracy(parameters, information)
+    accuracy = state.measure_accuracy(parameters, information)
     total_log_likelihood = len(state.samplers) * expectation.log_likelihood
     row = HistoryRow(
         log_likelihood=expectation.log_likelihood,
@@ -85,4 +85,4 @@ def _next_damping(state: EMState, gradient: Array) -> float:
     slope_after = gradient @ last_step
     has_overshot = slope_after < -_OVERSHOOT_RATIO * slope_before
     change = _BRAKE if has_overshot else _RELEASE
-    return min(change * state.damping, MOST_DAMPING)
+    return min(change * state.damping, MAX_DAMPING)

@@ -1,6 +1,6 @@
 """Define what EM needs to know of its data, whether they are single shapes or series.
 
-`Shapes` supplies that for single shapes. Its counterpart for series is in `longitudinal/`.
+`ShapeObservations` supplies that for single shapes. Its counterpart for series is in `longitudinal/`.
 """
 
 from dataclasses import dataclass
@@ -41,7 +41,7 @@ class Observations(Protocol):
 
 
 @dataclass(frozen=True)
-class Shapes:
+class ShapeObservations:
     """Represent independent shapes as the `Observations` of an EM run."""
 
     parameters: Parameters  # The estimated parameters
@@ -69,5 +69,5 @@ class Shapes:
         Momentum makes the covariance depend on the path, so that it holds information about the start too.
         """
         integrator = self.parameters.integrator(theta)
-        with_path = integrator.moving and integrator.n <= _MAX_COORDINATES_WITH_PATH
+        with_path = integrator.carries_momentum and integrator.n <= _MAX_COORDINATES_WITH_PATH
         return sensitivity(self.parameters, theta, with_path=with_path)

@@ -17,21 +17,21 @@ from scipy.special import softmax
 
 from ...core.arrays import Array
 from ...core.compiled.lanes import WIDTH
-from ...core.integrator import Gradient, padded
+from ...core.integrator import Gradient, round_up_to_lanes
 from ..bridges.filtered import FilteredGuide, Sweep
-from ..bridges.innovations import innovations
-from ..bridges.proposals import ProposalFamily, Rung, scatter
+from ..bridges.innovations import draw_innovations
+from ..bridges.proposals import ProposalFamily, ProposalLevel, log_weight_scatter
 from ..bridges.tempering import FIRST_STEP_SIZE, Chains
 
 # These values are judgements, with no measurement on record except where one is given.
 
 # The scatter of the log weights, in nats, beyond which a shape goes up a rung. A gradient needs less even weights than
 # a score does.
-LIMITS = {
-    Rung.SHARED: 0.8,
-    Rung.FROZEN: 2.4,
-    Rung.OWN: 2.4,
-    Rung.IMPROVED: 2.8,
+SCATTER_LIMITS = {
+    ProposalLevel.SHARED: 0.8,
+    ProposalLevel.FROZEN: 2.4,
+    ProposalLevel.OWN: 2.4,
+    ProposalLevel.IMPROVED: 2.8,
 }
 # With more coordinates than this, a guide along a path costs three to four times the frozen one, and tempering ten
 # times.
@@ -62,7 +62,7 @@ class SamplerBudget(NamedTuple):
     def of(cls, bridges: int, doublings: int = 0) -> "SamplerBudget":
         """Return the budget for at least so many bridges, with both bridges and moves doubled `doublings` times."""
         multiplier = 2**doublings
-        return cls(bridges=padded(bridges) * multiplier, moves=_MOVES * multiplier)
+        return cls(bridges=round_up_to_lanes(bridges) * multiplier, moves=_MOVES * multiplier)
 
 
 class SamplerState(NamedTuple):
@@ -90,11 +90,12 @@ class Draw(NamedTuple):
     """Hold what one iteration's bridges say of the shapes in a chunk that stayed on their rung."""
 
     gradient: Gradient  # Of Q, summed over those shapes
-    fresh: Array  # (shapes, bridges - 2): the log weights of the new bridges, which alone estimate the likelihood
+    # (shapes, bridges - 2): the log weights of the new bridges, which alone estimate the likelihood
+    fresh_log_weight: Array
     ess: Array  # (shapes,): the effective sample size of the bridges behind the gradient
 
 
-def antithetic(half_z: Array) -> Array:
+def antithetic_pairs(half_z: Array) -> Array:
     """Return innovations `(..., pairs)` followed by their negatives, as `(..., 2 pairs)`.
 
     Such antithetic pairs cancel the odd part of the gradient's noise.
@@ -102,7 +103,7 @@ def antithetic(half_z: Array) -> Array:
     return np.concatenate([half_z, -half_z], axis=-1)
 
 
-def draw(
+def draw_bridges(
     proposals: ProposalFamily,
     y: Array,
     samplers: Sequence[SamplerState],
@@ -138,15 +139,15 @@ def draw(
     """
     rung = samplers[0].rung
     pairs = budget.bridges // 2
-    guide = guide_of(proposals, y, samplers)
+    guide = guide_for_samplers(proposals, y, samplers)
     half_z = _innovations_with_kept_pair(proposals, samplers, pairs, rngs)
     with np.errstate(all="ignore"):
-        sweep = guide.sweep(antithetic(half_z))
+        sweep = guide.sweep(antithetic_pairs(half_z))
 
     # Judge each shape's rung by its new bridges alone, since the first pair may have been kept for its weight.
     fresh_log_weight = np.delete(sweep.log_weight, [0, pairs], axis=1)
     next_samplers = []
-    for sampler, latest_scatter in zip(samplers, scatter(fresh_log_weight), strict=True):
+    for sampler, latest_scatter in zip(samplers, log_weight_scatter(fresh_log_weight), strict=True):
         next_samplers.append(_update_rung(proposals, sampler, latest_scatter))
 
     staying_rows = [row for row, sampler in enumerate(next_samplers) if sampler.rung == rung]
@@ -154,11 +155,11 @@ def draw(
         return None, next_samplers
     if len(staying_rows) < len(y):
         guide = guide.take(staying_rows)
-        sweep = guide.sweep(antithetic(half_z[staying_rows]))
+        sweep = guide.sweep(antithetic_pairs(half_z[staying_rows]))
 
-    if rung == Rung.TEMPERED:
+    if rung == ProposalLevel.TEMPERED:
         # Every shape stays here. The gradient comes from its chains, which are equally weighted.
-        chains = resumed(guide, samplers, rngs)
+        chains = resume_chains(guide, samplers, rngs)
         for _ in range(budget.moves):
             chains.move()
         sweep = guide.sweep(chains.z)
@@ -171,7 +172,7 @@ def draw(
         ess = _effective_sample_size(weights)
         for place, row in enumerate(staying_rows):
             next_samplers[row] = _keep_one_pair(next_samplers[row], half_z[row], weights[place], rngs[row])
-        if rung == Rung.IMPROVED:
+        if rung == ProposalLevel.IMPROVED:
             # Improving a path afresh in each iteration would cost several guides.
             staying_samplers = [next_samplers[row] for row in staying_rows]
             for row, sampler in zip(staying_rows, _move_paths(staying_samplers, sweep), strict=True):
@@ -179,34 +180,34 @@ def draw(
 
         is_first_draw = [not samplers[row].iterations for row in staying_rows]
         pair_shares = weights[is_first_draw].reshape(-1, 2, pairs).sum(1)
-        weights[is_first_draw] *= np.tile(jackknife(pair_shares), 2)
+        weights[is_first_draw] *= np.tile(jackknife_factors(pair_shares), 2)
 
     gradient = guide.gradient(sweep, weights)
     return Draw(gradient, fresh_log_weight[staying_rows], ess), next_samplers
 
 
-def guide_of(proposals: ProposalFamily, y: Array, samplers: Sequence[SamplerState]) -> FilteredGuide:
+def guide_for_samplers(proposals: ProposalFamily, y: Array, samplers: Sequence[SamplerState]) -> FilteredGuide:
     """Build the guide to shapes y `(shapes, n)`: along the paths that their samplers keep, or else that of their rung.
 
     The samplers must all be on one rung, and either all keep a path or none.
     """
     if not samplers[0].path.size:
-        return proposals.guide(samplers[0].rung, y)
+        return proposals.build_guide(samplers[0].rung, y)
     noise = np.stack([sampler.noise for sampler in samplers], axis=1)
     states = np.stack([sampler.path for sampler in samplers], axis=1)
-    return proposals.along(y, noise, states)
+    return proposals.build_guide_along(y, noise, states)
 
 
-def scatter_limit(proposals: ProposalFamily, rung: int) -> float:
+def e_step_scatter_limit(proposals: ProposalFamily, rung: int) -> float:
     """Return the scatter of the log weights up to which a rung will do for the E-step."""
     integrator = proposals.integrator
-    is_costly_to_climb = integrator.n > _LARGE_SHAPE_COORDINATES and not integrator.moving
-    if rung > Rung.SHARED and is_costly_to_climb:
+    is_costly_to_climb = integrator.n > _LARGE_SHAPE_COORDINATES and not integrator.carries_momentum
+    if rung > ProposalLevel.SHARED and is_costly_to_climb:
         return _LARGE_SHAPE_SCATTER_LIMIT
-    return proposals.limit(rung, LIMITS)
+    return proposals.scatter_limit(rung, SCATTER_LIMITS)
 
 
-def jackknife(shares: Array) -> Array:
+def jackknife_factors(shares: Array) -> Array:
     """Return factors on normalised weights `shares` `(..., pairs)` that remove the first order of their bias.
 
     The jackknife of a weighted mean of B terms is B times that mean, less B - 1 times the average of the means that
@@ -220,7 +221,7 @@ def jackknife(shares: Array) -> Array:
     return count - (count - 1) * sum_over_others / count
 
 
-def resumed(guide: FilteredGuide, samplers: Sequence[SamplerState], rngs: Streams) -> Chains:
+def resume_chains(guide: FilteredGuide, samplers: Sequence[SamplerState], rngs: Streams) -> Chains:
     """Return equally weighted chains for shapes on the tempered rung, under the guide of the current parameters.
 
     If the samplers have kept chains, those are resampled by how much their weights have changed with the parameters.
@@ -233,7 +234,7 @@ def resumed(guide: FilteredGuide, samplers: Sequence[SamplerState], rngs: Stream
         old_log_weight = np.array([sampler.log_weight for sampler in samplers])
         log_weight = chains.log_weight - old_log_weight
     else:
-        z = innovations(rngs, guide.route, WIDTH)
+        z = draw_innovations(rngs, guide.route, WIDTH)
         chains = Chains(guide, z, rngs, step_sizes)
         log_weight = chains.temper(_TEMPERING_STAGES)
     chains.resample(log_weight)
@@ -249,9 +250,9 @@ def _innovations_with_kept_pair(
     proposals: ProposalFamily, samplers: Sequence[SamplerState], pairs: int, rngs: Streams
 ) -> Array:
     """Draw innovations `(shapes, rows, pairs)` for one bridge of each pair. A shape's kept pair comes first."""
-    half_z = innovations(rngs, proposals.route, pairs)
+    half_z = draw_innovations(rngs, proposals.route, pairs)
     for row, sampler in enumerate(samplers):
-        has_kept_pair = sampler.iterations > 0 and sampler.rung < Rung.TEMPERED
+        has_kept_pair = sampler.iterations > 0 and sampler.rung < ProposalLevel.TEMPERED
         if has_kept_pair:
             half_z[row, :, :1] = sampler.innovations
     return half_z
@@ -260,13 +261,13 @@ def _innovations_with_kept_pair(
 def _update_rung(proposals: ProposalFamily, sampler: SamplerState, latest_scatter: float) -> SamplerState:
     """Count an iteration whose log weights had this scatter, or start afresh a rung up if the mean is too large."""
     iterations = sampler.iterations + 1
-    if sampler.rung == Rung.TEMPERED:
+    if sampler.rung == ProposalLevel.TEMPERED:
         return sampler._replace(iterations=iterations)
 
     mean_scatter = sampler.scatter + (latest_scatter - sampler.scatter) / iterations
     margin = _SCATTER_MARGIN / np.sqrt(iterations)
-    if mean_scatter > scatter_limit(proposals, sampler.rung) * (1 + margin):
-        return SamplerState(proposals.above(sampler.rung))
+    if mean_scatter > e_step_scatter_limit(proposals, sampler.rung) * (1 + margin):
+        return SamplerState(proposals.rung_above(sampler.rung))
     return sampler._replace(iterations=iterations, scatter=mean_scatter)
 
 
@@ -292,11 +293,11 @@ def _keep_chains(
     z = chains.z
     log_weight = chains.log_weight
     needs_paths = renew_paths or not samplers[0].path.size
-    if needs_paths and proposals.has_path(Rung.TEMPERED):
+    if needs_paths and proposals.has_path(ProposalLevel.TEMPERED):
         samplers = _move_paths(samplers, sweep)
-        guide = guide_of(proposals, chains.guide.y, samplers)
-        fresh_z = innovations(chains.rngs, proposals.route, WIDTH)
-        z = guide.adopt(sweep, fresh_z)
+        guide = guide_for_samplers(proposals, chains.guide.y, samplers)
+        fresh_z = draw_innovations(chains.rngs, proposals.route, WIDTH)
+        z = guide.recover_innovations(sweep, fresh_z)
         log_weight = guide.sweep(z).log_weight
 
     kept_z = z.astype(np.float32)

@@ -20,7 +20,7 @@ from .sampling import SamplerState
 
 # The most of a Newton step that is taken, after the first. On real shapes the true curvature is up to four times the
 # information, so that whole steps swing ever more widely.
-MOST_DAMPING = 0.5
+MAX_DAMPING = 0.5
 # The fewest iterations to average.
 _MIN_WINDOW = 4
 # The fewest averaged iterations whose estimates of the objective show whether it is level.
@@ -61,7 +61,7 @@ class HistoryRow(NamedTuple):
     rise: float
 
 
-COLUMNS = HistoryRow._fields
+HISTORY_COLUMNS = HistoryRow._fields
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class EMState:
     bias: float = np.nan  # Of the sampler, in standard errors, as last audited at this budget
 
     @classmethod
-    def first(
+    def at_start(
         cls, theta: Array, steps: int, floor: float, samplers: tuple[SamplerState, ...], maxima: Array | None = None
     ) -> "EMState":
         """Return the state of a run that starts at theta `(P,)` and has had no iteration yet.
@@ -98,7 +98,7 @@ class EMState:
             damping=1.0,
             theta=theta[None],
             gradient=no_rows,
-            history=np.empty((0, len(COLUMNS))),
+            history=np.empty((0, len(HISTORY_COLUMNS))),
             samplers=samplers,
             maxima=no_rows if maxima is None else maxima,
         )
@@ -115,7 +115,7 @@ class EMState:
     @property
     def trace(self) -> dict[str, Array]:
         """Return the history by column: an array `(iterations,)` under the name of each field of a `HistoryRow`."""
-        return dict(zip(COLUMNS, self.history.T, strict=True))
+        return dict(zip(HISTORY_COLUMNS, self.history.T, strict=True))
 
     @property
     def window(self) -> int:
@@ -129,7 +129,7 @@ class EMState:
         return self.theta[-self.window :].mean(0)
 
     @property
-    def error(self) -> float:
+    def estimate_error(self) -> float:
         """Return the larger of the estimate's distance from its Newton target and that target's Monte Carlo error.
 
         Both are in standard errors. The result is infinite until enough iterations have been made at this budget.
@@ -146,7 +146,7 @@ class EMState:
         return len(self.samplers) * float(errors_per_shape.mean())
 
     @property
-    def rising(self) -> bool:
+    def is_rising(self) -> bool:
         """Tell whether the objective still rises by more than its Monte Carlo error can hide.
 
         The gradients say at once that it does not, if their pace is slow. But where few bridges carry the weight, the
@@ -163,7 +163,7 @@ class EMState:
         earlier, later = np.array_split(objective, 2)
         return bool(later.mean() - earlier.mean() > self.objective_error / 2)
 
-    def accuracy(self, parameters: Parameters, information: BlockPlusLowRank) -> Accuracy:
+    def measure_accuracy(self, parameters: Parameters, information: BlockPlusLowRank) -> Accuracy:
         """Measure how near the iterates in the window are to the maximum. With too few of them, all is infinite.
 
         `information` `(P, P)` is the Fisher information of all the data plus the prior's precision. Call it I. Over the
@@ -177,9 +177,9 @@ class EMState:
             return Accuracy(distance=np.inf, monte_carlo_error=np.inf, rise=np.inf)
 
         gradients = self.gradient[-count:]
-        is_free = parameters.free(self.theta[-1], gradients.mean(0))
+        is_free = parameters.free_entries(self.theta[-1], gradients.mean(0))
         free_count = max(is_free.sum(), 1)
-        metric = information.plus_diagonal(RIDGE).restricted(is_free)
+        metric = information.plus_diagonal(RIDGE).restrict_to(is_free)
         inverse_metric = metric.invert()[0]
 
         thetas = self.theta[-count - 1 : -1] * is_free
@@ -212,10 +212,10 @@ class EMState:
         rise = gradients.mean(0) @ move / iterations_apart
 
         # A run that only creeps because it was braked has not stopped rising.
-        braking = MOST_DAMPING / self.damping
+        braking = MAX_DAMPING / self.damping
         return float(rise * braking)
 
-    def hopeless(self, tolerance: float, max_iterations: int) -> bool:
+    def is_hopeless(self, tolerance: float, max_iterations: int) -> bool:
         """Tell whether the run has stopped climbing, but is too noisy to come within `tolerance` by `max_iterations`.
 
         The `tolerance` is in standard errors. The run's error is taken to fall as one over the square root of the
@@ -233,5 +233,5 @@ class EMState:
             return False
 
         iterations_allowed = max_iterations - self.since
-        final_error = self.error * np.sqrt(iterations_made / iterations_allowed)
+        final_error = self.estimate_error * np.sqrt(iterations_made / iterations_allowed)
         return bool(final_error > _HOPELESS_ERROR_RATIO * tolerance)

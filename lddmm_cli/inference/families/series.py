@@ -13,30 +13,30 @@ from ...shapes.alignment.procrustes import Alignment
 from ...stats.sample import Sample
 from ..bridges.scores import BridgeOptions
 from ..bridges.weighted_moments import Scores
-from ..cross_validation.tuning import FEWEST_SHAPES, TuningOptions
+from ..cross_validation.tuning import FEWEST_SHAPES_TO_TUNE, TuningOptions
 from ..diagnostics.atypicality import Prediction
 from ..em.fit import EMFit, EMOptions, SaveState
 from ..em.state import EMState
-from ..endpoints import Endpoints, as_seen
+from ..endpoints import Endpoints, align_like_data
 from ..fit_result import Fit
-from ..layer_order import in_scale_order
-from ..linear.fit import LinearOptions, concluded
+from ..layer_order import sort_layers_by_scale
+from ..linear.fit import LinearOptions, fit_from_ascent
 from ..linear.scoring import Ascent
-from ..longitudinal.bridging import SeriesTrials, score_series, series_of
-from ..longitudinal.cohort import followed, path_times, times_of
-from ..longitudinal.display import describe_course, shown_paths
+from ..longitudinal.bridging import SeriesStepTrials, score_series, series_of
+from ..longitudinal.cohort import count_followed_subjects, path_times, times_of
+from ..longitudinal.display import describe_course, paths_for_display
 from ..longitudinal.distribution import SeriesDistribution
-from ..longitudinal.em import Subjects, fit_series
+from ..longitudinal.em import SeriesObservations, fit_series_by_em
 from ..longitudinal.linear_fit import LinearFit, effect_errors
 from ..longitudinal.prediction import VisitCalibration, one_step_prediction
 from ..longitudinal.ranking import rank_visits
-from ..longitudinal.start import rough_layers, start_series
+from ..longitudinal.start import fit_mixed_model, guess_auto_layers
 from ..longitudinal.trend import Trend
 from ..longitudinal.tuning import tune_mixed_model
 from ..parameters.kind import Key
 from ..parameters.lengths import OBSERVATION_SD
 from ..parameters.start import BENDS, MOMENTUM
-from ..robust_errors import no_error_bar, without_wide_scales
+from ..robust_errors import infinite_error_like, withhold_wide_scale_errors
 from ..setup import Estimate, ModelSetup
 from .interface import FitDiagnostics, ModelFamily, Ranking
 
@@ -49,7 +49,7 @@ class Longitudinal(ModelFamily):
     unit = "subject"
     observation = "visit"
     fewest_units = 12  # With fewer subjects that change in time, two standard errors are no 95% interval.
-    step_trials = SeriesTrials
+    step_trials = SeriesStepTrials
     has_trend = True
     has_rivals = False
     separates_momentum = True
@@ -66,7 +66,7 @@ class Longitudinal(ModelFamily):
 
     def sample_size(self, training: Sample) -> int:
         """Count the subjects that were seen at two times or more."""
-        return followed(training)
+        return count_followed_subjects(training)
 
     def small_sample_caveat(self, count: int, tuning: TuningOptions) -> str:
         """Say which estimates so few subjects put in doubt, and whether the comparison of courses was left out."""
@@ -74,8 +74,8 @@ class Longitudinal(ModelFamily):
             f"only {count} subjects were seen at two times or more. That is too few to trust the noise in time, the "
             "regions of forecasts or the comparison of courses."
         )
-        if count < FEWEST_SHAPES:
-            caveat += f" The comparison takes {FEWEST_SHAPES}, and is left out."
+        if count < FEWEST_SHAPES_TO_TUNE:
+            caveat += f" The comparison takes {FEWEST_SHAPES_TO_TUNE}, and is left out."
         return caveat
 
     def tested_rows(self, fitted: Mask) -> Mask:
@@ -84,10 +84,10 @@ class Longitudinal(ModelFamily):
 
     def resolve(self, setup: ModelSetup, training: Sample, seed: int = 0, pool: Pool = SERIAL) -> Estimate:
         """Choose what the config leaves open under the linear mixed model, or roughly if there are no data."""
-        if not (len(training.shapes) and (setup.estimating or setup.free)):
-            return Estimate(rough_layers(setup.model, setup), training.effects, setup.calibration)
+        if not (len(training.shapes) and (setup.learns_from_data or setup.free_parameters)):
+            return Estimate(guess_auto_layers(setup.model, setup), training.effects, setup.calibration)
         _require_digitising_error(setup.model, setup.auto)
-        model, linear, _ = start_series(setup, training, setup.free, LinearOptions(), pool)
+        model, linear, _ = fit_mixed_model(setup, training, setup.free_parameters, LinearOptions(), pool)
         if setup.tuning:
             return tune_mixed_model(model, linear, setup.tuning, seed)
         return Estimate(model, linear.sample.effects)
@@ -104,11 +104,11 @@ class Longitudinal(ModelFamily):
     ) -> tuple[Fit, Estimate]:
         """Fit the linear mixed model. The usual parameters are the trend, the amplitudes and those that are `auto`."""
         model, linear, ascent = _fit_mixed_model(setup, training, names, options, pool)
-        subjects = Subjects(linear.parameters(model), series_of(linear.sample), linear)
+        subjects = SeriesObservations(linear.parameters(model), series_of(linear.sample), linear)
         theta = subjects.parameters.vector(model)
         information = subjects.information(theta, rough=False)
-        fit = concluded(subjects.parameters, ascent._replace(theta=theta), information, len(subjects.y))
-        fit = in_scale_order(fit, setup.auto_hosts)
+        fit = fit_from_ascent(subjects.parameters, ascent._replace(theta=theta), information, len(subjects.y))
+        fit = sort_layers_by_scale(fit, setup.auto_hosts)
         return fit, _cross_validate(fit.model, linear, setup, seed)
 
     def fit_em(
@@ -126,8 +126,8 @@ class Longitudinal(ModelFamily):
         """Fit the linear mixed model, and go on from it by Monte Carlo EM with bridges through each series."""
         linear_options = LinearOptions(amplitude_prior=options.amplitude_prior)
         model, linear, _ = _fit_mixed_model(setup, training, names, linear_options, pool)
-        fit = fit_series(model, linear, options, seed, pool, state, save)
-        fit = in_scale_order(fit, setup.auto_hosts)
+        fit = fit_series_by_em(model, linear, options, seed, pool, state, save)
+        fit = sort_layers_by_scale(fit, setup.auto_hosts)
         return fit, _cross_validate(fit.model, linear, setup, seed)
 
     def parameter_errors(
@@ -146,8 +146,8 @@ class Longitudinal(ModelFamily):
         Series are not resampled, and the information alone understates a scale's error severalfold.
         """
         errors = fit.standard_errors
-        errors = errors | {key: no_error_bar(error) for key, error in errors.items() if key.name == "scale"}
-        return without_wide_scales(errors, fit.model)
+        errors = errors | {key: infinite_error_like(error) for key, error in errors.items() if key.name == "scale"}
+        return withhold_wide_scale_errors(errors, fit.model)
 
     def effect_errors(self, estimate: Estimate, training: Sample, clusters: Indices) -> Array | None:
         """Return the effects' standard errors under the linear mixed model, which come with the estimate."""
@@ -174,7 +174,7 @@ class Longitudinal(ModelFamily):
         assert model.course
         if model.course.error is not None:
             return None
-        return model.wandering()
+        return model.in_time_part()
 
     def score(self, model: Model, sample: Sample, options: BridgeOptions, seed: int, pool: Pool) -> Iterator[Scores]:
         """Yield all the subjects' scores at once: by bridges through their visits, or exactly if linearised."""
@@ -188,8 +188,8 @@ class Longitudinal(ModelFamily):
             raise InputError("bridge.scheme must be filtered for series")
 
         forecasts = np.isnan(sample.shapes).all((1, 2))
-        scores.conditional_mean[forecasts] = as_seen(model, scores.conditional_mean[forecasts])
-        yield replace(scores, paths=shown_paths(model, sample, scores.paths))
+        scores.conditional_mean[forecasts] = align_like_data(model, scores.conditional_mean[forecasts])
+        yield replace(scores, paths=paths_for_display(model, sample, scores.paths))
 
     def calibrate_scores(self, estimate: Estimate, sample: Sample, alignment: Alignment, scores: Scores) -> Scores:
         """Widen the covariances of forecasts and of missing landmarks by the factors that left-out subjects needed."""
@@ -223,8 +223,8 @@ class Longitudinal(ModelFamily):
 
     def complete_shapes(self, model: Model, sample: Sample) -> Array:
         """Return the visits `(n, N, d)` less the trend. A missing landmark counts as lying on the trend."""
-        residuals = Trend(model, times_of(sample)).posed_residuals(sample)
-        return np.nan_to_num(residuals).reshape(sample.shapes.shape) + sample.shift
+        residuals = Trend(model, times_of(sample)).residuals_without_pose(sample)
+        return np.nan_to_num(residuals).reshape(sample.shapes.shape) + sample.covariate_shift
 
     def path_times(self, model: Model, sample: Sample, steps: int) -> Array:
         """Return the times of the nodes of each subject's path, which include its visits."""
@@ -239,13 +239,13 @@ def _fit_mixed_model(
     setup: ModelSetup, training: Sample, names: Sequence[str] | None, options: LinearOptions, pool: Pool
 ) -> tuple[Model, LinearFit, Ascent]:
     """Fit the linear mixed model, and return the model, the problem that it solves and the course of the search."""
-    estimated = set(setup.estimated(names, _USUAL_PARAMETERS))
+    estimated = set(setup.parameters_to_estimate(names, _USUAL_PARAMETERS))
     if not names:
-        estimated.update(setup.free)
+        estimated.update(setup.free_parameters)
     if MOMENTUM in estimated:
         estimated.add(BENDS)
     _require_digitising_error(setup.model, setup.auto)
-    model, linear, ascent = start_series(setup, training, estimated, options, pool)
+    model, linear, ascent = fit_mixed_model(setup, training, estimated, options, pool)
     return model, replace(linear, estimated=estimated), ascent
 
 

@@ -11,20 +11,20 @@ from ...core.model import Model
 from ...core.parallel import SERIAL, Pool
 from ...core.route import bridge_steps
 from ...shapes.alignment.procrustes import Alignment
-from ...stats.design import codes
+from ...stats.design import encode_groups
 from ...stats.sample import Sample
 from ..bridges.grid import StepTrials
 from ..bridges.scores import BridgeOptions, score_chunks
 from ..bridges.weighted_moments import Scores
 from ..covariance.subspace import observed_part
-from ..cross_sectional import fit_shapes, resolve_shapes, true_shapes
-from ..cross_validation.assessment import assess
+from ..cross_sectional import fit_cross_sectional_model, resolve_cross_sectional_model, sample_for_layer_fit
+from ..cross_validation.assessment import assess_shapes
 from ..cross_validation.calibration import Calibration
-from ..cross_validation.tuning import FEWEST_SHAPES, TuningOptions
-from ..diagnostics.atypicality import atypicality, exact_atypicality
-from ..diagnostics.measures import measures_of
+from ..cross_validation.tuning import FEWEST_SHAPES_TO_TUNE, TuningOptions
+from ..diagnostics.atypicality import exact_atypicality, simulated_atypicality
+from ..diagnostics.measures import compute_measures
 from ..diagnostics.model_check import check_model
-from ..effects import completed
+from ..effects import impute_and_fit_effects
 from ..em.fit import EMFit, EMOptions, SaveState, fit_em
 from ..em.state import EMState
 from ..endpoints import Endpoints
@@ -33,7 +33,7 @@ from ..linear.distribution import ShapeDistribution
 from ..linear.fit import LinearOptions, fit_linear
 from ..parameters.kind import Key
 from ..parameters.start import TEMPLATE
-from ..robust_errors import no_error_bar, regression_errors, resampled_errors, without_wide_scales
+from ..robust_errors import infinite_error_like, regression_errors, resampled_errors, withhold_wide_scale_errors
 from ..setup import Estimate, ModelSetup
 from .interface import SIZE_PARAMETERS, FitDiagnostics, ModelFamily, Ranking
 
@@ -74,8 +74,8 @@ class CrossSectional(ModelFamily):
             f"{count} shapes are too few to trust the noise model, its standard errors, percentiles beyond "
             f"{100 * count / (count + 1):.0f} or the regions of missing landmarks, even if the fit converges."
         )
-        if tuning and count < FEWEST_SHAPES:
-            caveat += f" Modes, tails and calibration take {FEWEST_SHAPES} or more, and were not learned."
+        if tuning and count < FEWEST_SHAPES_TO_TUNE:
+            caveat += f" Modes, tails and calibration take {FEWEST_SHAPES_TO_TUNE} or more, and were not learned."
         return caveat
 
     def tested_rows(self, fitted: Mask) -> Mask:
@@ -84,7 +84,7 @@ class CrossSectional(ModelFamily):
 
     def resolve(self, setup: ModelSetup, training: Sample, seed: int = 0, pool: Pool = SERIAL) -> Estimate:
         """Choose what the config leaves open, by fitting those values to the shapes under the linearised model."""
-        return resolve_shapes(setup, training, seed, pool)
+        return resolve_cross_sectional_model(setup, training, seed, pool)
 
     def fit_linear(
         self,
@@ -97,10 +97,12 @@ class CrossSectional(ModelFamily):
         pool: Pool,
     ) -> tuple[Fit, Estimate]:
         """Fit by Fisher scoring. The usual parameters are the template, the amplitudes and those that are `auto`."""
-        estimated = setup.estimated(names, _USUAL_PARAMETERS)
-        tuned = () if names else setup.free
+        estimated = setup.parameters_to_estimate(names, _USUAL_PARAMETERS)
+        tuned = () if names else setup.free_parameters
         optimiser = partial(fit_linear, estimated=estimated, options=options, pool=pool)
-        return fit_shapes(setup, training, estimated, tuned, options.amplitude_prior, optimiser, seed, pool)
+        return fit_cross_sectional_model(
+            setup, training, estimated, tuned, options.amplitude_prior, optimiser, seed, pool
+        )
 
     def fit_em(
         self,
@@ -115,12 +117,14 @@ class CrossSectional(ModelFamily):
         save: SaveState,
     ) -> tuple[EMFit, Estimate]:
         """Fit by Monte Carlo EM. The usual parameters are the template, the amplitudes and those that are `auto`."""
-        estimated = setup.estimated(names, _USUAL_PARAMETERS)
-        tuned = () if names else setup.free
+        estimated = setup.parameters_to_estimate(names, _USUAL_PARAMETERS)
+        tuned = () if names else setup.free_parameters
         optimiser = partial(
             fit_em, estimated=estimated, options=options, seed=seed, pool=pool, state=state, checkpoint=save
         )
-        return fit_shapes(setup, training, estimated, tuned, options.amplitude_prior, optimiser, seed, pool)
+        return fit_cross_sectional_model(
+            setup, training, estimated, tuned, options.amplitude_prior, optimiser, seed, pool
+        )
 
     def parameter_errors(
         self,
@@ -141,12 +145,14 @@ class CrossSectional(ModelFamily):
         parameter_count = sum(error.size for error in errors.values())
         if fit.maxima:
             shape_clusters = clusters_of_true_shapes(training, clusters)
-            errors = resampled_errors(fit, true_shapes(training).shapes, shape_clusters, prior_sd, seed, pool)
+            errors = resampled_errors(fit, sample_for_layer_fit(training).shapes, shape_clusters, prior_sd, seed, pool)
         elif clusters.max() + 1 < _UNITS_PER_PARAMETER * parameter_count:
-            errors = errors | {key: no_error_bar(error) for key, error in errors.items() if key.name in SIZE_PARAMETERS}
-        errors = without_wide_scales(errors, fit.model)
+            errors = errors | {
+                key: infinite_error_like(error) for key, error in errors.items() if key.name in SIZE_PARAMETERS
+            }
+        errors = withhold_wide_scale_errors(errors, fit.model)
 
-        if TEMPLATE in errors and not model.moving:
+        if TEMPLATE in errors and not model.has_momentum:
             mean_error = regression_errors(training, clusters)[0]
             noise_moves_mean = not model.linearised and model.straight_modes is None
             errors[TEMPLATE] = np.maximum(errors[TEMPLATE], mean_error) if noise_moves_mean else mean_error
@@ -172,13 +178,13 @@ class CrossSectional(ModelFamily):
         """Compare the means and covariances of the simulated shapes and the fitted ones, and measure left-out fits."""
         model = estimate.model
         training = sample.take(fitted)
-        observed = observed_part(training.adjusted, simulated.model.pose)
+        observed = observed_part(training.adjusted_shapes, simulated.model.pose)
         check = check_model(simulated.second_order(), observed)
         if not estimate.folds:
             return FitDiagnostics(check.variance_ratio, check)
 
-        complete = self.complete_shapes(model, Sample.plain(training.adjusted)) + training.shift
-        measures = measures_of(model, replace(training, shapes=complete), estimate.folds, seed, pool)
+        complete = self.complete_shapes(model, Sample.from_shapes(training.adjusted_shapes)) + training.covariate_shift
+        measures = compute_measures(model, replace(training, shapes=complete), estimate.folds, seed, pool)
         return FitDiagnostics(check.variance_ratio, check, measures)
 
     def noise_beside_error(self, model: Model) -> Model | None:
@@ -189,23 +195,25 @@ class CrossSectional(ModelFamily):
         """Yield scores by importance sampling with bridges, or exactly if the model is linearised."""
         if model.linearised:
             distribution = ShapeDistribution(model)
-            chunks = distribution.score_chunks(sample.adjusted, options.steps, options.paths, seed, pool, sample.keys)
+            chunks = distribution.score_chunks(
+                sample.adjusted_shapes, options.steps, options.paths, seed, pool, sample.random_keys
+            )
         else:
-            chunks = score_chunks(model, sample.adjusted, options, seed, pool, sample.keys)
+            chunks = score_chunks(model, sample.adjusted_shapes, options, seed, pool, sample.random_keys)
 
         # The shapes were scored without their effects, which the paths and the predictions get back.
         dt = bridge_steps(model.time, options.steps)
-        remaining_shifts = sample.shift
+        remaining_shifts = sample.covariate_shift
         for chunk in chunks:
             shifts, remaining_shifts = np.split(remaining_shifts, [len(chunk.ess)])
-            yield chunk.shifted(shifts, dt)
+            yield chunk.with_shift(shifts, dt)
 
     def calibrate_scores(self, estimate: Estimate, sample: Sample, alignment: Alignment, scores: Scores) -> Scores:
         """Predict missing landmarks again by cross-validation, if there are any and the model is calibrated."""
         if not (isinstance(estimate.calibration, Calibration) and np.isnan(sample.shapes).any()):
             return scores
-        assessment = assess(estimate.calibration, estimate.model, alignment, sample, estimate.registered)
-        return assessment.of_scores(scores)
+        assessment = assess_shapes(estimate.calibration, estimate.model, alignment, sample, estimate.is_registered)
+        return assessment.blend_imputations(scores)
 
     def rank(
         self,
@@ -219,25 +227,27 @@ class CrossSectional(ModelFamily):
         pool: Pool,
     ) -> Ranking:
         """Rank each shape by its distance from the mean shape that its covariates predict."""
-        shapes = alignment.transform(sample.adjusted) if len(sample.effects) else sample.shapes
+        shapes = alignment.transform(sample.adjusted_shapes) if len(sample.effects) else sample.shapes
         if estimate.model.linearised:
             under_model = exact_atypicality(shapes, estimate.model)
         else:
-            under_model = atypicality(shapes, simulated, alignment, seed)
+            under_model = simulated_atypicality(shapes, simulated, alignment, seed)
         if not isinstance(estimate.calibration, Calibration):
             return Ranking(under_model, None, scores)
 
-        assessment = assess(estimate.calibration, estimate.model, alignment, sample, estimate.registered, pool)
-        calibrated = assessment.of_atypicality(under_model)
+        assessment = assess_shapes(
+            estimate.calibration, estimate.model, alignment, sample, estimate.is_registered, pool
+        )
+        calibrated = assessment.calibrate_atypicality(under_model)
         if scores:
-            scores = assessment.of_scores(scores)
-        return Ranking(calibrated, assessment.fitted, scores)
+            scores = assessment.blend_imputations(scores)
+        return Ranking(calibrated, assessment.is_fitted, scores)
 
     def complete_shapes(self, model: Model, sample: Sample) -> Array:
         """Return the shapes `(n, N, d)`, with each missing landmark at its conditional mean under the model."""
         if not np.isnan(sample.shapes).any():
             return sample.shapes
-        return completed(Sample.plain(sample.shapes), model).shapes
+        return impute_and_fit_effects(Sample.from_shapes(sample.shapes), model).shapes
 
     def path_times(self, model: Model, sample: Sample, steps: int) -> Array:
         """Return the `steps + 1` times of a bridge's nodes, from 0 to the model's time."""
@@ -251,4 +261,4 @@ class CrossSectional(ModelFamily):
 def clusters_of_true_shapes(training: Sample, clusters: Indices) -> Indices:
     """Return the cluster of each true shape, given that of each row. Repeated digitisings are one true shape."""
     first_digitisings = np.unique(training.originals, return_index=True)[1]
-    return codes(clusters[first_digitisings].tolist())
+    return encode_groups(clusters[first_digitisings].tolist())

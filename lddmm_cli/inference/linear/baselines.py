@@ -25,12 +25,12 @@ from ...core.parallel import SERIAL, Pool
 from ...core.pose import Pose
 from ..blurring import Blur, BlurredShapes, blur_stream
 from ..covariance import fields
-from ..covariance.density import Distances, distances, lacking_error
-from ..covariance.linalg import patterns
+from ..covariance.density import Distances, measure_distances, white_noise_deficit
+from ..covariance.linalg import group_by_gaps
 from ..covariance.matrices import BlockPlusLowRank
 from ..covariance.subspace import ObservedSubspace
 from .blend_grid import FIRST_SETTING, KERNEL_WIDTHS, BlendSetting, neighbouring_settings
-from .linearised import linearised
+from .linearised import linearise_model
 
 # The folds of the cross-validation that tunes a rival. A convention.
 _FOLDS = 5
@@ -98,14 +98,14 @@ class _Rival(NamedTuple):
         The orthonormal directions `unseen` `(n, count)` are integrated out of both.
         """
         subspace = ObservedSubspace(np.ones(len(unseen), bool), self.to_own_basis(unseen))
-        covariance = BlockPlusLowRank.of(self.diagonal[:, None, None], self.to_own_basis(self.root))
+        covariance = BlockPlusLowRank.from_blocks(self.diagonal[:, None, None], self.to_own_basis(self.root))
         return covariance.observed_precision(subspace)
 
     def distances(self, shapes: Array, pose: Pose | None) -> Distances:
         """Return the Mahalanobis distances of shapes `(count, N, d)`, with their gaps and the pose integrated out."""
         y = shapes.reshape(len(shapes), -1)
         result = Distances(*np.empty((3, len(shapes))))
-        for present, rows in patterns(y):
+        for present, rows in group_by_gaps(y):
             # The basis T mixes missing coordinates with the others, so they count as unseen directions, like the pose.
             subspace = ObservedSubspace.of(present, pose)
             missing_directions = np.equal.outer(np.arange(len(present)), np.flatnonzero(~present))
@@ -128,7 +128,7 @@ class Baselines:
     subjects: Integers | None = None  # (count,): if given, the training shapes are left out by subject
     pool: Pool = SERIAL
 
-    def ppca(self, shapes: Array) -> tuple[Array, int]:
+    def score_ppca(self, shapes: Array) -> tuple[Array, int]:
         """Return the log-likelihoods of shapes `(count, N, d)` under probabilistic PCA, and the rank of that PCA.
 
         The rank is the one under which left-out training shapes are most likely (Tipping and Bishop, 1999).
@@ -137,7 +137,7 @@ class Baselines:
         rival = self._fit_ppca(rank, self._moments_of(self.training))
         return rival.distances(shapes, self.pose).log_density(), rank
 
-    def blend(self, shapes: Array) -> Array:
+    def score_blend(self, shapes: Array) -> Array:
         """Return the log-likelihoods of shapes `(count, N, d)` under the blend.
 
         That is the sample covariance shrunk towards a Gaussian kernel and white noise, with Student's tails. Its
@@ -147,7 +147,7 @@ class Baselines:
         rival = self._fit_blend(setting, self._moments_of(self.training))
         return rival.distances(shapes, self.pose).log_density(tails)
 
-    def at_the_floor(self, seed: int) -> tuple["Baselines", float]:
+    def blur_to_floor(self, seed: int) -> tuple["Baselines", float]:
         """Add white noise to training shapes that are smoother than the floor, until they are about as rough as that.
 
         Otherwise the rival with the heaviest tails would win, on directions in which the shapes never vary.
@@ -208,7 +208,7 @@ class Baselines:
         for fold in self._folds:
             rival = fit_rival(fold.moments)
             distances_by_fold.append(rival.distances(fold.left_out, self.pose))
-        return Distances.join(distances_by_fold)
+        return Distances.concatenate(distances_by_fold)
 
     def _least_variance(self, moments: _Moments) -> float:
         return max(self.floor**2, _LEAST_RELATIVE_VARIANCE * moments.variances[0])
@@ -236,7 +236,7 @@ class Baselines:
             return 0
         rank_limit = min(_RANK_LIMIT, self._subspace.dimensions - 1, len(self.training) // 2)
         ranks = range(max(rank_limit, 1))
-        log_likelihoods = list(self.pool.nearby().map(left_out_log_likelihood, ranks))
+        log_likelihoods = list(self.pool.on_this_machine().map(left_out_log_likelihood, ranks))
         return int(np.argmax(log_likelihoods))
 
     @cached_property
@@ -289,7 +289,7 @@ class Baselines:
         setting = FIRST_SETTING
         while True:
             candidates = [setting, *neighbouring_settings(setting)]
-            results = list(self.pool.nearby().map(cross_validate, candidates, "baselines"))
+            results = list(self.pool.on_this_machine().map(cross_validate, candidates, "baselines"))
             best = int(np.argmax([log_likelihood for log_likelihood, _ in results]))
             if candidates[best] == setting:
                 _, tails = results[best]
@@ -310,23 +310,23 @@ class Baselines:
                 precision, _ = rival.precision(self._subspace.nuisance)
                 residuals = left_out.reshape(len(left_out), -1) - rival.mean
                 precision_residuals = rival.to_own_basis(residuals.T).T @ precision
-                terms.append(lacking_error(precision, precision_residuals, rng.standard_normal(residuals.shape)))
+                terms.append(white_noise_deficit(precision, precision_residuals, rng.standard_normal(residuals.shape)))
 
         numerator, denominator = np.sum(terms, axis=0)
         return float(numerator / denominator)
 
 
-def linearised_scores(model: Model, shapes: Array, mean: Array | None = None) -> Array:
+def linearised_log_likelihoods(model: Model, shapes: Array, mean: Array | None = None) -> Array:
     """Return the log-likelihoods `(count,)` of shapes `(count, N, d)` under the linearisation of a model.
 
     The density is Student's, with the model's tails. It is centred on the linearised model's own mean, unless the
     model's `mean` shape `(N, d)` is known better and is given.
     """
-    if mean is not None and not model.moving:
+    if mean is not None and not model.has_momentum:
         # The template lies short of the shapes, by the drift of the noise. So the fields are held at the mean instead.
         model = replace(model, template=mean)
 
-    linear = linearised(Integrator(model))
+    linear = linearise_model(Integrator(model))
     rows = shapes.reshape(len(shapes), -1)
     centre = linear.mean if mean is None else mean.ravel()
-    return distances(rows, centre, linear.covariance, model.pose).log_density(model.tails)
+    return measure_distances(rows, centre, linear.covariance, model.pose).log_density(model.tails)

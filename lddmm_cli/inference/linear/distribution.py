@@ -16,17 +16,17 @@ import numpy as np
 from ...core.arrays import Array, Integers, Mask
 from ...core.integrator import Integrator
 from ...core.model import Model
-from ...core.parallel import SERIAL, Pool, Purpose, chunks, chunks_over, stream, stream_keys
+from ...core.parallel import SERIAL, Pool, Purpose, chunks_overlapping, random_stream, split_into_chunks, stream_keys
 from ...core.route import Route, bridge_steps
 from ...core.shard import WHOLE_RUN, Shard
 from ...core.simulation import Samples, draw_factors, uniform_steps
 from ..bridges.goal import ShapeGoal
 from ..bridges.weighted_moments import Scores
-from ..covariance.density import Conditional, Distances
-from ..covariance.linalg import blocks, patterns
-from ..covariance.matrices import Matrix, projected
+from ..covariance.density import ConditionalGaussian, Distances
+from ..covariance.linalg import group_by_gaps, landmark_block_view
+from ..covariance.matrices import Matrix, project_out_nuisance
 from ..covariance.subspace import ObservedSubspace
-from .linearised import linearised
+from .linearised import linearise_model
 
 # How many coordinates are drawn or scored together: 2 MB of them. A round number, not tuned. It sets where each random
 # stream of samples begins, so another value would give other samples.
@@ -50,14 +50,14 @@ class ShapeDistribution:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.linear = linearised(Integrator(model))
-        self.subspace = ObservedSubspace.complete(model)
+        self.linear = linearise_model(Integrator(model))
+        self.subspace = ObservedSubspace.of_complete_shape(model)
         self.mean: Array = self.linear.mean.reshape(model.template.shape)  # (N, d)
 
     @cached_property
     def covariance(self) -> Matrix:
         """Return the covariance `(n, n)` of aligned shapes: C without an integrated pose, times the mean factor."""
-        return self.model.mean_factor * projected(self.linear.covariance, self.subspace)
+        return self.model.mean_factor * project_out_nuisance(self.linear.covariance, self.subspace)
 
     @cached_property
     def _complete_inverse(self) -> tuple[Matrix, float]:
@@ -110,14 +110,14 @@ class ShapeDistribution:
 
         shard_rows = shard.share_of(samples)
         chunk_size = max(_CHUNK_NUMBERS // self.mean.size, 1)
-        rows_by_chunk = chunks_over(shard_rows, samples, chunk_size)
+        rows_by_chunk = chunks_overlapping(shard_rows, samples, chunk_size)
         drawn_chunks = pool.map(draw_chunk, rows_by_chunk, "simulating")
-        return (chunk.within(shard_rows) for chunk in drawn_chunks)
+        return (chunk.restrict_to(shard_rows) for chunk in drawn_chunks)
 
     def _draw_chunk(self, rows: range, *, dt: Array, paths: int, seed: int, purpose: Purpose) -> Samples:
         """Draw the samples whose indices are `rows`, with paths for any that are among the run's first `paths`."""
         # With a stream for each ingredient, asking for more samples leaves the earlier ones alone.
-        factor_rng, noise_rng, error_rng, path_rng = stream(seed, purpose, rows.start).spawn(4)
+        factor_rng, noise_rng, error_rng, path_rng = random_stream(seed, purpose, rows.start).spawn(4)
 
         factors = draw_factors(factor_rng, self.model.tails, len(rows))
         root_factors = np.sqrt(factors)[:, None]
@@ -141,7 +141,7 @@ class ShapeDistribution:
     def _mean_path(self, dt: Array) -> Array:
         """Return `(steps + 1, n)`: the noise-free path over the steps dt, made to end exactly on the mean."""
         route = Route(self.linear.integrator.without_noise(), dt)
-        path = route.follow(np.zeros((len(dt), 1, 1)))[:, 0, : self.mean.size]
+        path = route.integrate(np.zeros((len(dt), 1, 1)))[:, 0, : self.mean.size]
 
         progress = dt.cumsum() / dt.sum()
         path[1:] += np.outer(progress, self.linear.mean - path[-1])
@@ -200,11 +200,11 @@ class ShapeDistribution:
         if keys is None:
             keys = stream_keys(shapes)
         y = shapes.reshape(len(shapes), -1)
-        self.linear.require_reach(y)
+        self.linear.require_reachable(y)
 
         numbers_per_shape = self.mean.size * (1 + paths * steps)
         chunk_size = max(_CHUNK_NUMBERS // numbers_per_shape, 1)
-        keyed_chunks = [(keys[rows].tolist(), y[rows]) for rows in chunks(len(y), chunk_size)]
+        keyed_chunks = [(keys[rows].tolist(), y[rows]) for rows in split_into_chunks(len(y), chunk_size)]
 
         dt = bridge_steps(self.model.time, steps)
         score_chunk = partial(self._score_chunk, dt=dt, paths=paths, seed=seed)
@@ -223,7 +223,7 @@ class ShapeDistribution:
         route = Route(self.linear.integrator, dt)
         mean_path = self._mean_path(dt) if paths else 0
 
-        for present, rows in patterns(y):
+        for present, rows in group_by_gaps(y):
             precision, log_det, dimensions = self.precision(present)
             residuals = np.nan_to_num(y[rows] - self.linear.mean)
             squared_distances = np.vecdot(residuals @ precision, residuals)
@@ -240,14 +240,14 @@ class ShapeDistribution:
                 continue
             precision_factors = distances.precision_factor(tails)
             for row, residual, precision_factor in zip(rows, residuals, precision_factors, strict=True):
-                rng = stream(seed, Purpose.BRIDGE, keys[row])
+                rng = random_stream(seed, Purpose.BRIDGE, keys[row])
                 # Given the shape, its factor is (nu + squared distance) / chi-square(nu + dimensions).
                 factors = draw_factors(rng, tails + dimensions, paths) / precision_factor
                 displacements = self._draw_displacements_given(residual, precision, factors, rng)
                 states = mean_path + self._draw_brownian_bridges(displacements, factors, dt, rng)
                 drawn_paths[row] = ShapeGoal(route, y[row]).paths(states)
 
-        return Scores.exact(log_likelihood, imputed.reshape(-1, N, d), landmark_covariance, drawn_paths)
+        return Scores.from_exact_values(log_likelihood, imputed.reshape(-1, N, d), landmark_covariance, drawn_paths)
 
     def _impute(self, residuals: Array, hidden: Mask, distances: Distances) -> tuple[Array, Array]:
         """Return the conditional moments of the coordinates that are `hidden` in each of some shapes.
@@ -264,10 +264,10 @@ class ShapeDistribution:
             `(shapes, hidden landmarks, d, d)`
         """
         complete_precision, _ = self._complete_inverse
-        conditional = Conditional(complete_precision, hidden, self.model.pose)
-        means = self.linear.mean[hidden] - residuals @ conditional.columns @ conditional.covariance
+        conditional = ConditionalGaussian(complete_precision, hidden, self.model.pose)
+        means = self.linear.mean[hidden] - residuals @ conditional.hidden_columns @ conditional.covariance
 
-        landmark_blocks = blocks(conditional.covariance, self.mean.shape[1])
+        landmark_blocks = landmark_block_view(conditional.covariance, self.mean.shape[1])
         covariances = np.multiply.outer(distances.mean_factor(self.model.tails), landmark_blocks)
         return means, covariances
 

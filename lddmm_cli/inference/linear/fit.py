@@ -21,9 +21,9 @@ from ..fit_result import Fit, FitTrace
 from ..parameters.kind import Key
 from ..parameters.uncertainty import regularised_inverse, standard_errors
 from ..parameters.vector import Parameters
-from .linearised import LINEAR_STEPS, linearised
+from .linearised import LINEAR_STEPS, linearise_model
 from .posterior import LinearPosterior
-from .scoring import ROUGH_GAIN, Ascent, fisher_scoring
+from .scoring import ROUGH_LEAST_GAIN, Ascent, fisher_scoring
 from .sensitivity import sensitivity
 from .starts import starting_points
 
@@ -72,13 +72,13 @@ def fit_linear(
     y = shapes.reshape(len(shapes), -1)
     parameters = Parameters(model, estimated, spread(shapes), options.amplitude_prior)
     theta = np.maximum(parameters.vector(model), parameters.lower)
-    linearised(parameters.integrator(theta)).require_reach(y)
+    linearise_model(parameters.integrator(theta)).require_reachable(y)
 
     ascents = find_maxima(LinearPosterior(parameters, y), theta, options, pool)
     best = ascents[0]
 
     information = sensitivity(parameters, best.theta).total_information(y)
-    fit = concluded(parameters, best, information, unit_count=len(y))
+    fit = fit_from_ascent(parameters, best, information, unit_count=len(y))
     maxima = [parameters.model(ascent.theta) for ascent in ascents]
     return replace(fit, maxima=maxima)
 
@@ -93,22 +93,22 @@ def find_maxima(posterior: LinearPosterior, theta: Array, options: LinearOptions
     def negative_objective(ascent: Ascent) -> float:
         return parameters.penalty(ascent.theta) - ascent.log_likelihood[-1]
 
-    climb_roughly = partial(fisher_scoring, posterior, iterations=options.max_iterations, least_gain=ROUGH_GAIN)
+    climb_roughly = partial(fisher_scoring, posterior, iterations=options.max_iterations, least_gain=ROUGH_LEAST_GAIN)
     starts = starting_points(parameters, theta)
-    ascents = pool.nearby().map(climb_roughly, starts, "trying starts")
+    ascents = pool.on_this_machine().map(climb_roughly, starts, "trying starts")
     highest, *lower_ascents = sorted(ascents, key=negative_objective)
 
     iterations_used = len(highest.log_likelihood) - 1
     iterations_left = options.max_iterations - iterations_used
     climb_to_top = partial(fisher_scoring, posterior, iterations=iterations_left, least_gain=options.least_gain)
     finish = climb_to_top(highest.theta)
-    finish = without_duplicate_layers(parameters, theta, finish, climb_to_top)
+    finish = weaken_duplicate_layers(parameters, theta, finish, climb_to_top)
 
     whole_trace = highest.log_likelihood + finish.log_likelihood[1:]
     return [finish._replace(log_likelihood=whole_trace), *lower_ascents]
 
 
-def concluded(parameters: Parameters, ascent: Ascent, information: BlockPlusLowRank, unit_count: int) -> Fit:
+def fit_from_ascent(parameters: Parameters, ascent: Ascent, information: BlockPlusLowRank, unit_count: int) -> Fit:
     """Return the `Fit` at the end of an ascent of a linear model, with its standard errors and its trace.
 
     `information` `(P, P)` is the Fisher information in all the data, without the prior. `unit_count` is the number of
@@ -120,14 +120,14 @@ def concluded(parameters: Parameters, ascent: Ascent, information: BlockPlusLowR
     return Fit(
         model=model,
         converged=ascent.converged,
-        steps=LINEAR_STEPS if model.moving else 1,
+        steps=LINEAR_STEPS if model.has_momentum else 1,
         floor=parameters.observation.floor,
         standard_errors=errors,
         trace=FitTrace(log_likelihood=np.array(ascent.log_likelihood) / unit_count),
     )
 
 
-def without_duplicate_layers(
+def weaken_duplicate_layers(
     parameters: Parameters, start_theta: Array, ascent: Ascent, climb: Callable[[Array], Ascent]
 ) -> Ascent:
     """Return the `ascent`, or a new one if it ended with a layer at the scale of an earlier layer.
@@ -161,9 +161,9 @@ def _is_duplicate(earlier: Layer, later: Layer, *, in_series: bool) -> bool:
         return False
     if earlier.kernel != later.kernel or earlier.in_time != later.in_time:
         return False
-    if later.oriented and not earlier.oriented:
+    if later.is_oriented and not earlier.is_oriented:
         return False
-    if not set(later.riders()) <= set(earlier.riders()):
+    if not set(later.host_landmarks()) <= set(earlier.host_landmarks()):
         return False
 
     log_scale_gap = abs(np.log(np.mean(earlier.scale) / np.mean(later.scale)))

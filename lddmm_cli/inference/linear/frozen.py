@@ -12,16 +12,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.fields import Fields
+from ...core.fields import FrozenFields
 from ...core.integrator import Adjoint
 from ...core.model import Layer, Model, Rows
-from ..covariance.linalg import blocks
+from ..covariance.linalg import landmark_block_view
 from ..covariance.matrices import BlockPlusLowRank, FullMatrix, Matrix
 from ..covariance.subspace import ObservedSubspace
-from .response import Conditioning, Trace
+from .response import Conditioning, ReversePassRecord
 
 # A shape is dense if it has more coordinates than this. A round number: with fewer, plain matrices are as fast.
-_MANY = 400
+_DENSE_COORDINATE_COUNT = 400
 
 
 def is_low_rank(model: Model, moving: bool) -> bool:
@@ -31,8 +31,8 @@ def is_low_rank(model: Model, moving: bool) -> bool:
     must be at rest: `moving` says whether the state carries a momentum. See "Dense shapes" in
     docs/methods/inference.md.
     """
-    is_dense = model.template.size > _MANY
-    smooth_field_count = sum(len(layer.amplitudes) for layer in model.layers if not layer.pointwise)
+    is_dense = model.template.size > _DENSE_COORDINATE_COUNT
+    smooth_field_count = sum(len(layer.amplitudes) for layer in model.layers if not layer.is_pointwise)
     has_few_fields = smooth_field_count <= len(model.template)
     return not moving and model.observation_sd > 0 and is_dense and has_few_fields
 
@@ -56,26 +56,26 @@ class _SpectralMatrix:
         return self.axes @ (self.values[..., None] * (self.axes.mT @ x))
 
 
-class Frozen:
+class FrozenResponse:
     """Represent the `Response` of noise fields that are held still, over steps of the lengths `dt` `(K,)`.
 
     The `fields` may be held in a different place for each shape, except in a low-rank model, where they must be one
     shape's.
     """
 
-    def __init__(self, fields: Fields, dt: Array) -> None:
+    def __init__(self, fields: FrozenFields, dt: Array) -> None:
         self.integrator = fields.integrator
         self.dt = dt
         self.fields = fields
-        self.remaining = np.cumsum(dt[::-1])[::-1]  # (K,): the time from the start of each step to the end
+        self.remaining_time = np.cumsum(dt[::-1])[::-1]  # (K,): the time from the start of each step to the end
 
-    def columns(self, index: int) -> Array:
+    def layer_columns(self, index: int) -> Array:
         """Return `(shapes, n, J rank)`: the columns of the noise matrix S that belong to the layer with this index."""
         layer = self.integrator.model.layers[index]
-        if layer.pointwise:
-            kernels = layer.height * np.eye(self.integrator.N)[None]
+        if layer.is_pointwise:
+            kernels = layer.kernel_peak * np.eye(self.integrator.N)[None]
         else:
-            kernels, _ = self.fields.of_layer(index)
+            kernels, _ = self.fields.layer_kernels(index)
 
         rank = layer.loadings.shape[1]
         kernels = np.repeat(kernels, rank, axis=-1)
@@ -93,28 +93,28 @@ class Frozen:
         pointwise_blocks = np.zeros((N, d, d))
         smooth_columns = []
         for index, layer in enumerate(model.layers):
-            if layer.pointwise:
-                pointwise_blocks += layer.height**2 * field_covariances(layer)
+            if layer.is_pointwise:
+                pointwise_blocks += layer.kernel_peak**2 * field_covariances(layer)
             else:
-                smooth_columns.append(self.columns(index))
+                smooth_columns.append(self.layer_columns(index))
         root = np.concatenate([*smooth_columns, self.fields.modes], axis=-1)
 
         if is_low_rank(model, moving=False):
-            return BlockPlusLowRank.of(pointwise_blocks, root.squeeze(0))
+            return BlockPlusLowRank.from_blocks(pointwise_blocks, root.squeeze(0))
 
         covariance = root @ root.mT
-        blocks(covariance, d)[:] += pointwise_blocks
+        landmark_block_view(covariance, d)[:] += pointwise_blocks
         if len(root) > 1:
             return FullMatrix(covariance)
         return FullMatrix(covariance[0])
 
-    def take(self, shapes: Rows) -> "Frozen":
+    def take(self, shapes: Rows) -> "FrozenResponse":
         """Return the response of only the shapes in these rows."""
-        return Frozen(self.fields.take(shapes), self.dt)
+        return FrozenResponse(self.fields.take(shapes), self.dt)
 
     def predict(self, k: int, x: Array) -> Array:
         """Return the mean endpoint from the states x at node k: x, plus the noise's drift over the remaining time."""
-        return x + self.remaining[k] * self.fields.correction[..., None]
+        return x + self.remaining_time[k] * self.fields.correction[..., None]
 
     def carry_back(self, k: int, force: Array) -> Array:
         """Return Phi[k]^T force, which is the force itself, since Phi is the identity."""
@@ -141,7 +141,7 @@ class Frozen:
 
         precisions = []
         log_dets = []
-        for time in self.remaining:
+        for time in self.remaining_time:
             H = (time * covariance).plus_diagonal(sd**2)
             precision, log_det = H.observed_precision(first_subspace)
             precisions.append(precision)
@@ -150,9 +150,9 @@ class Frozen:
 
     def _condition_by_eigenvectors(self, subspace: ObservedSubspace, sd: float) -> Conditioning:
         """Invert every H[k] from one decomposition of S S^T, since they all have its eigenvectors."""
-        seen_covariance = subspace.covariance(self.covariance().to_array())
+        seen_covariance = subspace.project_covariance(self.covariance().to_array())
         eigenvalues, axes = np.linalg.eigh(seen_covariance)
-        variances_by_step = np.multiply.outer(self.remaining, np.maximum(eigenvalues, 0)) + sd**2
+        variances_by_step = np.multiply.outer(self.remaining_time, np.maximum(eigenvalues, 0)) + sd**2
 
         # The directions that are not seen get none of the inverse, and their share of the determinant is taken out.
         axes = subspace.project(axes)
@@ -164,7 +164,7 @@ class Frozen:
         first_in_full = FullMatrix((axes * first.values[:, None]) @ axes.mT)
         return Conditioning([first_in_full, *later], log_det)
 
-    def differentiate(self, adjoints: Sequence[Adjoint], trace: Trace) -> None:
+    def differentiate(self, adjoints: Sequence[Adjoint], trace: ReversePassRecord) -> None:
         """Add the gradient that flows through the noise matrix S to the adjoint that all the steps share.
 
         With t[k] the time that remains, and W[k] the sum of the unguided increments Z from step k on,
@@ -182,16 +182,16 @@ class Frozen:
         W = np.zeros(trace.Z[0].shape)
         for k in reversed(range(len(self.dt))):
             dt = self.dt[k]
-            time = self.remaining[k]
+            time = self.remaining_time[k]
             Z = trace.Z[k]
             pull = trace.pull[k]
             pull_bar = trace.pull_bar[k]
             W += Z
-            fields.differentiate(adjoint, dt * trace.dW_bar[k] - time * fields.pull(pull_bar), pull)
-            fields.differentiate(adjoint, time / dt * (Z - trace.dW[k]) - W, pull_bar)
+            fields.add_gradient(adjoint, dt * trace.dW_bar[k] - time * fields.pull(pull_bar), pull)
+            fields.add_gradient(adjoint, time / dt * (Z - trace.dW[k]) - W, pull_bar)
 
-        total_time = self.remaining[0]
-        fields.differentiate(adjoint, total_time * fields.pull(trace.start) - W, trace.start_bar)
+        total_time = self.remaining_time[0]
+        fields.add_gradient(adjoint, total_time * fields.pull(trace.start) - W, trace.start_bar)
 
         weight = trace.weight
         if len(fields.kernels) <= 1:  # One set of fields serves all the shapes.
@@ -205,18 +205,18 @@ class Frozen:
         d = self.integrator.d
 
         for index, layer in enumerate(self.integrator.model.layers):
-            if layer.pointwise:
+            if layer.is_pointwise:
                 landmark_blocks = precision.landmark_blocks(d).reshape(-1, N, d, d)
                 summed_blocks = np.tensordot(weight, landmark_blocks, 1)
-                adjoint.add(index, layer.height**2 * layer.loadings @ summed_blocks)
+                adjoint.add_layer_gradient(index, layer.kernel_peak**2 * layer.loadings @ summed_blocks)
                 continue
 
-            S_bar = (precision @ self.columns(index)).reshape(len(weight), N, d, layer.noise_size)
-            kernels, kernel_derivatives = self.fields.of_layer(index)
+            S_bar = (precision @ self.layer_columns(index)).reshape(len(weight), N, d, layer.noise_size)
+            kernels, kernel_derivatives = self.fields.layer_kernels(index)
             loadings_bar = _sum_over_landmarks(S_bar, kernels, weight, layer)
             log_scale_terms = _sum_over_landmarks(S_bar, kernel_derivatives, weight, layer)
             log_scale_bar = float(np.vdot(log_scale_terms, layer.loadings))
-            adjoint.add(index, loadings_bar.reshape(layer.loadings.shape), log_scale_bar)
+            adjoint.add_layer_gradient(index, loadings_bar.reshape(layer.loadings.shape), log_scale_bar)
 
 
 def _sum_over_landmarks(S_bar: Array, kernels: Array, weight: Array, layer: Layer) -> Array:

@@ -14,22 +14,22 @@ from functools import cached_property
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.fields import Fields
-from ...core.integrator import Integrator, padded
+from ...core.fields import FrozenFields
+from ...core.integrator import Integrator, round_up_to_lanes
 from ...core.model import Layer
 from ...core.route import Route
 from ...core.simulation import uniform_steps
-from ..covariance.linalg import patterns, require_full_rank
+from ..covariance.linalg import group_by_gaps, require_full_rank
 from ..covariance.matrices import FullMatrix, Matrix
 from ..covariance.subspace import ObservedSubspace
-from .frozen import Frozen, is_low_rank
-from .path import Reference, linearise
+from .frozen import FrozenResponse, is_low_rank
+from .path import PathResponse, linearise_along_paths
 
 # The number of steps along the noise-free path, if there is momentum. A round number, not tuned.
 LINEAR_STEPS = 12
 
 
-class Linearised:
+class LinearisedModel:
     """Represent a model that is linearised along the noise-free path of a route, so that its shapes are Gaussian.
 
     Attributes
@@ -50,23 +50,23 @@ class Linearised:
     def __init__(self, route: Route) -> None:
         integrator = route.integrator
         start = route.start
-        stays_at_rest = not (integrator.model.moving or route.kicks)
+        stays_at_rest = not (integrator.model.has_momentum or route.kicks)
         if stays_at_rest:
             route = Route(integrator, route.dt.sum(keepdims=True))
 
         self.integrator = integrator
         self.dt = route.dt
-        self.low_rank = is_low_rank(integrator.model, integrator.moving)
+        self.is_low_rank = is_low_rank(integrator.model, integrator.carries_momentum)
 
-        self.response: Reference | Frozen
-        if integrator.moving:
+        self.response: PathResponse | FrozenResponse
+        if integrator.carries_momentum:
             no_noise = np.zeros((len(self.dt), 1, route.m))
-            reference = linearise(route, no_noise, mean_drift=False)
+            reference = linearise_along_paths(route, no_noise, mean_drift=False)
             self.response = reference
             self.midpoints = reference.midpoints[:, 0]
-            self.endpoint = route.follow(no_noise)[-1, 0, : integrator.n]
+            self.endpoint = route.integrate(no_noise)[-1, 0, : integrator.n]
         else:
-            self.response = Frozen(Fields(integrator, start[None]), self.dt)
+            self.response = FrozenResponse(FrozenFields(integrator, start[None]), self.dt)
             self.midpoints = start[None]
             self.endpoint = start
 
@@ -84,7 +84,7 @@ class Linearised:
         """
         response = self.response
         noise_covariance: Matrix
-        if isinstance(response, Reference):
+        if isinstance(response, PathResponse):
             covariance_by_step = (response.G @ response.G.mT)[:, 0]
             noise_covariance = FullMatrix(np.tensordot(self.dt, covariance_by_step, 1))
         else:
@@ -94,7 +94,7 @@ class Linearised:
     @property
     def Phi_start(self) -> Array:
         """Return `(n, D)`: the derivative of the endpoint in the starting state."""
-        if isinstance(self.response, Reference):
+        if isinstance(self.response, PathResponse):
             return self.response.Phi[0, 0]
         return np.eye(self.integrator.n)
 
@@ -104,17 +104,17 @@ class Linearised:
         Both are `(N, J)`, between the landmarks and the fields, and the model must be at rest. An integrated pose hides
         their mean over the landmarks, which in a broad layer would swamp the rest. So that mean is then taken out.
         """
-        assert isinstance(self.response, Frozen)
+        assert isinstance(self.response, FrozenResponse)
         pose = self.integrator.model.pose
-        hides_translation = bool(pose and pose.removes)
+        hides_translation = bool(pose and pose.removed_pose)
 
         def centre(values: Array) -> Array:
             return values - values.mean(0) * hides_translation
 
-        kernels, derivatives = self.response.fields.of_layer(index)
+        kernels, derivatives = self.response.fields.layer_kernels(index)
         return centre(kernels[0]), centre(derivatives[0])
 
-    def noise(self, layers: Sequence[Layer]) -> Array:
+    def noise_of_layers(self, layers: Sequence[Layer]) -> Array:
         """Return `(K, n, columns)`: each step's G sqrt(dt), if the model had these layers in the place of its own.
 
         The path stays the same, and the layers' modes are left out. There is a column for each Brownian motion of the
@@ -122,14 +122,14 @@ class Linearised:
         """
         bare_layers = tuple(replace(layer, modes=None) for layer in layers)
         model = replace(self.integrator.model.with_smooth_modes(), layers=bare_layers)
-        integrator = Integrator(model, moving=self.integrator.moving)
+        integrator = Integrator(model, moving=self.integrator.carries_momentum)
 
-        if isinstance(self.response, Reference):
+        if isinstance(self.response, PathResponse):
             _, _, S = integrator.linearise(self.midpoints)
             G = self.response.Phi_mid[:, 0] @ S
         else:
-            frozen = Frozen(Fields(integrator, self.midpoints), self.dt)
-            G = np.concatenate([frozen.columns(index) for index in range(len(layers))], axis=-1)
+            frozen = FrozenResponse(FrozenFields(integrator, self.midpoints), self.dt)
+            G = np.concatenate([frozen.layer_columns(index) for index in range(len(layers))], axis=-1)
         return G * np.sqrt(self.dt)[:, None, None]
 
     def unit_noise(self, layer: Layer) -> Array:
@@ -140,13 +140,13 @@ class Linearised:
         """
         J, d = layer.amplitudes.shape[:2]
         if layer.centres is None:
-            return self.noise([replace(layer, amplitudes=np.ones((J, d)))])
+            return self.noise_of_layers([replace(layer, amplitudes=np.ones((J, d)))])
 
         # An Eulerian field has only one Brownian motion, so it takes one axis at a time.
         noise_by_axis = []
         for axis in np.eye(d):
             along_axis = replace(layer, amplitudes=np.tile(axis, (J, 1)))
-            noise_by_axis.append(self.noise([along_axis]))
+            noise_by_axis.append(self.noise_of_layers([along_axis]))
         return np.stack(noise_by_axis, axis=-1).reshape(len(self.dt), -1, J * d)
 
     def push(self, dW: Array) -> Array:
@@ -171,7 +171,7 @@ class Linearised:
             pulled_by_step.append(padded_noise[0, :, : len(forces)].T)
         return np.array(pulled_by_step)
 
-    def require_reach(self, y: Array) -> None:
+    def require_reachable(self, y: Array) -> None:
         """Refuse shapes y `(shapes, n)` that are observed without error in directions that the noise cannot move.
 
         Such shapes have no density. With a positive observation_sd, nothing is refused.
@@ -180,8 +180,8 @@ class Linearised:
         if model.observation_sd:
             return
 
-        G = np.hstack(list(self.noise(model.layers)))
-        for present, _ in patterns(y):
+        G = np.hstack(list(self.noise_of_layers(model.layers)))
+        for present, _ in group_by_gaps(y):
             subspace = ObservedSubspace.of(present[None], model.pose)
             require_full_rank(subspace.project(G), subspace.dimensions)
 
@@ -189,12 +189,12 @@ class Linearised:
 def _pad_to_lanes(columns: Array) -> Array:
     """Lay out `(rows, count)` as the compiled loops take it: as one group, with zero columns to fill their width."""
     row_count, column_count = columns.shape
-    lanes = np.zeros((1, row_count, padded(column_count)))
+    lanes = np.zeros((1, row_count, round_up_to_lanes(column_count)))
     lanes[0, :, :column_count] = columns
     return lanes
 
 
-def linearised(integrator: Integrator) -> Linearised:
+def linearise_model(integrator: Integrator) -> LinearisedModel:
     """Linearise the integrator's model along its noise-free path, on the standard grid of equal steps."""
     dt = uniform_steps(integrator.model.time, LINEAR_STEPS)
-    return Linearised(Route(integrator, dt))
+    return LinearisedModel(Route(integrator, dt))

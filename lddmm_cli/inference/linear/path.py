@@ -13,14 +13,14 @@ from ...core.arrays import Array
 from ...core.integrator import Adjoint, Integrator
 from ...core.model import Rows
 from ...core.route import Route
-from ..covariance.linalg import invert, require_full_rank
+from ..covariance.linalg import invert_positive_definite, require_full_rank
 from ..covariance.matrices import FullMatrix
 from ..covariance.subspace import ObservedSubspace
-from .response import Conditioning, Trace
+from .response import Conditioning, ReversePassRecord
 
 
 @dataclass(frozen=True)
-class Reference:
+class PathResponse:
     """Represent the `Response` of a model that is linearised along reference paths: one for each shape, or one for all.
 
     From the state x at node k, what is still to be seen is about
@@ -35,9 +35,9 @@ class Reference:
     offset: Array  # (K + 1, paths, n): the constant term of the prediction
     G: Array  # (K, paths, n, m): Phi_mid S, with the noise matrix S taken at the step's midpoint
 
-    def take(self, shapes: Rows) -> "Reference":
+    def take(self, shapes: Rows) -> "PathResponse":
         """Return the response along only the reference paths of the shapes in these rows."""
-        return Reference(
+        return PathResponse(
             dt=self.dt,
             midpoints=self.midpoints[:, shapes],
             Phi=self.Phi[:, shapes],
@@ -100,13 +100,13 @@ class Reference:
         precisions = []
         for G, dt in zip(self.G[::-1], self.dt[::-1], strict=True):
             PG = precision @ G
-            core_inverse, core_log_det = invert(np.eye(m) + dt * G.mT @ PG)
+            core_inverse, core_log_det = invert_positive_definite(np.eye(m) + dt * G.mT @ PG)
             precision = precision - PG @ (dt * core_inverse) @ PG.mT
             log_det = log_det + core_log_det
             precisions.append(FullMatrix(precision))
         return Conditioning(precisions[::-1], log_det)
 
-    def differentiate(self, adjoints: Sequence[Adjoint], trace: Trace) -> None:
+    def differentiate(self, adjoints: Sequence[Adjoint], trace: ReversePassRecord) -> None:
         """Add to each step's adjoint the gradient that flows through the noise matrix S in G = Phi_mid S.
 
         G[k] is part of every H and eta up to step k, so their gradients build up forwards. With sums over j <= k,
@@ -129,7 +129,7 @@ class Reference:
 
             G_bar = (dt * H_bar) @ self.G[k]
             G_bar += self._sum_outer_products([(dt * pull, trace.dW_bar[k]), (eta_bar, trace.Z[k])])
-            adjoints[k].noise_matrix(self.midpoints[k], self.Phi_mid[k].mT @ G_bar)
+            adjoints[k].add_noise_matrix_gradient(self.midpoints[k], self.Phi_mid[k].mT @ G_bar)
 
     def _sum_by_path(self, values: Array) -> Array:
         """Turn values for each shape into values for each reference path: their sum, if one path serves them all."""
@@ -145,13 +145,13 @@ class Reference:
         return self._sum_by_path(products)
 
 
-def linearise(
+def linearise_along_paths(
     route: Route,
     dW: Array,
     subspace: ObservedSubspace | None = None,
     mean_drift: bool = True,
     states: Array | None = None,
-) -> Reference:
+) -> PathResponse:
     """Linearise what is seen of a route, about the reference paths that the noise dW drives.
 
     Parameters
@@ -170,7 +170,7 @@ def linearise(
     """
     K = len(dW)
     dt = route.dt
-    step_ends = route.follow(dW, states)
+    step_ends = route.integrate(dW, states)
     x = step_ends if states is None else states
     midpoints = route.midpoints(x)
 
@@ -179,7 +179,7 @@ def linearise(
         _, A, _ = route.linearise(midpoints, 0 * dW, noise=False)
 
     readings = _readings_by_node(route, K, subspace)
-    Phi, Phi_mid = _state_derivatives(route.integrator, A, readings, seen_size=route.size)
+    Phi, Phi_mid = _state_derivatives(route.integrator, A, readings, seen_size=route.observed_size)
     G = Phi_mid @ S
 
     # Each step adds a constant to the prediction: the reference path lacks the mean drift that real noise brings, and
@@ -191,16 +191,16 @@ def linearise(
 
     offset = -(Phi @ x[..., None])[..., 0]
     for k in readings:
-        offset[: k + 1] += route.read(k, x[k, ..., None])[..., 0]
+        offset[: k + 1] += route.observe(k, x[k, ..., None])[..., 0]
     offset[:K] += np.cumsum(step_constants[::-1, ..., 0], axis=0)[::-1]
 
-    return Reference(dt=dt, midpoints=midpoints, Phi=Phi, Phi_mid=Phi_mid, offset=offset, G=G)
+    return PathResponse(dt=dt, midpoints=midpoints, Phi=Phi, Phi_mid=Phi_mid, offset=offset, G=G)
 
 
 def _readings_by_node(route: Route, last_node: int, subspace: ObservedSubspace | None) -> Mapping[int, Array]:
     """Return, for each node at which something is seen, the matrix that maps the landmarks there to what is seen."""
-    if route.readings:
-        return route.readings
+    if route.observation_matrices:
+        return route.observation_matrices
     if subspace is None:
         return {last_node: np.eye(route.integrator.n)}
     return {last_node: subspace.projector()}
@@ -226,7 +226,7 @@ def _state_derivatives(
     for k in reversed(range(K)):
         change = Phi[k + 1] @ A[k]
         Phi_mid[k] = Phi[k + 1] + change / 2
-        if integrator.moving:
+        if integrator.carries_momentum:
             change = Phi_mid[k] @ A[k]
         Phi[k] = Phi[k + 1] + change
         if k in readings:

@@ -15,7 +15,7 @@ from ..covariance.matrices import BlockPlusLowRank
 from ..covariance.subspace import ObservedSubspace
 from ..parameters.start import MOMENTUM, TEMPLATE
 from ..parameters.vector import Parameters
-from .linearised import linearised
+from .linearised import linearise_model
 from .sensitivity import sensitivity
 
 
@@ -27,11 +27,11 @@ class LinearPosterior:
     y: Array  # (rows, n): the flattened shapes, with NaN where a landmark is missing
     weight: float = 1.0  # How many independent shapes each row counts as
 
-    def at(self, theta: Array) -> "Point":
+    def evaluate(self, theta: Array) -> "PosteriorPoint":
         """Evaluate the posterior at theta `(P,)`."""
-        return Point(self, theta)
+        return PosteriorPoint(self, theta)
 
-    def reduced(self) -> tuple[Array, "LinearPosterior"]:
+    def concentrate(self) -> tuple[Array, "LinearPosterior"]:
         """Solve for the template where it has a closed form, and return a cheaper posterior for the rest of theta.
 
         For complete shapes at rest, the best template is the mean shape, whatever the covariance. Once the mean is
@@ -49,7 +49,7 @@ class LinearPosterior:
         nothing_solved = np.zeros(0)
 
         has_gaps = np.isnan(self.y).any()
-        fits_moving_mean = MOMENTUM in parameters or (TEMPLATE in parameters and base.moving)
+        fits_moving_mean = MOMENTUM in parameters or (TEMPLATE in parameters and base.has_momentum)
         if has_gaps or fits_moving_mean:
             return nothing_solved, self
         if TEMPLATE not in parameters:
@@ -57,9 +57,9 @@ class LinearPosterior:
 
         # The template keeps its own pose, if that is integrated out.
         mean_residual = self.y.mean(0) - base.template.ravel()
-        move = ObservedSubspace.complete(base).project(mean_residual[:, None])[:, 0]
+        move = ObservedSubspace.of_complete_shape(base).project(mean_residual[:, None])[:, 0]
         best_template = base.template + move.reshape(base.template.shape)
-        return move / parameters.spread, self._condense(parameters.with_template(best_template))
+        return move / parameters.spread, self._condense(parameters.with_fixed_template(best_template))
 
     def _condense(self, noise_parameters: Parameters) -> "LinearPosterior":
         """Return the posterior of parameters that leave the mean shape alone, with at most n rows of data.
@@ -72,13 +72,13 @@ class LinearPosterior:
             return LinearPosterior(noise_parameters, self.y, self.weight)
 
         base_theta = noise_parameters.vector(noise_parameters.base)
-        mean = linearised(noise_parameters.integrator(base_theta)).endpoint
+        mean = linearise_model(noise_parameters.integrator(base_theta)).endpoint
         R = np.linalg.qr(self.y - mean, mode="r")
         rows = mean + R * np.sqrt(n / count)
         return LinearPosterior(noise_parameters, rows, weight=self.weight * count / n)
 
 
-class Point:
+class PosteriorPoint:
     """Represent the posterior at one theta. Its derivatives are found when they are first needed."""
 
     def __init__(self, posterior: LinearPosterior, theta: Array) -> None:
@@ -87,7 +87,7 @@ class Point:
         self._sensitivity = sensitivity(posterior.parameters, theta)
         # Both are in nats, for all the data. The second is the objective, which adds the log prior to the first.
         self.log_likelihood = posterior.weight * self._sensitivity.log_likelihood(posterior.y)
-        self.value = self.log_likelihood - posterior.parameters.penalty(theta)
+        self.objective = self.log_likelihood - posterior.parameters.penalty(theta)
 
     @cached_property
     def gradient(self) -> Array:

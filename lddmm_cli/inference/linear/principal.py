@@ -16,7 +16,7 @@ _PASSES = 12
 _NEGLIGIBLE_VARIANCE = 1e-12
 
 
-class Principal(NamedTuple):
+class PrincipalModes(NamedTuple):
     """Hold the mean shape of a model and its leading principal components, the largest first."""
 
     mean: Array  # (N, d)
@@ -24,7 +24,7 @@ class Principal(NamedTuple):
     shares: Array  # (modes,): each component's share of the total variance
 
 
-def principal_modes(model: Model, most: int, like: Array | None = None) -> Principal:
+def principal_modes(model: Model, most: int, like: Array | None = None) -> PrincipalModes:
     """Return up to `most` principal components of the linearised model's aligned shapes, with their mean.
 
     An eigenvector's sign is arbitrary. So the first few components are signed to agree with the modes `like`
@@ -45,4 +45,4 @@ def principal_modes(model: Model, most: int, like: Array | None = None) -> Princ
             mode *= np.copysign(1, largest_coordinate)
 
     shares = variances[varying] / covariance.diagonal().sum()
-    return Principal(distribution.mean, modes.reshape(-1, *model.template.shape), shares)
+    return PrincipalModes(distribution.mean, modes.reshape(-1, *model.template.shape), shares)

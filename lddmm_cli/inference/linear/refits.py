@@ -4,7 +4,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ..covariance.matrices import BlockPlusLowRank
-from ..parameters.uncertainty import free_covariance
+from ..parameters.uncertainty import covariance_of_free_entries
 from .posterior import LinearPosterior
 from .scoring import quasi_newton
 
@@ -19,15 +19,15 @@ class Refitter:
         self.parameters = posterior.parameters
         self.theta = theta
         # The first entries of theta may have a closed form. Only the remaining ones need to be searched for.
-        self._solved_entries, self._remaining_posterior = posterior.reduced()
+        self._solved_entries, self._remaining_posterior = posterior.concentrate()
 
         remaining_parameters = self._remaining_posterior.parameters
         if remaining_parameters.size:
-            maximum = self._remaining_posterior.at(theta[len(self._solved_entries) :])
-            is_free = remaining_parameters.free(maximum.theta, maximum.gradient)
-            self._covariance = free_covariance(maximum.curvature, is_free)
+            maximum = self._remaining_posterior.evaluate(theta[len(self._solved_entries) :])
+            is_free = remaining_parameters.free_entries(maximum.theta, maximum.gradient)
+            self._covariance = covariance_of_free_entries(maximum.curvature, is_free)
         else:
-            self._covariance = BlockPlusLowRank.of(np.zeros((0, 1, 1)))
+            self._covariance = BlockPlusLowRank.from_blocks(np.zeros((0, 1, 1)))
 
     def refit(self, y: Array, steps: int, weight: float = 1.0) -> Array:
         """Return theta `(P,)` fitted to the shapes y `(shapes, n)`, by at most `steps` quasi-Newton steps.
@@ -37,9 +37,9 @@ class Refitter:
         solved_entries = np.zeros(0)
         posterior = LinearPosterior(self.parameters, y, weight)
         if self._solved_entries.size:
-            solved_entries, posterior = posterior.reduced()
+            solved_entries, posterior = posterior.concentrate()
 
-        start = posterior.at(self.theta[len(solved_entries) :])
+        start = posterior.evaluate(self.theta[len(solved_entries) :])
         maximum = quasi_newton(start, self._covariance, steps=steps)
         return np.concatenate([solved_entries, maximum.theta])
 
@@ -60,5 +60,5 @@ class Refitter:
         start = np.clip(theta + move * v / v[index], parameters.lower, parameters.upper)
         conditional_covariance = self._covariance.plus_outer(v[:, None], np.array([-1 / v[index]]))
 
-        maximum = quasi_newton(self._remaining_posterior.at(start), conditional_covariance, steps=steps)
+        maximum = quasi_newton(self._remaining_posterior.evaluate(start), conditional_covariance, steps=steps)
         return np.concatenate([self._solved_entries, maximum.theta])

@@ -34,7 +34,7 @@ class Conditioning(NamedTuple):
     log_det: Array
 
 
-class Trace(NamedTuple):
+class ReversePassRecord(NamedTuple):
     """Hold what a reverse pass through guided bridges leaves for the gradient in the noise matrices G.
 
     `bridges.filtered` derives the symbols. In short, r[k] is the residual at step k, and eta[k] is what the unguided
@@ -77,7 +77,7 @@ class Response(Protocol):
     def condition(self, subspace: ObservedSubspace, sd: float) -> Conditioning:
         """Invert every step's covariance H[k] within the observed subspace, for errors of standard deviation `sd`."""
 
-    def differentiate(self, adjoints: Sequence[Adjoint], trace: Trace) -> None:
+    def differentiate(self, adjoints: Sequence[Adjoint], trace: ReversePassRecord) -> None:
         """Add to each step's adjoint the gradient that flows through the noise matrix S in G = Phi S.
 
         Phi, and the place at which S is evaluated, are held still.

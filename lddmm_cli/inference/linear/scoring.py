@@ -16,15 +16,15 @@ from ..covariance.matrices import BlockPlusLowRank
 from ..parameters.kind import Parameter
 from ..parameters.newton import backtrack
 from ..parameters.start import StartParameter
-from ..parameters.uncertainty import free_covariance
-from .posterior import LinearPosterior, Point
+from ..parameters.uncertainty import covariance_of_free_entries
+from .posterior import LinearPosterior, PosteriorPoint
 
 # A search that is stuck within this many nats of the top, for each entry of theta, has converged. A convention: it is
 # what a distance of 0.2 standard errors costs.
-NEAR = 0.02
+CONVERGED_GAIN_PER_ENTRY = 0.02
 
 # The least gain of an iteration, where it is enough to know which maximum is being climbed. A round number, not tuned.
-ROUGH_GAIN = 1.0
+ROUGH_LEAST_GAIN = 1.0
 
 # After a scoring step that gains more than this for each entry of theta, the information is too stale for quasi-Newton
 # steps. A round number, not tuned.
@@ -58,8 +58,8 @@ def fisher_scoring(posterior: LinearPosterior, theta: Array, iterations: int, le
     An iteration is a scoring step in all the parameters and, near the top, quasi-Newton steps in those of the noise.
     The climb has converged if it stops for lack of gain, and a Newton step from there promises little more.
     """
-    solved_entries, posterior = posterior.reduced()
-    point = posterior.at(theta[len(solved_entries) :])
+    solved_entries, posterior = posterior.concentrate()
+    point = posterior.evaluate(theta[len(solved_entries) :])
     size = posterior.parameters.size
 
     log_likelihoods = [point.log_likelihood]
@@ -67,38 +67,40 @@ def fisher_scoring(posterior: LinearPosterior, theta: Array, iterations: int, le
     while not converged and len(log_likelihoods) <= iterations:
         previous = point
         point = _scoring_step(previous)
-        if point.value - previous.value < _STALE_GAIN_PER_ENTRY * size:
+        if point.objective - previous.objective < _STALE_GAIN_PER_ENTRY * size:
             point = quasi_newton(
                 point,
-                noise_covariance(previous),
+                noise_parameter_covariance(previous),
                 steps=_QUASI_NEWTON_STEPS,
                 least_gain=least_gain / _QUASI_NEWTON_STEPS,
             )
         log_likelihoods.append(point.log_likelihood)
 
-        if point.value - previous.value < least_gain:
-            converged = _promised_gain(point) < max(NEAR * size, least_gain)
+        if point.objective - previous.objective < least_gain:
+            converged = _promised_gain(point) < max(CONVERGED_GAIN_PER_ENTRY * size, least_gain)
             break
 
     return Ascent(np.concatenate([solved_entries, point.theta]), log_likelihoods, converged)
 
 
-def noise_covariance(point: Point) -> BlockPlusLowRank:
+def noise_parameter_covariance(point: PosteriorPoint) -> BlockPlusLowRank:
     """Return `(P, P)`: the inverse curvature among the noise parameters that no bound holds, and zero elsewhere.
 
     The score leaves out how the template and the momentum change the covariance, so it is exact only for the noise.
     """
     parameters = point.posterior.parameters
-    is_noise = parameters.each(_is_noise_parameter)
-    is_free = parameters.free(point.theta, point.gradient)
-    return free_covariance(point.curvature, is_noise & is_free)
+    is_noise = parameters.trait_by_entry(_is_noise_parameter)
+    is_free = parameters.free_entries(point.theta, point.gradient)
+    return covariance_of_free_entries(point.curvature, is_noise & is_free)
 
 
 def _is_noise_parameter(parameter: Parameter) -> bool:
     return not isinstance(parameter, StartParameter)
 
 
-def quasi_newton(point: Point, covariance: BlockPlusLowRank, *, steps: int, least_gain: float = 0.0) -> Point:
+def quasi_newton(
+    point: PosteriorPoint, covariance: BlockPlusLowRank, *, steps: int, least_gain: float = 0.0
+) -> PosteriorPoint:
     """Take BFGS steps uphill from a point, within the bounds on theta, and return the point that they reach.
 
     Parameters
@@ -124,7 +126,7 @@ def quasi_newton(point: Point, covariance: BlockPlusLowRank, *, steps: int, leas
 
         previous = point
         point = _line_search(previous, step)
-        if point.value - previous.value <= least_gain:
+        if point.objective - previous.objective <= least_gain:
             break
 
         move = point.theta - previous.theta
@@ -152,28 +154,28 @@ def _bfgs_step(gradient: Array, covariance: BlockPlusLowRank, secants: list[_Sec
     return step
 
 
-def _scoring_step(point: Point) -> Point:
+def _scoring_step(point: PosteriorPoint) -> PosteriorPoint:
     """Return the point that one Newton step reaches, with the Fisher information for its curvature."""
-    step = point.posterior.parameters.newton(point.theta, point.gradient, point.curvature)
+    step = point.posterior.parameters.newton_step(point.theta, point.gradient, point.curvature)
     return _line_search(point, step)
 
 
-def _line_search(point: Point, step: Array) -> Point:
+def _line_search(point: PosteriorPoint, step: Array) -> PosteriorPoint:
     """Halve a step from `point` until it leads higher. Return the higher point, or `point` itself if there is none."""
 
-    def evaluate(theta: Array) -> tuple[float, Point]:
-        trial = point.posterior.at(theta)
-        return trial.value, trial
+    def evaluate(theta: Array) -> tuple[float, PosteriorPoint]:
+        trial = point.posterior.evaluate(theta)
+        return trial.objective, trial
 
     if step @ point.gradient <= 0:
         return point
 
-    improvement = backtrack(evaluate, point.theta, step, point.value, halvings=_HALVINGS)
+    improvement = backtrack(evaluate, point.theta, step, point.objective, halvings=_HALVINGS)
     if improvement is None:
         return point
     return improvement.extra
 
 
-def _promised_gain(point: Point) -> float:
+def _promised_gain(point: PosteriorPoint) -> float:
     """Return what a Newton step in the noise parameters would gain, if the information were the curvature."""
-    return float(point.gradient @ noise_covariance(point) @ point.gradient) / 2
+    return float(point.gradient @ noise_parameter_covariance(point) @ point.gradient) / 2

@@ -14,7 +14,7 @@ from ...core.arrays import Array
 from ...core.model import Layer, radius
 from ..parameters.kind import Key
 from ..parameters.vector import Parameters
-from .linearised import Linearised, linearised
+from .linearised import LinearisedModel, linearise_model
 
 # The starts for the finest estimated scale, as shares of the template's radius, and for the ratio of each scale to the
 # one before. On nine of ten real sets, they came within a nat of the best of a grid with twice as many.
@@ -36,7 +36,7 @@ def starting_points(parameters: Parameters, theta: Array) -> list[Array]:
     same amplitude in every field. There are none if no scale is estimated. Every start is clipped to the bounds.
     """
     model = parameters.model(theta)
-    linear = linearised(parameters.integrator(theta))
+    linear = linearise_model(parameters.integrator(theta))
     scaled_layers = [index for index in range(len(model.layers)) if Key("scale", index) in parameters]
     template_size = radius(model.template) or parameters.spread  # A single landmark has no radius.
 
@@ -67,7 +67,7 @@ def _scale_grid(layer_count: int) -> Iterator[Array]:
             yield finest * ratio ** np.arange(layer_count)
 
 
-def with_even_amplitudes(layer: Layer, linear: Linearised, sd: float) -> Layer:
+def with_even_amplitudes(layer: Layer, linear: LinearisedModel, sd: float) -> Layer:
     """Return the layer with one amplitude in all its fields, at which it has an equal share of the variance sd^2.
 
     In the linearised model `linear`, the layer then gives the average coordinate a variance of sd^2 divided by the
@@ -75,7 +75,7 @@ def with_even_amplitudes(layer: Layer, linear: Linearised, sd: float) -> Layer:
     """
     model = linear.integrator.model
     unit_layer = replace(layer, amplitudes=_unit_amplitudes(layer))
-    unit_variance = np.sum(linear.noise([unit_layer]) ** 2) / model.template.size
+    unit_variance = np.sum(linear.noise_of_layers([unit_layer]) ** 2) / model.template.size
     least_variance = _LEAST_UNIT_VARIANCE * model.time
 
     amplitude = sd / np.sqrt(len(model.layers) * max(unit_variance, least_variance))
@@ -87,7 +87,7 @@ def _unit_amplitudes(layer: Layer) -> Array:
     J, d = layer.amplitudes.shape[:2]
     if layer.centres is not None:
         return _varied_directions(J, d)
-    if layer.oriented:
+    if layer.is_oriented:
         return np.tile(np.eye(d), (J, 1, 1))
     return np.ones((J, d))
 

@@ -25,14 +25,14 @@ from ...core.route import SeriesRoute
 from ...core.simulation import step_error, uniform_steps
 from ...stats.sample import Sample
 from ..bridges.grid import StepTrials
-from ..bridges.proposals import ProposalFamily, Rung
-from ..bridges.scores import BridgeOptions, reach
+from ..bridges.proposals import ProposalFamily, ProposalLevel
+from ..bridges.scores import BridgeOptions, importance_sample
 from ..bridges.weighted_moments import Scores
-from ..covariance.linalg import blocks
+from ..covariance.linalg import landmark_block_view
 from ..covariance.subspace import ObservedSubspace
-from .cohort import even_times, subject_keys, times_of, visits_of
+from .cohort import even_times, rows_by_subject, subject_keys, times_of
 from .distribution import series_pose_change
-from .trend import Trend, interpolated
+from .trend import Trend, interpolate_in_time
 
 
 class Series(NamedTuple):
@@ -45,12 +45,12 @@ class Series(NamedTuple):
 def series_of(sample: Sample) -> NDArray[np.object_]:
     """Return an array `(subjects,)` of objects, which holds each subject's `Series`."""
     times = times_of(sample)
-    y = sample.adjusted.reshape(len(sample.shapes), -1)
-    all_series = [Series(times[rows], y[rows]) for rows in visits_of(sample)]
+    y = sample.adjusted_shapes.reshape(len(sample.shapes), -1)
+    all_series = [Series(times[rows], y[rows]) for rows in rows_by_subject(sample)]
     return np.fromiter(all_series, dtype=object)
 
 
-class SeriesView:
+class WhitenedSeries:
     """What is observed of one series, in coordinates in which its errors and its own slope are white noise.
 
     The white noise has the model's observation_sd. Gaps and poses are left out, and the route has so many time `steps`.
@@ -72,13 +72,13 @@ class SeriesView:
     def __init__(self, model: Model, series: Series, steps: int) -> None:
         course = model.course
         assert course
-        self.error = _error_covariance(model, series)
+        self.error_covariance = _error_covariance(model, series)
         self.reading = _observed_basis(ObservedSubspace.of(~np.isnan(series.y), model.pose))
         self.log_jacobian = 0.0
 
         is_white = course.error is None and course.slopes is None
         if not is_white:
-            root = np.linalg.cholesky(self.reading @ self.error @ self.reading.T) / model.observation_sd
+            root = np.linalg.cholesky(self.reading @ self.error_covariance @ self.reading.T) / model.observation_sd
             if len(root):
                 self.reading = solve_triangular(root, self.reading, lower=True)
             self.log_jacobian = -np.log(root.diagonal()).sum()
@@ -105,7 +105,7 @@ def _observed_basis(visits: ObservedSubspace) -> Array:
     V, n = visits.present.shape
     eigenvalues, eigenvectors = np.linalg.eigh(visits.projector())
     basis = np.zeros((V * n, V * n))
-    blocks(basis, n)[:] = eigenvectors.mT
+    landmark_block_view(basis, n)[:] = eigenvectors.mT
 
     # A projector's eigenvalues are 1 for what it keeps, and 0 for the rest.
     return basis[eigenvalues.ravel() > 0.5]
@@ -122,12 +122,12 @@ class SeriesProposals:
         """Return 1, whatever the arguments: no two subjects can be bridged together."""
         return 1
 
-    def of(self, y: NDArray[np.object_], least: int = Rung.SHARED) -> tuple[ProposalFamily, Array]:
+    def for_chunk(self, y: NDArray[np.object_], least: int = ProposalLevel.SHARED) -> tuple[ProposalFamily, Array]:
         """Return the proposals for a chunk y of just one `Series`, and its whitened observation `(1, dimensions)`.
 
-        `least` is the lowest `Rung` that the proposals may use.
+        `least` is the lowest `ProposalLevel` that the proposals may use.
         """
-        view = SeriesView(self.model, y[0], self.steps)
+        view = WhitenedSeries(self.model, y[0], self.steps)
         return ProposalFamily(view.route, least), view.y
 
 
@@ -150,14 +150,14 @@ class SeriesGoal:
         The map from a bridge's landmarks, less the origin, to the result of `gaps`.
     """
 
-    def __init__(self, view: SeriesView, series: Series, steps: int) -> None:
+    def __init__(self, view: WhitenedSeries, series: Series, steps: int) -> None:
         model = view.route.model
         d = model.template.shape[1]
         is_present = ~np.isnan(series.y)
 
         self.route = view.route
         self.times = series.times
-        self.shown = even_times(series.times, steps)
+        self.path_times = even_times(series.times, steps)
         self.missing = ~is_present.reshape(-1, d)[:, 0]
         self.origin = np.where(is_present, series.y, model.template.ravel()).reshape(-1, d)
         self.precision = view.reading.T @ view.reading / model.observation_sd**2
@@ -167,9 +167,9 @@ class SeriesGoal:
             remove_pose -= series_pose_change(is_present, model.pose)
 
         # What a bridge leaves of the observed landmarks is error, which tells of the missing ones' error too.
-        remove_pose_and_error = remove_pose - remove_pose @ view.error @ self.precision
+        remove_pose_and_error = remove_pose - remove_pose @ view.error_covariance @ self.precision
         self.to_gaps = np.where(is_present.reshape(-1, 1), remove_pose, remove_pose_and_error)
-        self._conditional_error = blocks(remove_pose_and_error @ view.error @ remove_pose.T, d)
+        self._conditional_error = landmark_block_view(remove_pose_and_error @ view.error_covariance @ remove_pose.T, d)
 
     def _offsets_from_origin(self, visit_states: Array) -> Array:
         """Return `(V n, paths)`: the landmarks less the origin, given the states `(V, D, paths)` at the visits."""
@@ -182,7 +182,7 @@ class SeriesGoal:
         x has the states `(D, bridges)` at each node of the route. A missing landmark includes the mean of its error and
         slope, given what the bridge leaves of the observed landmarks.
         """
-        visit_states = np.array([x[node] for node in self.route.stops])
+        visit_states = np.array([x[node] for node in self.route.visit_nodes])
         return self.to_gaps @ self._offsets_from_origin(visit_states)
 
     def error(self) -> Array:
@@ -199,18 +199,18 @@ class SeriesGoal:
         assert course
         n = route.integrator.n
 
-        course_shapes = states[:, route.onset :, :n].swapaxes(0, 1)
-        paths = interpolated(route.clock, course_shapes, self.shown)
+        course_shapes = states[:, route.first_course_node :, :n].swapaxes(0, 1)
+        paths = interpolate_in_time(route.course_times, course_shapes, self.path_times)
 
         if course.slopes is not None and len(states):
-            visit_states = states[:, route.stops].transpose(1, 2, 0)
+            visit_states = states[:, route.visit_nodes].transpose(1, 2, 0)
             precision_residuals = -self.precision @ self._offsets_from_origin(visit_states)
             levers = self.times - course.pivot
             levered_sum = np.tensordot(levers, precision_residuals.reshape(len(levers), n, -1), axes=1)
             slopes = course.slopes @ levered_sum
-            paths += np.multiply.outer(self.shown - course.pivot, slopes.T)
+            paths += np.multiply.outer(self.path_times - course.pivot, slopes.T)
 
-        return paths.swapaxes(0, 1).reshape(len(states), len(self.shown), *route.model.template.shape)
+        return paths.swapaxes(0, 1).reshape(len(states), len(self.path_times), *route.model.template.shape)
 
 
 def score_series(model: Model, sample: Sample, options: BridgeOptions, seed: int = 0, pool: Pool = SERIAL) -> Scores:
@@ -225,8 +225,8 @@ def score_series(model: Model, sample: Sample, options: BridgeOptions, seed: int
     scores = Scores.join(subject_scores)
 
     # Go back from the order of subjects and times to the sample's.
-    row_order = np.argsort(np.concatenate(visits_of(sample)))
-    imputed = scores.conditional_mean[row_order] + sample.shift
+    row_order = np.argsort(np.concatenate(rows_by_subject(sample)))
+    imputed = scores.conditional_mean[row_order] + sample.covariate_shift
     mean = np.where(np.isnan(sample.shapes), imputed, sample.shapes)
     return replace(scores, conditional_mean=mean, conditional_covariance=scores.conditional_covariance[row_order])
 
@@ -235,10 +235,10 @@ def _score_subject(task: tuple[int, Series], *, model: Model, options: BridgeOpt
     """Score one subject. The `task` is the key of its random stream, and its series."""
     key, series = task
     N, d = model.template.shape
-    view = SeriesView(model, series, options.steps)
+    view = WhitenedSeries(model, series, options.steps)
     goal = SeriesGoal(view, series, options.steps)
 
-    scores = reach(ProposalFamily(view.route), [goal], [key], view.y, options=options, seed=seed)
+    scores = importance_sample(ProposalFamily(view.route), [goal], [key], view.y, options=options, seed=seed)
     return replace(
         scores,
         log_likelihood=scores.log_likelihood + view.log_jacobian,
@@ -249,7 +249,7 @@ def _score_subject(task: tuple[int, Series], *, model: Model, options: BridgeOpt
     )
 
 
-class SeriesTrials(StepTrials):
+class SeriesStepTrials(StepTrials):
     """Finds the error that a number of time steps leaves in a model of series.
 
     The error is the worst among the baseline and the stretches of the course between its knots.
@@ -262,14 +262,14 @@ class SeriesTrials(StepTrials):
         # As on a `SeriesRoute`, the baseline takes half of the steps, rounded up, and so does each unit of time.
         half_steps = -(-steps // 2)
         trend = Trend(model, np.zeros(0))
-        errors = [StepTrials(model.baseline()).error(half_steps)]
+        errors = [StepTrials(model.baseline_part()).error(half_steps)]
 
         starts = np.array([0, *trend.knots])
         durations = np.diff([*starts, 1])
         kicks = [model.momentum, *model.bends]
         for start, duration, kick in zip(starts, durations, kicks, strict=True):
-            q, p = interpolated(trend.clock, trend.states, start).reshape(2, *kick.shape)
-            stretch = replace(model.wandering(), template=q, momentum=p + kick)
+            q, p = interpolate_in_time(trend.clock, trend.states, start).reshape(2, *kick.shape)
+            stretch = replace(model.in_time_part(), template=q, momentum=p + kick)
             dt = uniform_steps(duration, int(np.ceil(half_steps * duration)))
             errors.append(step_error(stretch, dt))
         return max(errors)

@@ -11,9 +11,9 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.integrator import Integrator
-from ..linear.linearised import linearised
+from ..linear.linearised import linearise_model
 from ..parameters.vector import Parameters
-from .mixed_model import LAYER_COMPONENTS, Component, at_rest
+from .mixed_model import LAYER_COMPONENTS, Component, resting_model
 from .trend import Trend
 
 # The pivot counts as one more component, after the others. Its one change is the slope's covariance.
@@ -26,11 +26,11 @@ class MatrixChanges(NamedTuple):
     component: int  # A `Component`, or `PIVOT`
     matrices: Array  # (numbers, n, n)
 
-    def times(self, vectors: Array) -> Array:
+    def multiply(self, vectors: Array) -> Array:
         """Return `(..., n, numbers)`: each derivative times each of the vectors `(..., n)`."""
         return np.tensordot(vectors, self.matrices, axes=(-1, -1)).mT
 
-    def inner(self, matrix: Array) -> Array:
+    def inner_products(self, matrix: Array) -> Array:
         """Return `(numbers,)`: the sum of the elementwise product of each derivative with a matrix `(n, n)`."""
         return np.tensordot(self.matrices, matrix, axes=2)
 
@@ -45,7 +45,7 @@ class FieldChanges(NamedTuple):
     U: Array  # (J, n, d): how the shape moves with the vector of each field
     fields: Array  # (J, k, d, d): the derivatives of that vector's covariance
 
-    def times(self, vectors: Array) -> Array:
+    def multiply(self, vectors: Array) -> Array:
         """Return `(..., n, J k)`: each derivative times each of the vectors `(..., n)`."""
         J, n, d = self.U.shape
         rows = vectors.reshape(-1, vectors.shape[-1])
@@ -55,7 +55,7 @@ class FieldChanges(NamedTuple):
         products = (self.U @ changed.reshape(J, d, -1)).reshape(J, n, len(rows), -1)  # (J, n, rows, k)
         return products.transpose(2, 1, 0, 3).reshape(*vectors.shape, -1)
 
-    def inner(self, matrix: Array) -> Array:
+    def inner_products(self, matrix: Array) -> Array:
         """Return `(J k,)`: the sum of the elementwise product of each derivative with a matrix `(n, n)`."""
         at_fields = self.U.mT @ matrix @ self.U
         return np.einsum("jkab,jab->jk", self.fields, at_fields).ravel()
@@ -67,7 +67,9 @@ Changes = Sequence[MatrixChanges | FieldChanges]
 def noise_changes(parameters: Parameters, theta: Array, trend: Trend) -> Changes:
     """Return the derivatives of the components' covariances in the noise `parameters` at theta, in theta's order."""
     model = parameters.model(theta)
-    linearisations = [linearised(Integrator(at_rest(model, trend, component))) for component in LAYER_COMPONENTS]
+    linearisations = [
+        linearise_model(Integrator(resting_model(model, trend, component))) for component in LAYER_COMPONENTS
+    ]
 
     changes: list[MatrixChanges | FieldChanges] = []
     for parameter, theta_slice in parameters:
@@ -81,7 +83,7 @@ def noise_changes(parameters: Parameters, theta: Array, trend: Trend) -> Changes
             component = LAYER_COMPONENTS[layer.in_time]
 
         linearisation = linearisations[layer.in_time]
-        effect = parameter.effect(theta[theta_slice], linearisation)
+        effect = parameter.linearised_derivative(theta[theta_slice], linearisation)
         if effect.fields is not None:
             field_count = len(effect.fields)
             U = linearisation.unit_noise(layer)[0].reshape(trend.n, field_count, -1)
@@ -91,10 +93,10 @@ def noise_changes(parameters: Parameters, theta: Array, trend: Trend) -> Changes
     return changes
 
 
-def contracted(covariance_gradients: Array, changes: Changes) -> Array:
+def apply_chain_rule(covariance_gradients: Array, changes: Changes) -> Array:
     """Return `(numbers,)`: the gradient in the numbers that have these `changes`, by the chain rule.
 
     `covariance_gradients` `(5, n, n)` is the gradient in each component's covariance, with the pivot's last.
     """
-    gradients = [change.inner(covariance_gradients[change.component]) for change in changes]
+    gradients = [change.inner_products(covariance_gradients[change.component]) for change in changes]
     return np.concatenate([np.empty(0), *gradients])

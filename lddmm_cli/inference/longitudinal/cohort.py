@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Array, Indices, Mask
-from ...core.parallel import chunks, stream_key
+from ...core.parallel import split_into_chunks, stream_key
 from ...core.pose import Pose
 from ...stats.regression import group_means
 from ...stats.sample import Sample
@@ -26,7 +26,7 @@ def times_of(sample: Sample) -> Array:
     return sample.times
 
 
-def visits_of(sample: Sample) -> list[Indices]:
+def rows_by_subject(sample: Sample) -> list[Indices]:
     """Return, for each subject in turn, the sample's rows that are its visits, in order of time."""
     order = np.lexsort((times_of(sample), sample.subjects))
     subject_starts = np.flatnonzero(np.diff(sample.subjects[order])) + 1
@@ -35,9 +35,9 @@ def visits_of(sample: Sample) -> list[Indices]:
 
 def subject_keys(sample: Sample) -> list[int]:
     """Return the key of each subject's random stream, which depends on nothing but its own visits."""
-    keys = sample.keys
+    keys = sample.random_keys
     times = times_of(sample)
-    return [stream_key(keys[rows], times[rows]) for rows in visits_of(sample)]
+    return [stream_key(keys[rows], times[rows]) for rows in rows_by_subject(sample)]
 
 
 def even_times(times: Array, steps: int) -> Array:
@@ -48,40 +48,40 @@ def even_times(times: Array, steps: int) -> Array:
 def path_times(sample: Sample, steps: int) -> Array:
     """Return `(subjects, steps + 1)`: the times at which each subject's path is stored, from first visit to last."""
     times = times_of(sample)
-    return np.array([even_times(times[rows], steps) for rows in visits_of(sample)])
+    return np.array([even_times(times[rows], steps) for rows in rows_by_subject(sample)])
 
 
-def successive(sample: Sample) -> tuple[Indices, Indices]:
+def successive_visit_pairs(sample: Sample) -> tuple[Indices, Indices]:
     """Pair each visit with the same subject's next one. Return the rows of the earlier visits, and of the later."""
-    subject_rows = visits_of(sample)
+    subject_rows = rows_by_subject(sample)
     earlier_rows = np.concatenate([rows[:-1] for rows in subject_rows])
     later_rows = np.concatenate([rows[1:] for rows in subject_rows])
     return earlier_rows, later_rows
 
 
-def later_visits(sample: Sample) -> Indices:
+def later_visit_rows(sample: Sample) -> Indices:
     """Return the rows of the visits that come strictly later than the same subject's previous visit.
 
     So first visits are left out, and so are repeats at the same time.
     """
     times = times_of(sample)
-    earlier_rows, later_rows = successive(sample)
+    earlier_rows, later_rows = successive_visit_pairs(sample)
     return later_rows[times[later_rows] > times[earlier_rows]]
 
 
-def followed(sample: Sample) -> int:
+def count_followed_subjects(sample: Sample) -> int:
     """Count the subjects that were seen at two or more different times."""
-    return len(set(sample.subjects[later_visits(sample)]))
+    return len(set(sample.subjects[later_visit_rows(sample)]))
 
 
-def rms(values: Array) -> float:
+def nan_rms(values: Array) -> float:
     """Return the root mean square of the values that are not NaN, or zero if there are none."""
     count = np.sum(~np.isnan(values))
     return float(np.sqrt(np.nansum(values**2) / max(count, 1)))
 
 
 @dataclass(frozen=True)
-class Batch:
+class SubjectBatch:
     """S subjects with V visits each, whose series can be worked on together.
 
     A subject's stacked visits are one vector of V n numbers.
@@ -89,17 +89,17 @@ class Batch:
 
     rows: Indices  # (S, V): the sample's row for each visit, in order of time
     times: Array  # (S, V)
-    per_visit: ObservedSubspace  # (S, V, n): what is observed at each visit, without its gaps and its pose
+    visit_subspaces: ObservedSubspace  # (S, V, n): what is observed at each visit, without its gaps and its pose
 
     @property
     def subspace(self) -> ObservedSubspace:
         """Return the observed subspace `(S, V n)` of each subject's stacked visits. Each visit has its own pose."""
-        S, V, n, k = self.per_visit.nuisance.shape
-        block_diagonal = np.einsum("svik,vw->sviwk", self.per_visit.nuisance, np.eye(V))
+        S, V, n, k = self.visit_subspaces.nuisance.shape
+        block_diagonal = np.einsum("svik,vw->sviwk", self.visit_subspaces.nuisance, np.eye(V))
         nuisance = block_diagonal.reshape(S, V * n, V * k)
-        return ObservedSubspace(self.per_visit.present.reshape(S, -1), nuisance)
+        return ObservedSubspace(self.visit_subspaces.present.reshape(S, -1), nuisance)
 
-    def unseen(self) -> tuple[Array, Mask]:
+    def unobserved_directions(self) -> tuple[Array, Mask]:
         """Return the directions in which each subject's series is not observed: its poses, and its missing coordinates.
 
         Returns
@@ -109,8 +109,8 @@ class Batch:
         is_direction : (S, k)
             Whether each column is a true direction, and not padding.
         """
-        S, V, n = self.per_visit.present.shape
-        is_missing = ~self.per_visit.present.reshape(S, -1)
+        S, V, n = self.visit_subspaces.present.shape
+        is_missing = ~self.visit_subspaces.present.reshape(S, -1)
 
         # A subject's j-th missing coordinate gets a 1 in column j.
         subjects, coordinates = np.nonzero(is_missing)
@@ -121,12 +121,12 @@ class Batch:
         directions = np.concatenate([self.subspace.nuisance, gap_directions], axis=-1)
         return directions.reshape(S, V, n, -1), np.any(directions, axis=1)
 
-    def stacked(self, values: Array) -> Array:
+    def stack_visits(self, values: Array) -> Array:
         """Return `(S, V n)`: this batch's rows of the whole sample's `values` `(rows, n)`, with zero for NaN."""
         return np.nan_to_num(values[self.rows]).reshape(len(self.rows), -1)
 
 
-def batches_of(sample: Sample, pose: Pose | None, is_included: Mask | None = None) -> list[Batch]:
+def batch_by_visit_count(sample: Sample, pose: Pose | None, is_included: Mask | None = None) -> list[SubjectBatch]:
     """Group the subjects into batches of a bounded size, within which all have the same number of visits.
 
     `pose` is the model's, which each visit's observed subspace leaves out. With `is_included` `(rows,)`, a subject is
@@ -136,7 +136,7 @@ def batches_of(sample: Sample, pose: Pose | None, is_included: Mask | None = Non
     is_present = ~np.isnan(sample.shapes).reshape(len(sample.shapes), -1)
     n = is_present.shape[1]
 
-    subject_rows = visits_of(sample)
+    subject_rows = rows_by_subject(sample)
     if is_included is not None:
         subject_rows = [rows for rows in subject_rows if is_included[rows[0]]]
 
@@ -144,10 +144,10 @@ def batches_of(sample: Sample, pose: Pose | None, is_included: Mask | None = Non
     for V in sorted({len(rows) for rows in subject_rows}):
         group_rows = np.array([rows for rows in subject_rows if len(rows) == V])
         batch_size = max(_MAX_BATCH_NUMBERS // (V * n**2), 1)
-        for chunk in chunks(len(group_rows), batch_size):
+        for chunk in split_into_chunks(len(group_rows), batch_size):
             batch_rows = group_rows[chunk]
             subspaces = ObservedSubspace.of(is_present[batch_rows], pose)
-            batches.append(Batch(batch_rows, times[batch_rows], subspaces))
+            batches.append(SubjectBatch(batch_rows, times[batch_rows], subspaces))
     return batches
 
 
@@ -158,7 +158,7 @@ class Contrast(NamedTuple):
     error_multiple: float  # The multiple of one visit's error variance that each combination carries too
 
 
-def contrasts(sample: Sample, residuals: Array) -> list[Contrast]:
+def component_contrasts(sample: Sample, residuals: Array) -> list[Contrast]:
     """Return a contrast of the `residuals` `(rows, n)` for each `Component`, in order. They need no model.
 
     - The baseline is shown by each subject's mean.
@@ -167,10 +167,10 @@ def contrasts(sample: Sample, residuals: Array) -> list[Contrast]:
     - The error is shown by the plain change between successive visits.
     """
     times = times_of(sample)
-    subject_rows = visits_of(sample)
+    subject_rows = rows_by_subject(sample)
     first_rows = np.array([rows[0] for rows in subject_rows])
     last_rows = np.array([rows[-1] for rows in subject_rows])
-    earlier_rows, later_rows = successive(sample)
+    earlier_rows, later_rows = successive_visit_pairs(sample)
 
     subject_means = group_means(residuals, sample.subjects)
     return [

@@ -20,11 +20,11 @@ from ...core.model import Model
 from ...stats.sample import Sample
 from ..cross_validation.components import VarianceComponents
 from ..cross_validation.weights import Derivatives
-from ..linear.linearised import linearised
-from .changes import PIVOT, MatrixChanges, contracted
-from .cohort import Batch, Contrast, contrasts, rms
+from ..linear.linearised import linearise_model
+from .changes import PIVOT, MatrixChanges, apply_chain_rule
+from .cohort import Contrast, SubjectBatch, component_contrasts, nan_rms
 from .marginal import MarginalGaussian
-from .mixed_model import LAYER_COMPONENTS, Component, ComponentCovariances, at_rest
+from .mixed_model import LAYER_COMPONENTS, Component, ComponentCovariances, resting_model
 from .trend import Trend
 
 # The least error that is filtered out of a contrast before its modes are found, as a share of the layers' standard
@@ -71,11 +71,11 @@ class MixedModelComponents:
 
     def __init__(self, model: Model, trend: Trend, sample: Sample, residuals: Array, max_modes: int) -> None:
         self.model = model
-        self.parts: list[VarianceComponents] = []
+        self.terms: list[VarianceComponents] = []
         self.covariances: list[Array] = []
-        self.sizes: list[Array] = []
+        self.mean_variances: list[Array] = []
 
-        for component, contrast in zip(Component, contrasts(sample, residuals), strict=True):
+        for component, contrast in zip(Component, component_contrasts(sample, residuals), strict=True):
             terms = _learn_terms(model, trend, component, contrast, max_modes=max_modes)
             matrices = _term_covariances(terms)
             if component == Component.ERROR:
@@ -85,13 +85,13 @@ class MixedModelComponents:
             mean_variances = np.trace(covariances, axis1=1, axis2=2) / trend.n
             covariances /= np.where(mean_variances == 0, 1, mean_variances)[:, None, None]
 
-            self.parts.append(terms)
+            self.terms.append(terms)
             self.covariances.append(covariances)
-            self.sizes.append(mean_variances)
+            self.mean_variances.append(mean_variances)
 
     def _split_weights(self, values: Array) -> list[Array]:
         """Return each component's weights, as views of a vector of `values`. The error's include the white error."""
-        term_counts = [len(mean_variances) for mean_variances in self.sizes]
+        term_counts = [len(mean_variances) for mean_variances in self.mean_variances]
         weights_without_pivot = values[:-1]
         return np.split(weights_without_pivot, np.cumsum(term_counts)[:-1])
 
@@ -109,14 +109,14 @@ class MixedModelComponents:
             covariances.append(np.tensordot(weights, term_covariances, axes=1))
         return ComponentCovariances(np.array(covariances), self.unpack(values).pivot)
 
-    def fitted(self) -> Array:
+    def fitted_values(self) -> Array:
         """Return the vector of values that gives back the model as it was fitted: its layers, and its white error."""
-        weights = [np.zeros(len(terms.components)) for terms in self.parts]
+        weights = [np.zeros(len(terms.components)) for terms in self.terms]
         for component in LAYER_COMPONENTS:
-            weights[component] = self.sizes[component] * self.parts[component].fitted
+            weights[component] = self.mean_variances[component] * self.terms[component].fitted_weights
         return Mixture(weights, error_variance=self.model.observation_sd**2, pivot=0.0).to_vector()
 
-    def mixed(self, values: Array) -> Model:
+    def to_model(self, values: Array) -> Model:
         """Return the model of series whose covariance structure is that of these `values`.
 
         The baseline and the wandering become layers and modes. The slope and the patterned error become matrices of the
@@ -144,9 +144,9 @@ class MixedModelComponents:
 
     def _mix_layers(self, component: Component, mixture: Mixture) -> Model:
         """Return the model of single shapes whose layers and modes make the baseline, or the wandering."""
-        mean_variances = self.sizes[component]
+        mean_variances = self.mean_variances[component]
         unscaled_weights = mixture.weights[component] / np.where(mean_variances == 0, np.inf, mean_variances)
-        return self.parts[component].mixed(unscaled_weights)
+        return self.terms[component].build_model(unscaled_weights)
 
 
 def _learn_terms(
@@ -156,32 +156,32 @@ def _learn_terms(
 
     The baseline has layers of its own. The other components are all made of the layers that act in time.
     """
-    submodel = model.baseline() if component == Component.BASELINE else model.wandering()
-    submodel = at_rest(submodel, trend, component)
+    submodel = model.baseline_part() if component == Component.BASELINE else model.in_time_part()
+    submodel = resting_model(submodel, trend, component)
 
     # The share of the contrast's root mean square that is error. In the error's own contrast, that is the signal.
     error_share = 0.0
-    contrast_size = rms(contrast.values)
+    contrast_size = nan_rms(contrast.values)
     if component != Component.ERROR and contrast_size:
         error_share = np.sqrt(contrast.error_multiple) * model.observation_sd / contrast_size
     error_share = np.clip(error_share, _MIN_ERROR_SHARE, _MAX_ERROR_SHARE)
 
     # The submodel gets the same share of error beside its layers, and so filters that out of the modes.
-    layer_variances = linearised(Integrator(submodel)).covariance.diagonal()
+    layer_variances = linearise_model(Integrator(submodel)).covariance.diagonal()
     layer_sd = np.sqrt(layer_variances.mean())
     if layer_sd == 0:
         layer_sd = 1.0
     submodel = replace(submodel, observation_sd=float(layer_sd * error_share))
 
     terms = VarianceComponents(submodel, contrast.values, max_modes)
-    is_white_error = np.array([bool(term.error) for term in terms.components])
+    is_white_error = np.array([bool(term.error_variance) for term in terms.components])
     return terms.take(~is_white_error)
 
 
 def _term_covariances(terms: VarianceComponents) -> list[Array]:
     """Return the covariance `(n, n)` of each term by itself."""
     covariances = terms.covariances()
-    return [covariances.weighted(weights).to_array() for weights in np.eye(len(terms.components))]
+    return [covariances.weighted_sum(weights).to_array() for weights in np.eye(len(terms.components))]
 
 
 @dataclass(frozen=True)
@@ -191,7 +191,7 @@ class SubjectFold:
     components: MixedModelComponents  # Learned from the other subjects
     trend: Trend  # Fitted to the other subjects
     residuals: Array  # (rows, n): of the whole sample, about that trend
-    left_out: Sequence[Batch]
+    left_out: Sequence[SubjectBatch]
 
     def derivatives(self, weights: Array, tails: float) -> Derivatives:
         """Return the left-out subjects' distances, and their log-likelihood's gradient and average information.
@@ -206,11 +206,11 @@ class SubjectFold:
         batch_derivatives = []
         for batch in self.left_out:
             marginal = MarginalGaussian(batch, self.trend, structure)
-            distances, precision_residuals = marginal.weighed(self.residuals)
+            distances, precision_residuals = marginal.measure_residuals(self.residuals)
 
             # Student's gradient is the Gaussian one, with each subject's squares weighted by its mean of 1 / factor.
             precision_residuals *= np.sqrt(distances.precision_factor(tails))[:, None, None]
-            gradient = contracted(marginal.gradient(precision_residuals), changes)
+            gradient = apply_chain_rule(marginal.gradient(precision_residuals), changes)
             information = marginal.information(precision_residuals, changes, tails + distances.dimensions)
             batch_derivatives.append(Derivatives(distances, gradient, information))
         return Derivatives.sum(batch_derivatives)

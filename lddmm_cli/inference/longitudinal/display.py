@@ -11,10 +11,10 @@ import numpy as np
 from ...core.arrays import Array
 from ...core.model import Model
 from ...stats.sample import Sample
-from ..covariance.linalg import blocks, diagonal
+from ..covariance.linalg import diagonal_view, landmark_block_view
 from ..covariance.subspace import ObservedSubspace
-from ..endpoints import as_seen
-from .cohort import even_times, times_of, visits_of
+from ..endpoints import align_like_data
+from .cohort import even_times, rows_by_subject, times_of
 from .mixed_model import Component, component_covariances
 from .trend import Trend
 
@@ -22,29 +22,29 @@ from .trend import Trend
 _TREND_POINTS = 61
 
 
-def in_frame(model: Model, shapes: Array) -> Array:
+def project_and_align(model: Model, shapes: Array) -> Array:
     """Return a model's shapes `(..., N, d)` aligned as the data were, if the model integrates out their pose.
 
     A trend may carry the pose far. So the pose is first projected out, as the likelihood has it, and only then are the
-    shapes aligned by `as_seen`.
+    shapes aligned by `align_like_data`.
     """
     moves = (shapes - model.template).reshape(-1, model.template.size)
-    moves = ObservedSubspace.complete(model).project(moves.T).T
-    return as_seen(model, model.template + moves.reshape(shapes.shape))
+    moves = ObservedSubspace.of_complete_shape(model).project(moves.T).T
+    return align_like_data(model, model.template + moves.reshape(shapes.shape))
 
 
-def shown_paths(model: Model, sample: Sample, paths: Array) -> Array:
+def paths_for_display(model: Model, sample: Sample, paths: Array) -> Array:
     """Return the subjects' paths aligned as the data were, and with their covariates' effects added.
 
     `paths` is `(subjects, paths of each, times, N, d)`, at even times from each subject's first visit to its last. It
     may cover only the sample's first subjects. Between visits, the covariates are interpolated linearly.
     """
-    paths = in_frame(model, paths)
+    paths = project_and_align(model, paths)
     if not len(sample.effects):
         return paths
 
     steps = paths.shape[2] - 1
-    for subject_paths, rows in zip(paths, visits_of(sample), strict=False):
+    for subject_paths, rows in zip(paths, rows_by_subject(sample), strict=False):
         visit_times = times_of(sample)[rows]
         path_times = even_times(visit_times, steps)
         covariates = [np.interp(path_times, visit_times, at_visits) for at_visits in sample.x[rows].T]
@@ -71,11 +71,11 @@ def describe_course(model: Model, times: Array) -> CourseSummary:
     trend = Trend(model, times)
     even_grid = np.linspace(times.min(initial=0), times.max(initial=1), _TREND_POINTS)
     grid = np.union1d(even_grid, [0, *trend.knots, 1])
-    shapes = in_frame(model, trend.mean(grid).reshape(-1, N, d))
+    shapes = project_and_align(model, trend.mean(grid).reshape(-1, N, d))
 
     structure = component_covariances(model, trend)
     covariances = structure.covariances.copy()
     covariances[Component.BASELINE] += structure.pivot**2 * covariances[Component.SLOPE]
-    covariances = model.mean_factor * ObservedSubspace.complete(model).covariance(covariances)
-    variances = diagonal(blocks(covariances, d)).sum(axis=-1)
+    covariances = model.mean_factor * ObservedSubspace.of_complete_shape(model).project_covariance(covariances)
+    variances = diagonal_view(landmark_block_view(covariances, d)).sum(axis=-1)
     return CourseSummary(grid, shapes, variances)

@@ -13,14 +13,14 @@ from scipy.linalg import block_diag
 
 from ...core.arrays import Array, Mask
 from ...core.model import Model
-from ...core.parallel import SERIAL, Pool, Purpose, stream
+from ...core.parallel import SERIAL, Pool, Purpose, random_stream
 from ...core.pose import Pose
 from ...core.simulation import draw_factors
 from ...stats.sample import Sample
 from ..bridges.weighted_moments import Scores
-from ..covariance.linalg import blocks, symmetric_root
-from ..covariance.subspace import pose_carrier
-from .cohort import Batch, batches_of, even_times, subject_keys
+from ..covariance.linalg import landmark_block_view, symmetric_root
+from ..covariance.subspace import pose_projection_matrix
+from .cohort import SubjectBatch, batch_by_visit_count, even_times, subject_keys
 from .marginal import MarginalGaussian
 from .mixed_model import Component, component_covariances
 from .trend import Trend
@@ -65,7 +65,7 @@ class SeriesDistribution:
         departures = np.cumsum(np.sqrt(intervals)[:, None] * increments, axis=1)
 
         baselines = self._draw_component(Component.BASELINE, factors, rng, count=1)[:, 0]
-        departures += (self.trend.carry(times) @ baselines.T).transpose(2, 0, 1)
+        departures += (self.trend.baseline_jacobian(times) @ baselines.T).transpose(2, 0, 1)
 
         slopes = self._draw_component(Component.SLOPE, factors, rng, count=1)
         departures += (times - self.structure.pivot)[:, None] * slopes
@@ -91,37 +91,39 @@ class SeriesDistribution:
         an entry for each row of the sample, and all else has one for each subject. Each subject also gets so many
         random `paths` given its visits, in equal `steps` from its first visit to its last.
         """
-        batches = batches_of(sample, self.model.pose)
+        batches = batch_by_visit_count(sample, self.model.pose)
         score_batch = partial(
             self._score_batch, sample=sample, keys=subject_keys(sample), steps=steps, path_count=paths, seed=seed
         )
-        batch_scores = pool.nearby().map(score_batch, batches, "scoring")
+        batch_scores = pool.on_this_machine().map(score_batch, batches, "scoring")
         scores = Scores.join(chain.from_iterable(batch_scores))
 
         # Go back from the batches' order to the sample's.
         row_order = np.argsort(np.concatenate([batch.rows.ravel() for batch in batches]))
         subject_order = np.argsort(np.concatenate([sample.subjects[batch.rows[:, 0]] for batch in batches]))
 
-        imputed = scores.conditional_mean[row_order] + sample.shift
+        imputed = scores.conditional_mean[row_order] + sample.covariate_shift
         mean = np.where(np.isnan(sample.shapes), imputed, sample.shapes)
         covariance = scores.conditional_covariance[row_order]
-        return Scores.exact(scores.log_likelihood[subject_order], mean, covariance, scores.paths[subject_order])
+        return Scores.from_exact_values(
+            scores.log_likelihood[subject_order], mean, covariance, scores.paths[subject_order]
+        )
 
     def _score_batch(
-        self, batch: Batch, *, sample: Sample, keys: list[int], steps: int, path_count: int, seed: int
+        self, batch: SubjectBatch, *, sample: Sample, keys: list[int], steps: int, path_count: int, seed: int
     ) -> list[Scores]:
         """Return the scores of each subject of a batch. `keys` are those of all the subjects' random streams."""
         tails = self.model.tails
         N, d = self.model.template.shape
         marginal = MarginalGaussian(batch, self.trend, self.structure)
         sample_residuals = self.trend.residuals(sample)
-        residuals = batch.stacked(sample_residuals)
+        residuals = batch.stack_visits(sample_residuals)
 
-        distances, _ = marginal.weighed(sample_residuals)
+        distances, _ = marginal.measure_residuals(sample_residuals)
         log_likelihoods = distances.log_density(tails)
         mean_factors = distances.mean_factor(tails)
 
-        has_gaps = not batch.per_visit.present.all()
+        has_gaps = not batch.visit_subspaces.present.all()
         precisions = _precision_matrices(marginal, are_needed=bool(path_count) or has_gaps)
 
         subject_scores = []
@@ -130,7 +132,7 @@ class SeriesDistribution:
 
             paths = np.empty((0, steps + 1, N * d))
             if path_count:
-                rng = stream(seed, Purpose.BRIDGE, keys[sample.subjects[rows[0]]])
+                rng = random_stream(seed, Purpose.BRIDGE, keys[sample.subjects[rows[0]]])
                 # Given its visits, a subject's factor is again a scaled inverse chi-square, with more degrees.
                 factors = draw_factors(rng, tails + distances.dimensions[i], path_count)
                 factors = factors / distances.precision_factor(tails)[i]
@@ -138,7 +140,7 @@ class SeriesDistribution:
                     times, residuals[i], precisions[i], factors=factors, steps=steps, rng=rng
                 )
 
-            scores = Scores.exact(
+            scores = Scores.from_exact_values(
                 log_likelihoods[i, None],
                 mean.reshape(-1, N, d),
                 mean_factors[i] * covariance.reshape(-1, N, d, d),
@@ -175,8 +177,8 @@ class SeriesDistribution:
         baseline, wander, slope, _ = self.structure.covariances
         pivot = self.structure.pivot
 
-        baseline_move = np.tensordot(weights, self.trend.carry(visit_times), axes=2) @ baseline
-        from_baseline = np.tensordot(baseline_move, self.trend.carry(path_times), axes=(-1, -1))
+        baseline_move = np.tensordot(weights, self.trend.baseline_jacobian(visit_times), axes=2) @ baseline
+        from_baseline = np.tensordot(baseline_move, self.trend.baseline_jacobian(path_times), axes=(-1, -1))
 
         brownian_kernel = np.minimum.outer(path_times, visit_times) - min(visit_times[0], 0)
         from_wander = brownian_kernel @ weights @ wander
@@ -212,7 +214,7 @@ class SeriesDistribution:
         """
         model = self.model
         d = model.template.shape[1]
-        is_present = marginal.batch.per_visit.present[subject]
+        is_present = marginal.batch.visit_subspaces.present[subject]
         is_missing = ~is_present.ravel()
 
         trend_shapes = self.trend.mean(marginal.batch.times[subject])
@@ -231,7 +233,7 @@ class SeriesDistribution:
         cross_covariance = M @ marginal.covariance[subject]
         gain = cross_covariance @ precision
         mean[is_missing] += gain @ residual
-        covariance[is_missing[::d]] = blocks(cross_covariance @ M.T - gain @ cross_covariance.T, d)
+        covariance[is_missing[::d]] = landmark_block_view(cross_covariance @ M.T - gain @ cross_covariance.T, d)
         return mean, covariance
 
 
@@ -244,13 +246,13 @@ def series_pose_change(is_present: Mask, pose: Pose) -> Array:
     visit_maps = []
     for is_observed in is_present:
         is_empty = ~is_observed.any()
-        visit_maps.append(pose_carrier(is_observed | is_empty, pose))
+        visit_maps.append(pose_projection_matrix(is_observed | is_empty, pose))
     return block_diag(*visit_maps)
 
 
 def _precision_matrices(marginal: MarginalGaussian, *, are_needed: bool) -> Array:
     """Return each subject's precision P `(S, V n, V n)`. Unless they `are_needed`, the matrices have no columns."""
-    S, V, n = marginal.batch.per_visit.present.shape
+    S, V, n = marginal.batch.visit_subspaces.present.shape
     if not are_needed:
         return np.zeros((S, V * n, 0))
 

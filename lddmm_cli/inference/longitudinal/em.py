@@ -13,15 +13,15 @@ from scipy.linalg import block_diag
 
 from ...core.arrays import Array
 from ...core.model import Model
-from ...core.parallel import Pool, Purpose, stream
-from ..bridges.proposals import Rung
+from ...core.parallel import Pool, Purpose, random_stream
+from ..bridges.proposals import ProposalLevel
 from ..covariance.matrices import BlockPlusLowRank
-from ..em.fit import EMFit, EMOptions, SaveState, iterate
+from ..em.fit import EMFit, EMOptions, SaveState, run_em_iterations
 from ..em.sampling import SamplerState
 from ..em.state import EMState
 from ..parameters.vector import Parameters
-from .bridging import SeriesProposals, SeriesTrials, series_of
-from .linear_fit import LinearFit, one_block
+from .bridging import SeriesProposals, SeriesStepTrials, series_of
+from .linear_fit import LinearFit, as_single_block
 from .mixed_model import Component, ComponentCovariances, component_covariances
 from .simulation import normal_draws
 
@@ -31,7 +31,7 @@ _SHAPE_PAIRS = 2
 
 
 @dataclass(frozen=True)
-class Subjects:
+class SeriesObservations:
     """The `Observations` that EM needs, where each independent unit is a subject's series."""
 
     parameters: Parameters  # All that are estimated: the trend's, and then the noise's
@@ -53,13 +53,13 @@ class Subjects:
 
         model = self.parameters.model(theta)
         noise = self.linear.parameters(model, of_trend=False)
-        share = self.linear.share_for(noise, rough=False)
+        share = self.linear.information_share(noise, rough=False)
         derivatives = self.linear.noise_derivatives(noise, noise.vector(model), self.linear.trend(model), share)
 
         # The effects come after the trend, and are not among EM's parameters.
         trend_size = self.parameters.size - noise.size
         trend_information = self._mean_information(model)[:trend_size, :trend_size]
-        return one_block(block_diag(trend_information, derivatives.information))
+        return as_single_block(block_diag(trend_information, derivatives.information))
 
     @cached_property
     def _starting_information(self) -> BlockPlusLowRank:
@@ -79,7 +79,7 @@ class Subjects:
 
         informations = []
         for template in templates:
-            equations = self.linear.normal(replace(model, template=template), structure)
+            equations = self.linear.normal_equations(replace(model, template=template), structure)
             informations.append(equations.information)
         return np.mean(informations, axis=0)
 
@@ -87,12 +87,12 @@ class Subjects:
 def _draw_typical_shapes(model: Model, structure: ComponentCovariances) -> Array:
     """Return `(shapes, N, d)`: antithetic pairs about the template, which scatter as subjects do halfway through."""
     scatter = structure.covariances[Component.BASELINE] + structure.covariances[Component.WANDER] / 2
-    moves = normal_draws(stream(0, Purpose.STEPS), scatter, (_SHAPE_PAIRS, len(scatter)))
+    moves = normal_draws(random_stream(0, Purpose.STEPS), scatter, (_SHAPE_PAIRS, len(scatter)))
     moves = moves.reshape(-1, *model.template.shape)
     return model.template + np.concatenate([moves, -moves])
 
 
-def fit_series(
+def fit_series_by_em(
     model: Model,
     linear: LinearFit,
     options: EMOptions,
@@ -114,10 +114,10 @@ def fit_series(
     checkpoint : callable
         It is given the state and the model as EM goes, so that they can be saved.
     """
-    subjects = Subjects(linear.parameters(model), series_of(linear.sample), linear)
+    subjects = SeriesObservations(linear.parameters(model), series_of(linear.sample), linear)
     if state is None:
-        steps = options.steps or SeriesTrials(model).enough()
+        steps = options.steps or SeriesStepTrials(model).steps_needed()
         theta = subjects.parameters.vector(model)
-        samplers = (SamplerState(Rung.SHARED),) * len(subjects.y)
-        state = EMState.first(theta, steps, linear.floor, samplers)
-    return iterate(subjects, state, options, seed, pool, checkpoint)
+        samplers = (SamplerState(ProposalLevel.SHARED),) * len(subjects.y)
+        state = EMState.at_start(theta, steps, linear.floor, samplers)
+    return run_em_iterations(subjects, state, options, seed, pool, checkpoint)

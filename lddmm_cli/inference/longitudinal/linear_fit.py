@@ -16,23 +16,23 @@ from ...core.arrays import Array, Mask
 from ...core.model import Model
 from ...core.parallel import SERIAL, Pool
 from ...stats.sample import Sample
-from ..covariance.linalg import blocks, diagonal, invert
+from ..covariance.linalg import diagonal_view, invert_positive_definite, landmark_block_view
 from ..covariance.matrices import BlockPlusLowRank
 from ..covariance.subspace import ObservedSubspace
 from ..cross_validation.weights import Derivatives
-from ..linear.scoring import NEAR
+from ..linear.scoring import CONVERGED_GAIN_PER_ENTRY
 from ..parameters.kind import Key
 from ..parameters.start import BENDS, MOMENTUM, TEMPLATE
-from ..parameters.vector import Parameters, keys
-from .changes import contracted, noise_changes
-from .cohort import Batch, times_of
+from ..parameters.vector import Parameters, parameter_keys
+from .changes import apply_chain_rule, noise_changes
+from .cohort import SubjectBatch, times_of
 from .marginal import MarginalGaussian
 from .mixed_model import ComponentCovariances, component_covariances
 from .normal_equations import GridEquations, NormalEquations
-from .trend import Trend, interpolated
+from .trend import Trend, interpolate_in_time
 
 # The parameters of the trend. All the others are those of the noise.
-TREND = (TEMPLATE, MOMENTUM, BENDS)
+TREND_KEYS = (TEMPLATE, MOMENTUM, BENDS)
 
 # The most Gauss-Newton steps for a trend. A bound, not tuned.
 _MAX_TREND_STEPS = 8
@@ -84,7 +84,7 @@ class LinearFit:
     """
 
     sample: Sample
-    batches: Sequence[Batch]  # The subjects that count, who may be only some of the sample's
+    batches: Sequence[SubjectBatch]  # The subjects that count, who may be only some of the sample's
     estimated: Collection[Key]
     spread: float  # The typical size of a residual, which is the unit of theta
     prior_sd: float | None  # Of the prior on the amplitudes; None turns it off
@@ -97,9 +97,9 @@ class LinearFit:
 
         With `of_trend` true, only those of the trend are taken. With it false, only those of the noise are.
         """
-        estimated_keys = [key for key in keys(model) if key in self.estimated]
+        estimated_keys = [key for key in parameter_keys(model) if key in self.estimated]
         if of_trend is not None:
-            estimated_keys = [key for key in estimated_keys if (key in TREND) == of_trend]
+            estimated_keys = [key for key in estimated_keys if (key in TREND_KEYS) == of_trend]
 
         parameters = Parameters(model, estimated_keys, self.spread, self.prior_sd)
         parameters.set_floor(self.floor)
@@ -111,12 +111,12 @@ class LinearFit:
         Successive steps ask for the same trend under other noise, so the last one is kept.
         """
         trend = self._last_trend[0]
-        if trend is None or not trend.is_of(model):
+        if trend is None or not trend.is_trend_of(model):
             trend = Trend(model, times_of(self.sample))
             self._last_trend[0] = trend
         return trend
 
-    def normal(self, model: Model, structure: ComponentCovariances | None = None) -> NormalEquations:
+    def normal_equations(self, model: Model, structure: ComponentCovariances | None = None) -> NormalEquations:
         """Return the normal equations of the trend's theta and the effects, about the model's trend.
 
         The residuals are weighted by the covariance `structure`, which is the model's own unless another is given.
@@ -127,38 +127,38 @@ class LinearFit:
 
         if not model.kernel_scale:
             # The trend is then straight between its knots, so that a grid of the knots loses nothing.
-            grid = self.on_grid(model, structure, stretches=1)
-            return self.normal_from(grid, model)
+            grid = self.grid_equations(model, structure, stretches=1)
+            return self.equations_from_grid(grid, model)
 
         residuals = trend.residuals(self.sample)
         identity = np.eye(trend.n)
 
-        def batch_equations(batch: Batch) -> NormalEquations:
+        def batch_equations(batch: SubjectBatch) -> NormalEquations:
             trend_design = self._trend_design(trend, batch.times)
             effect_designs = [np.multiply.outer(covariate[batch.rows], identity) for covariate in self.sample.x.T]
             no_columns = np.empty((*batch.rows.shape, trend.n, 0))
             design = np.concatenate([no_columns, *trend_design, *effect_designs], axis=-1)
 
             marginal = MarginalGaussian(batch, trend, structure)
-            distances, precision_residuals = marginal.weighed(residuals)
+            distances, precision_residuals = marginal.measure_residuals(residuals)
             return NormalEquations(
                 information=marginal.gram(design),
                 gradient=np.tensordot(precision_residuals, design, axes=3),
                 log_likelihood=distances.log_density().sum(),
             )
 
-        return NormalEquations.sum(self.pool.nearby().map(batch_equations, self.batches))
+        return NormalEquations.sum(self.pool.on_this_machine().map(batch_equations, self.batches))
 
     def _trend_design(self, trend: Trend, times: Array) -> list[Array]:
         """Return the Jacobian `(..., n, n)` of the mean shape at the `times` in each estimated block of theta."""
         block_keys = [TEMPLATE, MOMENTUM] + [BENDS] * len(trend.knots)
         jacobians = []
-        for key, jacobian in zip(block_keys, trend.responses(times), strict=True):
+        for key, jacobian in zip(block_keys, trend.parameter_jacobians(times), strict=True):
             if key in self.estimated:
                 jacobians.append(self.spread * jacobian)
         return jacobians
 
-    def on_grid(self, model: Model, structure: ComponentCovariances, *, stretches: int) -> GridEquations:
+    def grid_equations(self, model: Model, structure: ComponentCovariances, *, stretches: int) -> GridEquations:
         """Sum up the data as the normal equations of a trend that is straight between the times of a grid.
 
         The grid has the model's knots, and the ends of so many equal `stretches` of time. The residuals are those about
@@ -169,27 +169,27 @@ class LinearFit:
         stretch_ends = np.linspace(trend.clock[0], trend.clock[-1], stretches + 1)
         grid_times = np.union1d(stretch_ends, trend.knots)
 
-        def batch_equations(batch: Batch) -> NormalEquations:
-            node_weights = interpolated(grid_times, np.eye(len(grid_times)), batch.times)
+        def batch_equations(batch: SubjectBatch) -> NormalEquations:
+            node_weights = interpolate_in_time(grid_times, np.eye(len(grid_times)), batch.times)
             regressors = np.concatenate([node_weights, self.sample.x[batch.rows]], axis=-1)
 
             marginal = MarginalGaussian(batch, trend, structure)
-            distances, precision_residuals = marginal.weighed(residuals)
+            distances, precision_residuals = marginal.measure_residuals(residuals)
             return NormalEquations(
-                information=marginal.gram_of_scalars(regressors),
+                information=marginal.kronecker_gram(regressors),
                 gradient=np.tensordot(regressors, precision_residuals, axes=((0, 1), (0, 1))).ravel(),
                 log_likelihood=distances.log_density().sum(),
             )
 
         coefficients = self._grid_coefficients(trend, grid_times)
-        equations = NormalEquations.sum(self.pool.nearby().map(batch_equations, self.batches))
+        equations = NormalEquations.sum(self.pool.on_this_machine().map(batch_equations, self.batches))
         return GridEquations(grid_times, coefficients, equations)
 
     def _grid_coefficients(self, trend: Trend, grid_times: Array) -> Array:
         """Return the trend's shapes at the times of a grid, and then the effects, as one vector."""
         return np.concatenate([trend.mean(grid_times), self.sample.effects], axis=None)
 
-    def normal_from(self, grid: GridEquations, model: Model) -> NormalEquations:
+    def equations_from_grid(self, grid: GridEquations, model: Model) -> NormalEquations:
         """Return the normal equations of the trend's theta and the effects from a `grid`, without reading the data.
 
         The grid's log-likelihood is quadratic in its coefficients. So it is moved to where this model's trend puts
@@ -221,7 +221,7 @@ class LinearFit:
         curvature[: parameters.size, : parameters.size] += parameters.prior.to_array()
         return curvature
 
-    def stepped(self, parameters: Parameters, model: Model, equations: NormalEquations) -> TrendStep:
+    def gauss_newton_step(self, parameters: Parameters, model: Model, equations: NormalEquations) -> TrendStep:
         """Take one Gauss-Newton step in the trend's `parameters` and the effects, from the normal `equations`.
 
         Return the new model, the sample with its new effects, and the gain in nats that the step promises.
@@ -258,16 +258,16 @@ class LinearFit:
         fit = self
         for _ in range(max_steps):
             if isinstance(source, GridEquations):
-                equations = fit.normal_from(source, model)
+                equations = fit.equations_from_grid(source, model)
             else:
-                equations = fit.normal(model, source)
+                equations = fit.normal_equations(model, source)
             log_posterior = equations.log_likelihood - parameters.penalty(parameters.vector(model))
 
-            model, sample, gain = fit.stepped(parameters, model, equations)
+            model, sample, gain = fit.gauss_newton_step(parameters, model, equations)
             fit = replace(fit, sample=sample)
 
             # Without a kernel, the trend is linear in all its parameters, and one step is exact.
-            min_gain = max(_MIN_TREND_GAIN, NEAR * len(equations.gradient) / 4)
+            min_gain = max(_MIN_TREND_GAIN, CONVERGED_GAIN_PER_ENTRY * len(equations.gradient) / 4)
             if gain < min_gain or not model.kernel_scale:
                 break
 
@@ -289,22 +289,22 @@ class LinearFit:
 
         def batch_derivatives(index: int) -> Derivatives:
             marginal = MarginalGaussian(self.batches[index], trend, structure)
-            distances, precision_residuals = marginal.weighed(residuals)
+            distances, precision_residuals = marginal.measure_residuals(residuals)
             information = np.zeros(())
             if gives_information[index]:
                 gaussian_degrees = np.full(len(distances.squared), np.inf)
                 information = marginal.information(precision_residuals, changes, gaussian_degrees)
             return Derivatives(distances, marginal.gradient(precision_residuals), information)
 
-        total = Derivatives.sum(self.pool.nearby().map(batch_derivatives, range(len(self.batches))))
+        total = Derivatives.sum(self.pool.on_this_machine().map(batch_derivatives, range(len(self.batches))))
 
         information = np.zeros((0, 0))
         if share:
             visit_counts = np.array([batch.rows.size for batch in self.batches])
             information = total.information * visit_counts.sum() / visit_counts[gives_information].sum()
-        return Derivatives(total.distances, contracted(total.gradient, changes), information)
+        return Derivatives(total.distances, apply_chain_rule(total.gradient, changes), information)
 
-    def share_for(self, parameters: Parameters, *, rough: bool) -> float:
+    def information_share(self, parameters: Parameters, *, rough: bool) -> float:
         """Return the share of the subjects that is enough to estimate the information in the noise `parameters`.
 
         A `rough` information need only serve a Newton step; otherwise it must serve standard errors. A share of 1 or
@@ -323,9 +323,9 @@ def _choose_batches(batch_count: int, share: float) -> Mask:
     return np.diff(marked_so_far) > 0
 
 
-def one_block(information: Array) -> BlockPlusLowRank:
+def as_single_block(information: Array) -> BlockPlusLowRank:
     """Return a dense square matrix as a `BlockPlusLowRank` of a single block, which is the form that solvers take."""
-    return BlockPlusLowRank.of(information[None])
+    return BlockPlusLowRank.from_blocks(information[None])
 
 
 def effect_errors(fit: LinearFit, model: Model) -> Array:
@@ -335,10 +335,10 @@ def effect_errors(fit: LinearFit, model: Model) -> Array:
     estimated too. The pose is projected out, and the variances are multiplied by the mean factor of the tails.
     """
     parameters = fit.parameters(model, of_trend=True)
-    curvature = fit.curvature(parameters, fit.normal(model))
-    joint_covariance, _ = invert(curvature)
+    curvature = fit.curvature(parameters, fit.normal_equations(model))
+    joint_covariance, _ = invert_positive_definite(curvature)
 
     effects_covariance = joint_covariance[parameters.size :, parameters.size :]
-    effect_blocks = blocks(effects_covariance, model.template.size)
-    variances = diagonal(ObservedSubspace.complete(model).covariance(effect_blocks))
+    effect_blocks = landmark_block_view(effects_covariance, model.template.size)
+    variances = diagonal_view(ObservedSubspace.of_complete_shape(model).project_covariance(effect_blocks))
     return np.sqrt(variances * model.mean_factor).reshape(fit.sample.effects.shape)

@@ -22,9 +22,9 @@ import numpy as np
 
 from ...core.arrays import Array
 from ..covariance.density import Distances
-from ..covariance.linalg import diagonal, whitening
+from ..covariance.linalg import diagonal_view, inverse_cholesky
 from .changes import Changes
-from .cohort import Batch
+from .cohort import SubjectBatch
 from .mixed_model import Component, ComponentCovariances
 from .trend import Trend
 
@@ -46,27 +46,29 @@ class MarginalGaussian:
         The log determinant of the covariance of what is observed.
     """
 
-    def __init__(self, batch: Batch, trend: Trend, structure: ComponentCovariances) -> None:
+    def __init__(self, batch: SubjectBatch, trend: Trend, structure: ComponentCovariances) -> None:
         V = batch.times.shape[1]
         times = batch.times[..., None]
         wander_start = np.minimum(times[:, :1], 0)
 
         self.batch = batch
         self.structure = structure
-        self.axes = structure.diagonalised.axes
-        self.carry = trend.carry(batch.times)
+        self.axes = structure.diagonal_form.axes
+        self.baseline_jacobians = trend.baseline_jacobian(batch.times)
         self.levers = times - structure.pivot
-        self.wander = np.minimum(times, times.mT) - wander_start
+        self.brownian_kernel = np.minimum(times, times.mT) - wander_start
 
         # The eigenvalues (S, V) and eigenvectors (S, V, V) of the Brownian kernel complete the whitening W.
-        durations, self._visit_rotation = np.linalg.eigh(self.wander)
+        durations, self._visit_rotation = np.linalg.eigh(self.brownian_kernel)
         self._durations = np.maximum(durations, 0)
-        variances = 1 + self._durations[..., None] * structure.diagonalised.wander
+        variances = 1 + self._durations[..., None] * structure.diagonal_form.wander_variances
         self._inverse_sds = variances[..., None] ** -0.5  # (S, V, n, 1)
-        self._white_carry = self._whiten(self.carry)
+        self._white_carry = self._whiten(self.baseline_jacobians)
 
         self._correction, capacitance_log_det = self._woodbury_correction()
-        self.log_det = capacitance_log_det + V * structure.diagonalised.log_det + np.log(variances).sum(axis=(1, 2))
+        self.log_det = (
+            capacitance_log_det + V * structure.diagonal_form.error_log_det + np.log(variances).sum(axis=(1, 2))
+        )
 
     def _whiten(self, x: Array) -> Array:
         """Return W x as `(S, V n, columns)`, for x `(S, V, n, columns)`."""
@@ -78,22 +80,22 @@ class MarginalGaussian:
 
     def _woodbury_correction(self) -> tuple[Array, Array]:
         """Return L `(S, V n, effects)`, and the log determinant `(S,)` of the capacitance matrix D + Z^T Z."""
-        S, V, n, _ = self.carry.shape
-        form = self.structure.diagonalised
-        unobserved, is_direction = self.batch.unseen()
+        S, V, n, _ = self.baseline_jacobians.shape
+        form = self.structure.diagonal_form
+        unobserved, is_direction = self.batch.unobserved_directions()
 
         rotated_levers = self._visit_rotation.mT @ self.levers
-        white_slope = self._inverse_sds * rotated_levers[..., None] * (self.axes.T @ form.slope)
-        white_baseline = self._white_carry @ form.baseline
+        white_slope = self._inverse_sds * rotated_levers[..., None] * (self.axes.T @ form.slope_root)
+        white_baseline = self._white_carry @ form.baseline_root
         Z = np.concatenate([self._whiten(unobserved), white_baseline, white_slope.reshape(S, V * n, -1)], axis=-1)
 
         # A column that is only padding gets a prior precision of 1 too, with which it changes nothing.
         prior_precisions = np.ones((S, Z.shape[-1]))
         prior_precisions[:, : is_direction.shape[1]] = ~is_direction
         capacitance = Z.mT @ Z
-        diagonal(capacitance)[:] += prior_precisions
+        diagonal_view(capacitance)[:] += prior_precisions
 
-        inverse_root, log_det = whitening(capacitance)
+        inverse_root, log_det = inverse_cholesky(capacitance)
         return Z @ inverse_root.mT, log_det
 
     def solve(self, x: Array) -> Array:
@@ -113,7 +115,7 @@ class MarginalGaussian:
         white = self._whiten(x)
         return _sum_of_grams(white) - _sum_of_grams(self._correction.mT @ white)
 
-    def gram_of_scalars(self, x: Array) -> Array:
+    def kronecker_gram(self, x: Array) -> Array:
         """Return `(k n, k n)`: the sum over subjects of X^T P X, for the design X = kron(x, I) and the precision P.
 
         x `(S, V, k)` holds k regressors for each visit, each of which has a coefficient for every coordinate. The
@@ -139,16 +141,16 @@ class MarginalGaussian:
     @cached_property
     def covariance(self) -> Array:
         """Return `(S, V n, V n)`: the covariance C of each subject's stacked visits, gaps and poses included."""
-        S, V, n, _ = self.carry.shape
+        S, V, n, _ = self.baseline_jacobians.shape
         baseline, wander, slope, error = self.structure.covariances
-        A = self.carry.reshape(S, V * n, n)
+        A = self.baseline_jacobians.reshape(S, V * n, n)
 
         # Every component but the baseline adds the Kronecker product of a kernel between visits and its covariance.
-        kernels = np.array(np.broadcast_arrays(self.wander, self.levers * self.levers.mT, np.eye(V)))
+        kernels = np.array(np.broadcast_arrays(self.brownian_kernel, self.levers * self.levers.mT, np.eye(V)))
         products = np.tensordot(kernels, np.array([wander, slope, error]), axes=(0, 0)).swapaxes(2, 3)
         return A @ baseline @ A.mT + products.reshape(S, V * n, V * n)
 
-    def weighed(self, residuals: Array) -> tuple[Distances, Array]:
+    def measure_residuals(self, residuals: Array) -> tuple[Distances, Array]:
         """Measure this batch's series against the distribution, given the whole sample's `residuals` `(rows, n)`.
 
         Returns
@@ -161,7 +163,7 @@ class MarginalGaussian:
         r = np.nan_to_num(residuals[self.batch.rows])
         precision_residuals = self.solve(r[..., None])[..., 0]
         squared_distances = np.maximum(np.sum(precision_residuals * r, axis=(1, 2)), 0)
-        dimensions = self.batch.per_visit.dimensions.sum(axis=1)
+        dimensions = self.batch.visit_subspaces.dimensions.sum(axis=1)
         return Distances(squared_distances, self.log_det, dimensions), precision_residuals
 
     def gradient(self, precision_residuals: Array) -> Array:
@@ -192,7 +194,7 @@ class MarginalGaussian:
 
         # Along the axes, and among the rotated visits, f f^T - P is E E^T - diag(precisions).
         scaled_correction = self._inverse_sds * self._correction.reshape(S, V, n, -1)
-        rotated_residuals = rotation.mT @ precision_residuals @ self.structure.diagonalised.inverse.T
+        rotated_residuals = rotation.mT @ precision_residuals @ self.structure.diagonal_form.inverse_axes.T
         E = np.concatenate([scaled_correction, rotated_residuals[..., None]], axis=-1)
         precisions = self._inverse_sds[..., 0] ** 2
 
@@ -213,14 +215,14 @@ class MarginalGaussian:
 
         # The part of diag(precisions), which meets only the diagonal of each kernel
         kernel_diagonals = np.array([self._durations, levers**2, np.ones((S, V)), -2 * levers * ones])
-        diagonal(sums)[:] -= np.tensordot(kernel_diagonals, precisions, axes=2)
+        diagonal_view(sums)[:] -= np.tensordot(kernel_diagonals, precisions, axes=2)
 
         return self.axes @ sums @ self.axes.T
 
     def _pull_back_to_baseline(self, precision_residuals: Array) -> Array:
         """Return `(S, 1, n)`: the sum over each subject's visits of A(t)^T f(t)."""
         S, V, n = precision_residuals.shape
-        return precision_residuals.reshape(S, 1, -1) @ self.carry.reshape(S, V * n, n)
+        return precision_residuals.reshape(S, 1, -1) @ self.baseline_jacobians.reshape(S, V * n, n)
 
     def information(self, precision_residuals: Array, changes: Changes, degrees: Array) -> Array:
         """Return `(numbers, numbers)`: the batch's average information in the numbers that have these `changes`.
@@ -236,15 +238,15 @@ class MarginalGaussian:
         levers = self.levers
 
         # What the change of each component, and lastly of the pivot, is to multiply
-        kernels = [self.wander, levers * levers.mT, np.eye(V), -levers - levers.mT]
+        kernels = [self.brownian_kernel, levers * levers.mT, np.eye(V), -levers - levers.mT]
         operands = [self._pull_back_to_baseline(precision_residuals)]
         operands += [kernel @ precision_residuals for kernel in kernels]
 
         columns = [np.empty((S, V, n, 0))]
         for change in changes:
-            column = change.times(operands[change.component])
+            column = change.multiply(operands[change.component])
             if change.component == Component.BASELINE:
-                column = self.carry @ column
+                column = self.baseline_jacobians @ column
             columns.append(column)
         products = np.concatenate(columns, axis=-1)  # C_i f, for each number i
 

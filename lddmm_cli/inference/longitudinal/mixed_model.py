@@ -19,8 +19,8 @@ import numpy as np
 from ...core.arrays import Array
 from ...core.integrator import Integrator
 from ...core.model import Model
-from ..covariance.linalg import whitening
-from ..linear.linearised import linearised
+from ..covariance.linalg import inverse_cholesky
+from ..linear.linearised import linearise_model
 from .trend import Trend
 
 # An eigenvalue below this share of the largest counts as zero. It is a little above the precision of float64.
@@ -46,15 +46,15 @@ def layers_of_component(model: Model, component: Component) -> list[int]:
     return [index for index, layer in enumerate(model.layers) if layer.in_time == in_time]
 
 
-class Diagonalised(NamedTuple):
+class DiagonalForm(NamedTuple):
     """A covariance structure in the coordinates axes^T y, in which the error is white and the wandering diagonal."""
 
     axes: Array  # (n, n): axes^T error axes is the identity
-    inverse: Array  # (n, n): the inverse of the axes
-    wander: Array  # (n,): the variance of the wandering along each axis, in a unit of time
-    log_det: float  # Of the error's covariance
-    baseline: Array  # (n, rank): a root of the baseline's covariance, in the plain coordinates
-    slope: Array  # (n, rank): a root of the slope's covariance, in the plain coordinates
+    inverse_axes: Array  # (n, n): the inverse of the axes
+    wander_variances: Array  # (n,): the variance of the wandering along each axis, in a unit of time
+    error_log_det: float  # Of the error's covariance
+    baseline_root: Array  # (n, rank): a root of the baseline's covariance, in the plain coordinates
+    slope_root: Array  # (n, rank): a root of the slope's covariance, in the plain coordinates
 
 
 @dataclass(frozen=True)
@@ -65,22 +65,22 @@ class ComponentCovariances:
     pivot: float = 0.0  # The time at which a subject's slope adds nothing to its shape
 
     @cached_property
-    def diagonalised(self) -> Diagonalised:
+    def diagonal_form(self) -> DiagonalForm:
         """Return the structure in coordinates that diagonalise the error and the wandering at once.
 
         The axes a solve the generalised eigenproblem wander a = variance error a.
         """
         baseline, wander, slope, error = self.covariances
-        whitener, error_log_det = whitening(error)
+        whitener, error_log_det = inverse_cholesky(error)
         variances, rotation = np.linalg.eigh(whitener @ wander @ whitener.T)
         axes = whitener.T @ rotation
-        return Diagonalised(
+        return DiagonalForm(
             axes=axes,
-            inverse=axes.T @ error,
-            wander=np.maximum(variances, 0),
-            log_det=float(error_log_det),
-            baseline=_low_rank_root(baseline),
-            slope=_low_rank_root(slope),
+            inverse_axes=axes.T @ error,
+            wander_variances=np.maximum(variances, 0),
+            error_log_det=float(error_log_det),
+            baseline_root=_low_rank_root(baseline),
+            slope_root=_low_rank_root(slope),
         )
 
 
@@ -94,7 +94,7 @@ def _low_rank_root(covariance: Array) -> Array:
     return root[:, eigenvalues > _RANK_TOLERANCE * eigenvalues[-1]]
 
 
-def at_rest(model: Model, trend: Trend, component: Component) -> Model:
+def resting_model(model: Model, trend: Trend, component: Component) -> Model:
     """Return a model of single shapes that has this model's layers, and rests where a component's fields are held.
 
     That place is the template for the baseline, and the trend at time 0.5 for any other `component`. The result has no
@@ -116,8 +116,8 @@ def component_covariances(model: Model, trend: Trend) -> ComponentCovariances:
     assert course
     n = model.template.size
 
-    baseline = _linearised_covariance(at_rest(model.baseline(), trend, Component.BASELINE))
-    wander = _linearised_covariance(at_rest(model.wandering(), trend, Component.WANDER))
+    baseline = _linearised_covariance(resting_model(model.baseline_part(), trend, Component.BASELINE))
+    wander = _linearised_covariance(resting_model(model.in_time_part(), trend, Component.WANDER))
     slope = np.zeros((n, n)) if course.slopes is None else course.slopes
     patterned_error = np.zeros((n, n)) if course.error is None else course.error
     error = patterned_error + model.observation_sd**2 * np.eye(n)
@@ -125,4 +125,4 @@ def component_covariances(model: Model, trend: Trend) -> ComponentCovariances:
 
 
 def _linearised_covariance(model: Model) -> Array:
-    return linearised(Integrator(model)).covariance.to_array()
+    return linearise_model(Integrator(model)).covariance.to_array()

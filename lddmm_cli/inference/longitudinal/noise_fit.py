@@ -11,11 +11,11 @@ import numpy as np
 from ...core.arrays import Array
 from ...core.model import Model
 from ..cross_validation.weights import Derivatives
-from ..linear.fit import LinearOptions, without_duplicate_layers
-from ..linear.scoring import NEAR, Ascent
-from ..parameters.newton import backtrack, corrected
+from ..linear.fit import LinearOptions, weaken_duplicate_layers
+from ..linear.scoring import CONVERGED_GAIN_PER_ENTRY, Ascent
+from ..parameters.newton import apply_bfgs_updates, backtrack
 from ..parameters.vector import Parameters
-from .linear_fit import LinearFit, one_block
+from .linear_fit import LinearFit, as_single_block
 from .trend import Trend
 
 # The iterations for which one information serves, since it costs more than all the rest. A judgement, not measured.
@@ -32,7 +32,7 @@ def fit_noise(fit: LinearFit, model: Model, options: LinearOptions) -> tuple[Mod
     climb = partial(_climb, fit=fit, parameters=parameters, trend=fit.trend(model), options=options)
 
     ascent = climb(theta)
-    ascent = without_duplicate_layers(parameters, theta, ascent, climb)
+    ascent = weaken_duplicate_layers(parameters, theta, ascent, climb)
     return parameters.model(ascent.theta), ascent
 
 
@@ -41,7 +41,7 @@ def _climb(theta: Array, *, fit: LinearFit, parameters: Parameters, trend: Trend
 
     def evaluate(point: Array, *, with_information: bool) -> tuple[float, Derivatives]:
         """Return the log posterior at a point, and the log-likelihood's derivatives there."""
-        share = fit.share_for(parameters, rough=True) if with_information else 0
+        share = fit.information_share(parameters, rough=True) if with_information else 0
         derivatives = fit.noise_derivatives(parameters, point, trend, share)
         log_likelihood = derivatives.distances.log_density().sum()
         return log_likelihood - parameters.penalty(point), derivatives
@@ -55,17 +55,17 @@ def _climb(theta: Array, *, fit: LinearFit, parameters: Parameters, trend: Trend
     for iteration in range(1, options.max_iterations + 1):
         has_new_information = derivatives.information.size > 0
         if has_new_information:
-            curvature = one_block(derivatives.information) + parameters.prior
+            curvature = as_single_block(derivatives.information) + parameters.prior
             recent_thetas = []
             recent_gradients = []
 
         gradient = derivatives.gradient - parameters.prior @ theta
         recent_thetas.append(theta)
         recent_gradients.append(gradient)
-        step = parameters.newton(theta, gradient, corrected(curvature, recent_thetas, recent_gradients))
+        step = parameters.newton_step(theta, gradient, apply_bfgs_updates(curvature, recent_thetas, recent_gradients))
 
         promised_gain = gradient @ step / 2
-        is_near_top = bool(promised_gain < NEAR * parameters.size)
+        is_near_top = bool(promised_gain < CONVERGED_GAIN_PER_ENTRY * parameters.size)
         if promised_gain < min_gain:
             return Ascent(theta, log_likelihoods, converged=is_near_top)
 

@@ -18,10 +18,10 @@ from ...core.model import Model
 from ...core.parallel import SERIAL, Pool
 from ...stats.sample import Sample
 from ..covariance.density import Distances
-from ..covariance.linalg import blocks, diagonal, mahalanobis
+from ..covariance.linalg import diagonal_view, landmark_block_view, mahalanobis
 from ..covariance.subspace import ObservedSubspace
-from ..cross_validation.calibration import COVERAGE, inflation_for
-from .cohort import Batch, batches_of, later_visits, rms, times_of
+from ..cross_validation.calibration import COVERAGE, coverage_inflation
+from .cohort import SubjectBatch, batch_by_visit_count, later_visit_rows, nan_rms, times_of
 from .marginal import MarginalGaussian
 from .mixed_model import ComponentCovariances, component_covariances
 from .trend import Trend
@@ -50,11 +50,11 @@ class ForecastSkill(NamedTuple):
 class OneStepPrediction:
     """The errors of forecasting each row of a sample from its subject's earlier rows. What was not observed is NaN."""
 
-    earlier: Integers  # (rows,): how many dimensions of the subject had been observed before
+    earlier_dimensions: Integers  # (rows,): how many dimensions of the subject had been observed before
     score: Array  # (rows,): the distance as a normal score, which is standard normal if the model is right
     distance: Array  # (rows,): the Mahalanobis distance of the visit from its forecast
     miss: Array  # (rows, N, d): each landmark, less its forecast
-    unaided: Array  # (rows, N, d): each landmark, less a forecast by the trend and the effects alone
+    trend_miss: Array  # (rows, N, d): each landmark, less a forecast by the trend and the effects alone
     covariance: Array  # (rows, N, d, d): of each landmark's miss
     local_departure: Array  # (rows, N): each landmark's Mahalanobis distance, given the visit's other landmarks too
 
@@ -76,19 +76,19 @@ class OneStepPrediction:
         Forecasts are calibrated on the later visits' departures, and missing landmarks on every local departure.
         """
         d = sample.shapes.shape[2]
-        forecast_squares = _observed_squares(self.departure[later_visits(sample)])
+        forecast_squares = _observed_squares(self.departure[later_visit_rows(sample)])
         gap_squares = _observed_squares(self.local_departure)
         return VisitCalibration(
             shapes=sample.shapes,
-            earlier=self.earlier,
+            earlier=self.earlier_dimensions,
             score=self.score,
-            inflation=inflation_for(forecast_squares, d),
-            gap_inflation=inflation_for(gap_squares, d),
+            inflation=coverage_inflation(forecast_squares, d),
+            gap_inflation=coverage_inflation(gap_squares, d),
         )
 
     def skill(self, sample: Sample) -> ForecastSkill | None:
         """Sum up how well the later visits of the predicted `sample` were forecast. Return None if it has none."""
-        rows = later_visits(sample)
+        rows = later_visit_rows(sample)
         if not len(rows):
             return None
 
@@ -96,8 +96,8 @@ class OneStepPrediction:
         region_limit = chdtri(d, 1 - COVERAGE)
         is_inside = _observed_squares(self.departure[rows]) < region_limit
         return ForecastSkill(
-            error=np.sqrt(d) * rms(self.miss[rows]),
-            trend_error=np.sqrt(d) * rms(self.unaided[rows]),
+            error=np.sqrt(d) * nan_rms(self.miss[rows]),
+            trend_error=np.sqrt(d) * nan_rms(self.trend_miss[rows]),
             coverage=float(np.mean(is_inside)),
         )
 
@@ -107,10 +107,10 @@ def _observed_squares(departures: Array) -> Array:
     return departures[~np.isnan(departures)] ** 2
 
 
-class PredictedBatch(NamedTuple):
+class BatchWithModel(NamedTuple):
     """Some subjects, and the linear mixed model that is to predict their visits."""
 
-    batch: Batch
+    batch: SubjectBatch
     trend: Trend
     structure: ComponentCovariances
     residuals: Array  # (rows, n): of the whole sample, about that trend
@@ -121,12 +121,12 @@ def one_step_prediction(model: Model, sample: Sample, pool: Pool = SERIAL) -> On
     trend = Trend(model, times_of(sample))
     structure = component_covariances(model, trend)
     residuals = trend.residuals(sample)
-    batches = [PredictedBatch(batch, trend, structure, residuals) for batch in batches_of(sample, model.pose)]
-    return predict_one_step(sample, batches, model.tails, pool)
+    batches = [BatchWithModel(batch, trend, structure, residuals) for batch in batch_by_visit_count(sample, model.pose)]
+    return predict_batches(sample, batches, model.tails, pool)
 
 
-def predict_one_step(
-    sample: Sample, batches: Sequence[PredictedBatch], tails: float, pool: Pool = SERIAL
+def predict_batches(
+    sample: Sample, batches: Sequence[BatchWithModel], tails: float, pool: Pool = SERIAL
 ) -> OneStepPrediction:
     """Forecast each visit from its subject's earlier ones, where each batch of subjects has a model of its own.
 
@@ -134,34 +134,34 @@ def predict_one_step(
     """
     row_count, N, d = sample.shapes.shape
     prediction = OneStepPrediction(
-        earlier=np.zeros(row_count, int),
+        earlier_dimensions=np.zeros(row_count, int),
         score=np.full(row_count, np.nan),
         distance=np.full(row_count, np.nan),
         miss=np.full((row_count, N, d), np.nan),
-        unaided=np.full((row_count, N, d), np.nan),
+        trend_miss=np.full((row_count, N, d), np.nan),
         covariance=np.full((row_count, N, d, d), np.nan),
         local_departure=np.full((row_count, N), np.nan),
     )
 
-    batch_predictions = pool.nearby().map(partial(_predict_batch, tails=tails, d=d), batches)
+    batch_predictions = pool.on_this_machine().map(partial(_predict_batch, tails=tails, d=d), batches)
     for subjects, batch_prediction in zip(batches, batch_predictions, strict=True):
         rows = subjects.batch.rows
-        prediction.earlier[rows] = batch_prediction.earlier
+        prediction.earlier_dimensions[rows] = batch_prediction.earlier_dimensions
         prediction.score[rows] = batch_prediction.score
         prediction.distance[rows] = batch_prediction.distance
         prediction.miss[rows] = batch_prediction.miss
-        prediction.unaided[rows] = batch_prediction.unaided
+        prediction.trend_miss[rows] = batch_prediction.trend_miss
         prediction.covariance[rows] = batch_prediction.covariance
         prediction.local_departure[rows] = batch_prediction.local_departure
 
     prediction.distance[np.isnan(prediction.score)] = np.nan
     is_missing = np.isnan(sample.shapes[..., 0])
-    for landmark_values in (prediction.miss, prediction.unaided, prediction.covariance, prediction.local_departure):
+    for landmark_values in (prediction.miss, prediction.trend_miss, prediction.covariance, prediction.local_departure):
         landmark_values[is_missing] = np.nan
     return prediction
 
 
-def _predict_batch(subjects: PredictedBatch, *, tails: float, d: int) -> OneStepPrediction:
+def _predict_batch(subjects: BatchWithModel, *, tails: float, d: int) -> OneStepPrediction:
     """Forecast the visits of one batch. The result has the axes `(S, V)` in the place of rows, and no NaN for gaps.
 
     A Cholesky factor conditions each visit on those before it. Let L L^T be the covariance of a subject's stacked
@@ -170,42 +170,42 @@ def _predict_batch(subjects: PredictedBatch, *, tails: float, d: int) -> OneStep
     factor on that covariance.
     """
     batch = subjects.batch
-    S, V, n = batch.per_visit.present.shape
+    S, V, n = batch.visit_subspaces.present.shape
     subspace = batch.subspace
     marginal = MarginalGaussian(batch, subjects.trend, subjects.structure)
 
-    residuals = subspace.project(batch.stacked(subjects.residuals)[..., None])
+    residuals = subspace.project(batch.stack_visits(subjects.residuals)[..., None])
     roots = _observed_cholesky(marginal.covariance, subspace)
     whitened = [solve_triangular(root, residual, lower=True) for root, residual in zip(roots, residuals, strict=True)]
     z = np.array(whitened).reshape(S, V, n, 1)
 
     # The visit as a whole. Only the factor is asked of the earlier visits, so their log determinant is not needed.
     squares = np.sum(z**2, axis=(2, 3))
-    dimensions = batch.per_visit.dimensions
+    dimensions = batch.visit_subspaces.dimensions
     earlier_squares = squares.cumsum(axis=1) - squares
     earlier_dimensions = dimensions.cumsum(axis=1) - dimensions
     earlier_visits = Distances(earlier_squares, 0 * squares, earlier_dimensions)
     squared_distances = squares * earlier_visits.precision_factor(tails)
 
     # Each landmark alone
-    visit_roots = blocks(roots, n)
+    visit_roots = landmark_block_view(roots, n)
     factors = earlier_visits.mean_factor(tails)[..., None, None]
     misses = visit_roots @ z
-    visit_covariances = factors * batch.per_visit.covariance(visit_roots @ visit_roots.mT)
+    visit_covariances = factors * batch.visit_subspaces.project_covariance(visit_roots @ visit_roots.mT)
 
     # Each landmark given the visit's others
     inverse_roots = np.linalg.inv(visit_roots)
-    visit_precisions = batch.per_visit.covariance(inverse_roots.mT @ inverse_roots) / factors
+    visit_precisions = batch.visit_subspaces.project_covariance(inverse_roots.mT @ inverse_roots) / factors
     precision_residuals = (visit_precisions @ visit_roots @ z).reshape(S, V, -1, d)
 
     return OneStepPrediction(
-        earlier=earlier_dimensions,
+        earlier_dimensions=earlier_dimensions,
         score=_normal_scores(squared_distances, dimensions, earlier_dimensions, tails),
         distance=np.sqrt(squared_distances),
         miss=misses.reshape(S, V, -1, d),
-        unaided=residuals.reshape(S, V, -1, d),
-        covariance=blocks(visit_covariances, d),
-        local_departure=mahalanobis(precision_residuals, blocks(visit_precisions, d)),
+        trend_miss=residuals.reshape(S, V, -1, d),
+        covariance=landmark_block_view(visit_covariances, d),
+        local_departure=mahalanobis(precision_residuals, landmark_block_view(visit_precisions, d)),
     )
 
 
@@ -215,8 +215,8 @@ def _observed_cholesky(covariances: Array, subspace: ObservedSubspace) -> Array:
     What is not observed is given a variance too, so that the factors exist. Any variance would do for it.
     """
     unobserved_projector = np.eye(covariances.shape[1]) - subspace.projector()
-    filler = diagonal(covariances).max() * unobserved_projector
-    return np.linalg.cholesky(subspace.covariance(covariances) + filler)
+    filler = diagonal_view(covariances).max() * unobserved_projector
+    return np.linalg.cholesky(subspace.project_covariance(covariances) + filler)
 
 
 def _normal_scores(squared_distances: Array, dimensions: Integers, earlier_dimensions: Integers, tails: float) -> Array:

@@ -11,10 +11,10 @@ from scipy.spatial import KDTree
 
 from ...core.arrays import Array, Indices, Mask
 from ...core.model import Model
-from ...core.parallel import Pool, Purpose, stream
+from ...core.parallel import Pool, Purpose, random_stream
 from ...stats.descriptive import spread
 from ...stats.sample import Sample
-from ..cross_validation.calibration import SAME, percentile_among
+from ..cross_validation.calibration import SAME_SHAPE_TOLERANCE, percentile_among
 from ..diagnostics.atypicality import Atypicality
 from .prediction import OneStepPrediction, VisitCalibration, one_step_prediction
 from .simulation import simulate_series
@@ -73,7 +73,7 @@ def rank_visits(
             score = reference.score[training_index[row]]
             is_another_visit[training_index[row]] = False
 
-        is_later = prediction.earlier[row] > 0
+        is_later = prediction.earlier_dimensions[row] > 0
         is_peer = is_another_visit & (is_later_in_reference == is_later)
         if is_peer.sum() < _MIN_REFERENCE_VISITS:
             is_peer = is_another_visit
@@ -88,12 +88,12 @@ def _simulate_reference(model: Model, seed: int, pool: Pool) -> VisitCalibration
 
     It takes nothing from the subjects that are ranked, so that no percentile depends on who else is ranked.
     """
-    rng = stream(seed, Purpose.CHECK, 0, 2)
+    rng = random_stream(seed, Purpose.CHECK, 0, 2)
     schedules = np.sort(rng.random((_SCHEDULE_COUNT, _VISITS_PER_SCHEDULE)))
     times = np.resize(schedules, _SIMULATED_VISITS)  # The schedules are repeated in turn.
     subjects = np.arange(_SIMULATED_VISITS) // _VISITS_PER_SCHEDULE
 
-    plan = Sample.plain(np.zeros((_SIMULATED_VISITS, *model.template.shape)))
+    plan = Sample.from_shapes(np.zeros((_SIMULATED_VISITS, *model.template.shape)))
     plan = replace(plan, subjects=subjects, times=times)
     shapes, _ = simulate_series(model, plan, steps=_SIMULATION_STEPS, seed=seed, pool=pool, purpose=Purpose.CHECK)
 
@@ -116,11 +116,11 @@ def _find_fitted_visits(
         # The fit aligned the shapes with gaps before it had its trend, so their pose may differ now.
         has_gaps = np.isnan(shapes).any(axis=(1, 2))
         for row in np.flatnonzero(has_gaps):
-            shapes[row] = model.pose.onto(candidates[row]).transform(shapes[row])
+            shapes[row] = model.pose.with_reference(candidates[row]).transform(shapes[row])
 
-    tolerance = SAME * spread(calibration.shapes)
+    tolerance = SAME_SHAPE_TOLERANCE * spread(calibration.shapes)
     has_same_shape = np.isclose(shapes, candidates, rtol=0, atol=tolerance, equal_nan=True).all(axis=(1, 2))
-    has_same_history = calibration.earlier[nearest] == prediction.earlier
+    has_same_history = calibration.earlier[nearest] == prediction.earlier_dimensions
     return np.where(has_same_shape & has_same_history, nearest, -1)
 
 

@@ -11,17 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Array, Indices
-from ...core.integrator import padded
+from ...core.integrator import round_up_to_lanes
 from ...core.model import Model
-from ...core.parallel import SERIAL, Pool, Purpose, chunks, stream
+from ...core.parallel import SERIAL, Pool, Purpose, random_stream, split_into_chunks
 from ...core.route import SeriesRoute
 from ...core.shard import WHOLE_RUN, Shard
 from ...core.simulation import draw_factors
 from ...stats.sample import Sample
 from ..covariance.linalg import symmetric_root
-from .cohort import even_times, times_of, visits_of
+from .cohort import even_times, rows_by_subject, times_of
 from .distribution import SeriesDistribution
-from .trend import interpolated
+from .trend import interpolate_in_time
 
 # The most subjects in a group. A round number, not tuned. To change it changes the numbers that a seed gives.
 _MAX_GROUP_SIZE = 64
@@ -71,7 +71,7 @@ def simulate_series(
     subject_paths : (paths, steps + 1, N, d)
         The true shapes, at equal steps from each subject's first visit to its last.
     """
-    subject_rows = visits_of(plan)
+    subject_rows = rows_by_subject(plan)
     times = times_of(plan)
     shard_subjects = shard.share_of(len(subject_rows))
 
@@ -107,7 +107,7 @@ def _group_by_schedule(subject_rows: list[Indices], times: Array) -> list[_Group
     groups = []
     for subjects in subjects_by_schedule.values():
         schedule = times[subject_rows[subjects[0]]]
-        for chunk in chunks(len(subjects), _MAX_GROUP_SIZE):
+        for chunk in split_into_chunks(len(subjects), _MAX_GROUP_SIZE):
             groups.append(_Group(schedule, subjects[chunk.start : chunk.stop]))
     return groups
 
@@ -122,27 +122,27 @@ def _draw_by_flow(
     course = model.course
     assert course
     n = model.template.size
-    rng = stream(seed, purpose, group.subjects[0])
+    rng = random_stream(seed, purpose, group.subjects[0])
     route = SeriesRoute(model, group.times, steps)
 
     # The count is padded as the integrator likes it. Each subject has one factor on the variance of all its noise.
-    count = padded(len(group.subjects))
+    count = round_up_to_lanes(len(group.subjects))
     scales = np.sqrt(draw_factors(rng, model.tails, count))[:, None]
 
     # The true shapes (nodes, subjects, n): the flow, and then each subject's own slope
     dW = rng.standard_normal((len(route.dt), count, route.m)) * scales * np.sqrt(route.dt)[:, None, None]
-    q = route.follow(dW)[route.onset :, :, :n]
+    q = route.integrate(dW)[route.first_course_node :, :, :n]
     slopes = scales * normal_draws(rng, course.slopes, (count, n))
-    q += np.multiply.outer(route.clock - course.pivot, slopes)
+    q += np.multiply.outer(route.course_times - course.pivot, slopes)
 
     errors_shape = (len(group.times), count, n)
     white_errors = model.observation_sd * rng.standard_normal(errors_shape)
     errors = white_errors + normal_draws(rng, course.error, errors_shape)
-    visits = q[route.stops - route.onset] + scales * errors
+    visits = q[route.visit_nodes - route.first_course_node] + scales * errors
     visits = visits.swapaxes(0, 1)[: len(group.subjects)]
 
     node_paths = q[:, : group.count_below(path_count)]
-    paths = interpolated(route.clock, node_paths, even_times(group.times, steps))
+    paths = interpolate_in_time(route.course_times, node_paths, even_times(group.times, steps))
     return visits, paths.swapaxes(0, 1)
 
 
@@ -153,7 +153,7 @@ def _draw_linearised(
 
     Return its visits `(subjects, V, n)`, and the paths `(kept, steps + 1, n)` of its subjects below `path_count`.
     """
-    rng = stream(seed, purpose, group.subjects[0])
+    rng = random_stream(seed, purpose, group.subjects[0])
     path_times = even_times(group.times, steps)
     factors = draw_factors(rng, distribution.model.tails, len(group.subjects))
     visit_departures, path_departures = distribution.draw(group.times, path_times, factors, rng)

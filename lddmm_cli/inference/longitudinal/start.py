@@ -19,18 +19,18 @@ from ..covariance.subspace import ObservedSubspace
 from ..linear.fit import LinearOptions
 from ..linear.scoring import Ascent
 from ..parameters.kind import Key
-from ..parameters.lengths import FLOOR, OBSERVATION_SD
+from ..parameters.lengths import NOISE_FLOOR_SHARE, OBSERVATION_SD
 from ..parameters.start import BENDS, MOMENTUM
 from ..setup import ModelSetup
 from ..starting import rough_model
-from .cohort import batches_of, contrasts, rms, times_of
+from .cohort import batch_by_visit_count, component_contrasts, nan_rms, times_of
 from .linear_fit import LinearFit, TrendFit
 from .mixed_model import LAYER_COMPONENTS, Component, ComponentCovariances, component_covariances, layers_of_component
 from .noise_fit import fit_noise
 from .normal_equations import GridEquations
 
 # The most knots that are tried, before Akaike's criterion thins them. A bound, not tuned.
-MOST_KNOTS = 6
+MAX_KNOTS = 6
 
 # The fewest visits in the sample for each knot that is tried. A judgement, not measured.
 _MIN_VISITS_PER_KNOT = 8
@@ -83,7 +83,7 @@ def with_knots(model: Model, knots: Array) -> Model:
     return replace(model, course=course, bends=bends)
 
 
-def start_series(
+def fit_mixed_model(
     setup: ModelSetup, sample: Sample, estimated: Collection[Key], options: LinearOptions, pool: Pool = SERIAL
 ) -> SeriesStart:
     """Fit the layers, the trend and the effects of the linear mixed model to a sample that has no empty visit.
@@ -129,7 +129,7 @@ def _with_piecewise_linear_trend(model: Model, times: Array, *, has_free_knots: 
     assert model.course
     knots = model.course.knots
     if has_free_knots:
-        knot_count = min(MOST_KNOTS, len(times) // _MIN_VISITS_PER_KNOT)
+        knot_count = min(MAX_KNOTS, len(times) // _MIN_VISITS_PER_KNOT)
         knots = spaced_knots(times, knot_count)
 
     model = replace(model, kernel_scale=0.0, momentum=0 * model.momentum)
@@ -143,8 +143,8 @@ def _fit_first_trend(
 
     Return the model with that trend, and a `LinearFit` whose spread and floor come from the trend's residuals.
     """
-    total_spread = rms(sample.shapes - np.nanmean(sample.shapes, axis=0))
-    batches = batches_of(sample, model.pose)
+    total_spread = nan_rms(sample.shapes - np.nanmean(sample.shapes, axis=0))
+    batches = batch_by_visit_count(sample, model.pose)
     fit = LinearFit(sample, batches, estimated, spread=total_spread, prior_sd=prior_sd, floor=0.0, pool=pool)
 
     variances = np.zeros(len(Component))
@@ -155,13 +155,13 @@ def _fit_first_trend(
     model = trend_fit.model
     sample = trend_fit.sample
 
-    residuals = fit.trend(model).posed_residuals(sample)
-    spread = max(rms(residuals), _MIN_RELATIVE_SPREAD * total_spread)
+    residuals = fit.trend(model).residuals_without_pose(sample)
+    spread = max(nan_rms(residuals), _MIN_RELATIVE_SPREAD * total_spread)
 
     # Subjects may differ by far more than any of them changes, so the floor goes by the changes between visits.
-    visit_changes = contrasts(sample, residuals)[Component.ERROR].values
-    visit_sd = max(rms(visit_changes) / np.sqrt(2), _MIN_RELATIVE_VISIT_SD * spread)
-    floor = FLOOR * visit_sd
+    visit_changes = component_contrasts(sample, residuals)[Component.ERROR].values
+    visit_sd = max(nan_rms(visit_changes) / np.sqrt(2), _MIN_RELATIVE_VISIT_SD * spread)
+    floor = NOISE_FLOOR_SHARE * visit_sd
     if model.observation_sd:
         floor = min(floor, model.observation_sd)
     return model, replace(fit, sample=sample, spread=spread, floor=floor)
@@ -170,26 +170,26 @@ def _fit_first_trend(
 def _guess_noise(model: Model, fit: LinearFit, setup: ModelSetup) -> Model:
     """Give the `auto` noise parameters starting values, from contrasts of the residuals about the model's trend."""
     if OBSERVATION_SD in setup.auto:
-        visit_sd = fit.floor / FLOOR
+        visit_sd = fit.floor / NOISE_FLOOR_SHARE
         model = replace(model, observation_sd=visit_sd / 2)
 
-    residuals = fit.trend(model).posed_residuals(fit.sample)
-    all_contrasts = contrasts(fit.sample, residuals)
+    residuals = fit.trend(model).residuals_without_pose(fit.sample)
+    all_contrasts = component_contrasts(fit.sample, residuals)
     shapes = []
     for component in LAYER_COMPONENTS:
         moves = np.nan_to_num(all_contrasts[component].values)
         shapes.append(model.template + moves.reshape(-1, *model.template.shape))
-    return rough_layers(model, setup, shapes)
+    return guess_auto_layers(model, setup, shapes)
 
 
-def rough_layers(model: Model, setup: ModelSetup, shapes: list[Array] | None = None) -> Model:
+def guess_auto_layers(model: Model, setup: ModelSetup, shapes: list[Array] | None = None) -> Model:
     """Return a model of series with rough values for the parameters of its layers that the `setup` has as `auto`.
 
     `rough_model` chooses them, separately for the baseline's layers and for those that act in time. `shapes` has an
     array `(shapes, N, d)` for each of the two, whose scatter is like that of its noise. Without, no data are used.
     """
     submodels = []
-    for component, submodel in zip(LAYER_COMPONENTS, (model.baseline(), model.wandering()), strict=True):
+    for component, submodel in zip(LAYER_COMPONENTS, (model.baseline_part(), model.in_time_part()), strict=True):
         submodel = replace(submodel, momentum=0 * model.momentum)
 
         # The submodel counts its layers among themselves.
@@ -223,7 +223,7 @@ def _prune_knots(trend_fit: TrendFit, fit: LinearFit) -> Model:
     covariance = np.linalg.inv(trend_fit.curvature)[bends_slice, bends_slice]
 
     # A bend costs a nat for each of its numbers, and more for the choice of its place.
-    cost = ObservedSubspace.complete(model).dimensions + np.log(len(knots))
+    cost = ObservedSubspace.of_complete_shape(model).dimensions + np.log(len(knots))
 
     while len(knots):
         knot_rows = np.arange(len(bends)).reshape(-1, n)
@@ -255,17 +255,17 @@ def _choose_kernel(model: Model, fit: LinearFit, scales: Array) -> TrendFit:
     """
     assert model.course
     assert model.bends is not None
-    typical_velocity = rms(np.array([model.momentum, *model.bends]))
+    typical_velocity = nan_rms(np.array([model.momentum, *model.bends]))
     prior_sd = _MOMENTUM_PRIOR_FACTOR * max(typical_velocity, fit.floor)
     course = replace(model.course, momentum_prior=prior_sd)
     start = replace(model, course=course, momentum=0 * model.momentum, bends=0 * model.bends)
 
     structure = component_covariances(model, fit.trend(model))
-    grid = fit.on_grid(model, structure, stretches=_GRID_STRETCHES)
+    grid = fit.grid_equations(model, structure, stretches=_GRID_STRETCHES)
     try_scale = partial(_try_kernel, start=start, fit=fit, grid=grid, structure=structure)
 
     trend_fits = []
-    for trend_fit in fit.pool.nearby().map(try_scale, scales.tolist()[::-1]):
+    for trend_fit in fit.pool.on_this_machine().map(try_scale, scales.tolist()[::-1]):
         if trend_fit is not None and np.isfinite(trend_fit.evidence):
             trend_fits.append(trend_fit)
     if not trend_fits:

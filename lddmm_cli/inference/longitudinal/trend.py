@@ -23,7 +23,7 @@ from .cohort import times_of
 _STEPS_PER_UNIT_TIME = 16
 
 
-def interpolated(node_times: Array, values: Array, times: Array | float) -> Array:
+def interpolate_in_time(node_times: Array, values: Array, times: Array | float) -> Array:
     """Interpolate `values` `(nodes, ...)` linearly, from the increasing `node_times` `(nodes,)` to any `times`.
 
     The result has the axes of `times` in the place of the nodes' axis. Beyond the first or the last node, the nearest
@@ -68,26 +68,26 @@ class Trend:
         self.states = trajectory.states
         self._jacobians = trajectory.jacobians
 
-    def is_of(self, model: Model) -> bool:
+    def is_trend_of(self, model: Model) -> bool:
         """Tell whether a model has this same trend: the same template, momentum, bends, knots and kernel scale."""
         pairs = zip(_trend_inputs(model), self._inputs, strict=True)
         return all(np.array_equal(new, old) for new, old in pairs)
 
     def mean(self, times: Array | float) -> Array:
         """Return `(..., n)`: the flattened mean shape at each of the `times`."""
-        return interpolated(self.clock, self.states[:, : self.n], times)
+        return interpolate_in_time(self.clock, self.states[:, : self.n], times)
 
-    def carry(self, times: Array) -> Array:
+    def baseline_jacobian(self, times: Array) -> Array:
         """Return `(..., n, n)`: A(t) = dq(t) / dq(0), how the shape at each time responds to the baseline shape."""
-        return interpolated(self.clock, self._jacobians[:, : self.n, : self.n], times)
+        return interpolate_in_time(self.clock, self._jacobians[:, : self.n, : self.n], times)
 
-    def responses(self, times: Array) -> list[Array]:
+    def parameter_jacobians(self, times: Array) -> list[Array]:
         """Return the Jacobians `(..., n, n)` of the mean shape at the `times`, one for each parameter of the trend.
 
         The first is in the template, the second in the momentum, and the rest in the bend at each knot.
         """
         n = self.n
-        in_start = interpolated(self.clock, self._jacobians[:, :n], times)
+        in_start = interpolate_in_time(self.clock, self._jacobians[:, :n], times)
         in_template = in_start[..., :n]
         in_momentum = in_start[..., n:]
 
@@ -105,17 +105,17 @@ class Trend:
         """
         start_changes = []
         for knot in self.knots:
-            jacobian = interpolated(self.clock, self._jacobians, knot)
+            jacobian = interpolate_in_time(self.clock, self._jacobians, knot)
             inverse = np.linalg.inv(jacobian).astype(float)
             start_changes.append(inverse[:, self.n :])
         return start_changes
 
     def residuals(self, sample: Sample) -> Array:
         """Return `(rows, n)`: each visit's shape, less its covariates' effects and the trend. Gaps stay NaN."""
-        shapes = sample.adjusted.reshape(len(sample.shapes), -1)
+        shapes = sample.adjusted_shapes.reshape(len(sample.shapes), -1)
         return shapes - self.mean(times_of(sample))
 
-    def posed_residuals(self, sample: Sample) -> Array:
+    def residuals_without_pose(self, sample: Sample) -> Array:
         """Return `(rows, n)`: the `residuals`, with each visit's pose projected out. Gaps stay NaN."""
         residuals = self.residuals(sample)
         is_missing = np.isnan(residuals)
@@ -150,7 +150,7 @@ def _integrate_forwards(model: Model, end: float) -> _Trajectory:
     """Return the trend from time 0 to the `end`, or a little later."""
     route = _noise_free_route(model, np.array([0, 1, _round_to_grid(end)]))
     states, jacobians = _integrate_with_jacobians(route)
-    return _Trajectory(route.clock, states, jacobians)
+    return _Trajectory(route.course_times, states, jacobians)
 
 
 def _integrate_backwards(model: Model, start: float) -> _Trajectory:
@@ -159,7 +159,7 @@ def _integrate_backwards(model: Model, start: float) -> _Trajectory:
     states, jacobians = _integrate_with_jacobians(route)
 
     # The route first goes back from time 0, so it meets these times in reverse.
-    times = route.clock[route.clock < 0]
+    times = route.course_times[route.course_times < 0]
     nodes = slice(len(times), 0, -1)
     return _Trajectory(times, states[nodes], jacobians[nodes])
 
@@ -189,7 +189,7 @@ def _integrate_with_jacobians(route: SeriesRoute) -> tuple[Array, Array]:
     J to (I + A + A^2 / 2) J.
     """
     dW = np.zeros((len(route.dt), 1, 1))
-    states = route.follow(dW)
+    states = route.integrate(dW)
     _, increment_jacobians, _ = route.linearise(route.midpoints(states), dW)
 
     first_node = min(route.kicks)

@@ -17,21 +17,21 @@ from ...core.model import Model
 from ...core.parallel import SERIAL, Pool
 from ...stats.sample import Sample
 from ..covariance.subspace import ObservedSubspace
-from ..cross_validation.folds import LeftOut, assign_folds
-from ..cross_validation.tuning import FEWEST_SHAPES, MOST_MODES, TuningOptions
+from ..cross_validation.folds import FoldModel, assign_folds
+from ..cross_validation.tuning import FEWEST_SHAPES_TO_TUNE, MOST_MODES, TuningOptions
 from ..cross_validation.weights import best_weights
 from ..parameters.kind import Key
 from ..parameters.lengths import OBSERVATION_SD
 from ..setup import Estimate
-from .cohort import batches_of, followed
+from .cohort import batch_by_visit_count, count_followed_subjects
 from .components import MixedModelComponents, SubjectFold
-from .linear_fit import LinearFit, one_block
+from .linear_fit import LinearFit, as_single_block
 from .mixed_model import LAYER_COMPONENTS, Component, layers_of_component
 from .normal_equations import NormalEquations
-from .prediction import OneStepPrediction, PredictedBatch, predict_one_step
+from .prediction import BatchWithModel, OneStepPrediction, predict_batches
 
 # Each kind of course, with the components that it lacks. Each is tuned from the best of those before it.
-COURSES = {
+COURSE_KINDS = {
     "wander": [Component.SLOPE],
     "slope": [Component.WANDER],
     "none": [Component.WANDER, Component.SLOPE],
@@ -83,7 +83,7 @@ def tune_mixed_model(model: Model, fit: LinearFit, tuning: TuningOptions, seed: 
     """
     sample = fit.sample
     subject_count = sample.subjects.max() + 1
-    if subject_count < FEWEST_SHAPES:
+    if subject_count < FEWEST_SHAPES_TO_TUNE:
         tails = np.inf if tuning.tails is None else tuning.tails
         return Estimate(replace(model, tails=tails), sample.effects)
 
@@ -91,12 +91,12 @@ def tune_mixed_model(model: Model, fit: LinearFit, tuning: TuningOptions, seed: 
     max_modes = tuning.modes or MOST_MODES
     trend = fit.trend(model)
     folds = _make_folds(model, fit, max_modes=max_modes, seed=seed)
-    components = MixedModelComponents(model, trend, sample, trend.posed_residuals(sample), max_modes)
+    components = MixedModelComponents(model, trend, sample, trend.residuals_without_pose(sample), max_modes)
 
     course_fits = _compare_courses(folds, components, fit)
     values, tails = _tune_final_values(folds, components, fit, tuning=tuning, course_fits=course_fits)
-    if tuning.reweighs:
-        model = replace(components.mixed(values), tails=tails)
+    if tuning.changes_model:
+        model = replace(components.to_model(values), tails=tails)
         if OBSERVATION_SD in fit.estimated:
             model = _move_white_error_to_observation_sd(model)
 
@@ -105,7 +105,7 @@ def tune_mixed_model(model: Model, fit: LinearFit, tuning: TuningOptions, seed: 
     fold_models = [_fold_model(fold, sample, values, tails) for fold in folds]
 
     course_scores = None
-    if followed(sample) >= FEWEST_SHAPES:
+    if count_followed_subjects(sample) >= FEWEST_SHAPES_TO_TUNE:
         course_scores = {name: course_fit.subject_scores for name, course_fit in course_fits.items()}
 
     return Estimate(
@@ -128,18 +128,18 @@ class _FoldTask(NamedTuple):
 
 def _make_folds(model: Model, fit: LinearFit, *, max_modes: int, seed: int) -> list[SubjectFold]:
     """Deal the subjects into folds, and find what the fit would have been without each fold."""
-    pool = fit.pool.nearby()
+    pool = fit.pool.on_this_machine()
     row_folds = assign_folds(fit.sample.subjects, seed)
     fold_masks = [row_folds == fold for fold in np.unique(row_folds)]
 
     fold_fits = []
     for is_left_out in fold_masks:
-        batches = batches_of(fit.sample, model.pose, is_left_out)
+        batches = batch_by_visit_count(fit.sample, model.pose, is_left_out)
         fold_fits.append(replace(fit, batches=batches, pool=SERIAL))
-    fold_equations = list(pool.map(lambda fold_fit: fold_fit.normal(model), fold_fits))
+    fold_equations = list(pool.map(lambda fold_fit: fold_fit.normal_equations(model), fold_fits))
 
     noise = fit.parameters(model, of_trend=False)
-    share = fit.share_for(noise, rough=True)
+    share = fit.information_share(noise, rough=True)
     derivatives = fit.noise_derivatives(noise, noise.vector(model), fit.trend(model), share)
 
     tasks = []
@@ -164,12 +164,12 @@ def _refit_without_fold(task: _FoldTask, *, model: Model, noise_information: Arr
         # The whole gradient is zero at the maximum, so what is left of it is minus that of the left-out subjects.
         theta = noise.vector(model)
         left_out_gradient = fit.noise_derivatives(noise, theta, fit.trend(model), share=0).gradient
-        curvature = one_block(np.mean(is_training) * noise_information) + noise.prior
-        model = noise.model(theta + noise.newton(theta, -left_out_gradient, curvature))
+        curvature = as_single_block(np.mean(is_training) * noise_information) + noise.prior
+        model = noise.model(theta + noise.newton_step(theta, -left_out_gradient, curvature))
 
-    model, sample, _ = fit.stepped(fit.parameters(model, of_trend=True), model, task.training_equations)
+    model, sample, _ = fit.gauss_newton_step(fit.parameters(model, of_trend=True), model, task.training_equations)
     trend = fit.trend(model)
-    residuals = trend.posed_residuals(sample)
+    residuals = trend.residuals_without_pose(sample)
     components = MixedModelComponents(model, trend, sample.take(is_training), residuals[is_training], max_modes)
     return SubjectFold(components, trend, residuals, fit.batches)
 
@@ -185,9 +185,9 @@ def _compare_courses(
 
     widest_bounds = _widest_bounds(components, fit)
     course_fits: dict[str, _CourseFit] = {}
-    for name, lacking in COURSES.items():
+    for name, lacking in COURSE_KINDS.items():
         _report_progress(fit.pool, finished=len(course_fits))
-        start = _most_likely_values(course_fits.values(), default=components.fitted())
+        start = _most_likely_values(course_fits.values(), default=components.fitted_values())
         start = _pass_on_variance(components, start, lacking)
         bounds = _bounds_without(components, widest_bounds, lacking)
         values, tails, distances = best_weights(folds, start, bounds, tails=None, pool=fit.pool)
@@ -205,7 +205,7 @@ def _compare_courses(
 
 def _report_progress(pool: Pool, *, finished: int) -> None:
     """Report how many kinds of course are tuned. Tuning the final values counts as one more."""
-    pool.report("comparing courses", finished, len(COURSES) + 1)
+    pool.report_progress("comparing courses", finished, len(COURSE_KINDS) + 1)
 
 
 def _most_likely_values(course_fits: Iterable[_CourseFit], *, default: Array) -> Array:
@@ -221,7 +221,7 @@ def _most_likely_values(course_fits: Iterable[_CourseFit], *, default: Array) ->
 
 def _widest_bounds(components: MixedModelComponents, fit: LinearFit) -> Array:
     """Return the bounds `(2, values)` that leave every value free, except an observation_sd that was given."""
-    fitted_values = components.fitted()
+    fitted_values = components.fitted_values()
     lower = components.unpack(np.where(fitted_values != 0, _MIN_LAYER_WEIGHT * fit.floor**2, 0))
     upper = components.unpack(np.maximum(_MAX_WEIGHT * fit.spread**2, 2 * fitted_values))
 
@@ -278,7 +278,7 @@ def _tune_final_values(
     course_fits: dict[str, _CourseFit],
 ) -> tuple[Array, float]:
     """Return the values and the tails of the final model, in which only what `tuning` allows has changed."""
-    fitted_values = components.fitted()
+    fitted_values = components.fitted_values()
     widest_bounds = _widest_bounds(components, fit)
     bounds = np.where(_find_held_values(components, fit, tuning), fitted_values, widest_bounds)
 
@@ -300,14 +300,14 @@ def _find_held_values(components: MixedModelComponents, fit: LinearFit, tuning: 
     adds_modes = bool(tuning.modes)
 
     free_weights = []
-    for component, terms in zip(Component, components.parts, strict=True):
+    for component, terms in zip(Component, components.terms, strict=True):
         if component in LAYER_COMPONENTS:
             amplitude_keys = _estimated_amplitudes(components.model, component, fit)
-            free_weights.append(terms.free(amplitude_keys, tuning.reweighs, adds=adds_modes))
+            free_weights.append(terms.adjustable_mask(amplitude_keys, tuning.changes_model, adds=adds_modes))
         else:
             free_weights.append(np.full(len(terms.components), adds_modes))
 
-    is_error_variance_free = tuning.reweighs
+    is_error_variance_free = tuning.changes_model
     is_pivot_free = adds_modes
     return ~np.concatenate([*free_weights, [is_error_variance_free, is_pivot_free]])
 
@@ -329,8 +329,8 @@ def _move_white_error_to_observation_sd(model: Model) -> Model:
     if not model.course or model.course.error is None:
         return model
 
-    subspace = ObservedSubspace.complete(model)
-    error = subspace.covariance(model.course.error)
+    subspace = ObservedSubspace.of_complete_shape(model)
+    error = subspace.project_covariance(model.course.error)
     eigenvalues = np.linalg.eigvalsh(error)  # Those of the pose come first, and are zero.
     white_variance = max(eigenvalues[subspace.pose_dimensions], 0)
 
@@ -347,15 +347,15 @@ def _predict_left_out(
     for fold in folds:
         structure = fold.components.structure(values)
         for batch in fold.left_out:
-            batches.append(PredictedBatch(batch, fold.trend, structure, fold.residuals))
-    return predict_one_step(sample, batches, tails, pool)
+            batches.append(BatchWithModel(batch, fold.trend, structure, fold.residuals))
+    return predict_batches(sample, batches, tails, pool)
 
 
-def _fold_model(fold: SubjectFold, sample: Sample, values: Array, tails: float) -> LeftOut:
+def _fold_model(fold: SubjectFold, sample: Sample, values: Array, tails: float) -> FoldModel:
     """Return a fold's model under the tuned values and tails, with the rows that the fold left out."""
     is_left_out = np.zeros(len(sample.shapes), bool)
     for batch in fold.left_out:
         is_left_out[batch.rows] = True
 
-    model = replace(fold.components.mixed(values), tails=tails)
-    return LeftOut(model, is_left_out, sample.effects)
+    model = replace(fold.components.to_model(values), tails=tails)
+    return FoldModel(model, is_left_out, sample.effects)

@@ -10,8 +10,8 @@ import numpy as np
 
 from ...core.arrays import Array, Indices
 from ...stats.descriptive import sample_covariance
-from ...stats.regression import summing
-from ..covariance.linalg import blocks
+from ...stats.regression import group_sum_matrix
+from ..covariance.linalg import landmark_block_view
 from ..parameters.vector import Parameters
 from .equations import Moments, predict_moments
 
@@ -58,8 +58,8 @@ class MomentCost:
         self, parameters: Parameters, shapes: Array, *, gamma: tuple[float, float], every: int, between_landmarks: bool
     ) -> None:
         self.parameters = parameters
-        self.between = between_landmarks
-        self.count = len(shapes)
+        self.between_landmarks = between_landmarks
+        self.shape_count = len(shapes)
         self.y = shapes.reshape(len(shapes), -1)  # (shapes, n)
         self.observed = Moments(np.nanmean(shapes, axis=0), sample_covariance(shapes))
 
@@ -75,12 +75,12 @@ class MomentCost:
         self.a, self.b = np.nonzero(np.triu(is_pair_used))
 
         self.weights = self._weigh_moments(gamma, d)  # What the error of each matched moment is multiplied by
-        self.target = self._select_moments(self.observed.without(parameters.base.pose))
-        self.prior = self._factorise_prior()
+        self.target = self._select_moments(self.observed.without_pose(parameters.base.pose))
+        self.prior_root = self._factorise_prior()
 
     def _weigh_moments(self, gamma: tuple[float, float], d: int) -> Array:
         """Return the factor that turns the error of each matched moment into its residual."""
-        variances = np.linalg.matrix_norm(blocks(self.observed.covariance, d))
+        variances = np.linalg.matrix_norm(landmark_block_view(self.observed.covariance, d))
         floor = _FLOOR_SHARE_OF_MEDIAN * np.median(variances) + _FLOOR_SHARE_OF_LARGEST * variances.max()
         sd = np.repeat(np.sqrt(np.maximum(variances, floor)), d)
 
@@ -93,7 +93,7 @@ class MomentCost:
     def _factorise_prior(self) -> Array:
         """Return a matrix R `(rank, P)` for which |R theta|^2 is the prior's part of the cost."""
         values, vectors = np.linalg.eigh(self.parameters.prior.to_array())
-        root = (vectors * np.sqrt(np.abs(values) / self.count)).T
+        root = (vectors * np.sqrt(np.abs(values) / self.shape_count)).T
         return root[values > _ZERO_EIGENVALUE_SHARE * values.max()]
 
     def _select_moments(self, moments: Moments) -> Array:
@@ -111,15 +111,15 @@ class MomentCost:
         with np.errstate(all="ignore"):
             predictions = []
             for theta in thetas:
-                moments = predict_moments(self.parameters.model(theta), steps, self.between)
+                moments = predict_moments(self.parameters.model(theta), steps, self.between_landmarks)
                 predictions.append(self._select_moments(moments))
             errors = self.weights * (np.array(predictions) - self.target)
 
         errors = np.nan_to_num(errors, nan=_MAX_RESIDUAL)
         errors = np.clip(errors, -_MAX_RESIDUAL, _MAX_RESIDUAL)
-        return np.hstack([errors, thetas @ self.prior.T])
+        return np.hstack([errors, thetas @ self.prior_root.T])
 
-    def influence(self, gain: Array, units: Indices) -> Array:
+    def sampling_covariance(self, gain: Array, units: Indices) -> Array:
         """Return the sampling covariance `(P, P)` of `gain` times the sample's weighted moments.
 
         `gain` `(P, matched moments)` says how the estimate responds to each weighted moment. `units` `(shapes,)` has
@@ -141,6 +141,6 @@ class MomentCost:
             moment_deviations = np.nan_to_num(np.hstack([batch[:, self.rows], excess_products]))
             influences.append((moment_deviations * self.weights / shapes_per_moment) @ gain.T)
 
-        by_unit = summing(units) @ np.vstack(influences)
+        by_unit = group_sum_matrix(units) @ np.vstack(influences)
         unit_count = len(by_unit)
         return by_unit.T @ by_unit * unit_count / max(unit_count - 1, 1)

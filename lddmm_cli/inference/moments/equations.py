@@ -17,7 +17,7 @@ from ...core.arrays import Array
 from ...core.integrator import Integrator
 from ...core.model import Model
 from ...core.pose import Pose
-from ..covariance.linalg import blocks, diagonal
+from ..covariance.linalg import diagonal_view, landmark_block_view
 from ..covariance.subspace import ObservedSubspace
 
 # The steps are fine enough once doubling them changes the moments by less than this share of the shapes' spread.
@@ -36,9 +36,9 @@ class Moments:
     def blocks(self) -> Array:
         """Return a view of each landmark's own covariance, as `(N, d, d)`."""
         d = self.mean.shape[1]
-        return blocks(self.covariance, d)
+        return landmark_block_view(self.covariance, d)
 
-    def without(self, pose: Pose | None) -> "Moments":
+    def without_pose(self, pose: Pose | None) -> "Moments":
         """Return the moments that the shapes would have after the alignment `pose`, to first order.
 
         The nuisance directions are projected out of the covariance, and out of the mean's deviation from the pose's
@@ -50,7 +50,7 @@ class Moments:
         subspace = ObservedSubspace.of(np.ones(self.mean.size, bool), pose)
         deviation = (self.mean - pose.reference).reshape(-1, 1)
         mean = pose.reference + subspace.project(deviation).reshape(self.mean.shape)
-        return Moments(mean, subspace.covariance(self.covariance))
+        return Moments(mean, subspace.project_covariance(self.covariance))
 
 
 def predict_moments(model: Model, steps: int = 32, between_landmarks: bool = True) -> Moments:
@@ -65,19 +65,19 @@ def predict_moments(model: Model, steps: int = 32, between_landmarks: bool = Tru
 
     # At rest in fixed fields, no landmark affects another. A pose would mix the landmarks' blocks.
     has_only_fixed_fields = all(layer.centres is not None for layer in model.layers)
-    is_decoupled = has_only_fixed_fields and not model.moving
+    is_decoupled = has_only_fixed_fields and not model.has_momentum
     if is_decoupled and not between_landmarks and not model.pose:
         mean, landmark_covariances = integrator.evolve_moments(model.template, steps)
         covariance = np.zeros((n, n))
-        blocks(covariance, integrator.d)[:] = landmark_covariances
+        landmark_block_view(covariance, integrator.d)[:] = landmark_covariances
     else:
         state_mean, state_covariance = integrator.evolve_moments(integrator.start[None], steps)
         mean = state_mean[0, :n]
         covariance = state_covariance[0, :n, :n]
 
-    diagonal(covariance)[:] += model.observation_sd**2
+    diagonal_view(covariance)[:] += model.observation_sd**2
     moments = Moments(mean.reshape(model.template.shape), covariance)
-    return moments.without(model.pose)
+    return moments.without_pose(model.pose)
 
 
 def mean_path(model: Model, steps: int) -> Array:
@@ -95,7 +95,7 @@ def mean_path(model: Model, steps: int) -> Array:
     return q.reshape(-1, *model.template.shape)
 
 
-def runge_kutta_steps(model: Model, between_landmarks: bool, steps: int = 1, max_steps: int = 256) -> int:
+def choose_runge_kutta_steps(model: Model, between_landmarks: bool, steps: int = 1, max_steps: int = 256) -> int:
     """Return enough Runge-Kutta steps for a model's moment equations.
 
     The number starts at `steps`. It is doubled until doubling again would hardly move the mean and the landmarks' own

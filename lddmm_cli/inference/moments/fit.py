@@ -17,7 +17,7 @@ from ..parameters.vector import Parameters
 from ..robust_errors import student_factor
 from .cost import MomentCost
 from .equations import Moments, predict_moments
-from .search import MomentOptions, MomentState, Search
+from .search import MomentOptions, MomentSearch, MomentState
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class MomentFit(Fit):
     """Hold the result of a fit by moment matching."""
 
     predicted: Moments  # The fitted model's moments at all the landmarks, by the moment equations
-    between: bool  # Whether the covariances between landmarks were matched too
+    between_landmarks: bool  # Whether the covariances between landmarks were matched too
 
 
 def fit_moments(
@@ -69,9 +69,9 @@ def fit_moments(
         options = MomentOptions()
 
     parameters = Parameters(model, estimated, spread(shapes), options.amplitude_prior)
-    between_landmarks = uses_between(model, parameters.slices, options)
+    between_landmarks = matches_between_landmarks(model, parameters.slices, options)
     cost = MomentCost(parameters, shapes, gamma=options.gamma, every=options.every, between_landmarks=between_landmarks)
-    search = Search(cost, options, seed, pool)
+    search = MomentSearch(cost, options, seed, pool)
     if state is None:
         state = search.start()
     state = _run_rounds(search, state, checkpoint)
@@ -88,21 +88,21 @@ def fit_moments(
         standard_errors=_sandwich_errors(cost, theta, jacobian, units),
         trace=FitTrace(cost=state.costs),
         predicted=predict_moments(fitted_model, prediction_steps),
-        between=between_landmarks,
+        between_landmarks=between_landmarks,
     )
 
 
-def _run_rounds(search: Search, state: MomentState, checkpoint: Callable[[MomentState], None]) -> MomentState:
+def _run_rounds(search: MomentSearch, state: MomentState, checkpoint: Callable[[MomentState], None]) -> MomentState:
     """Run rounds until the search converges or has used its iterations, and return its last state.
 
     Any generations of differential evolution come first. Least squares always finishes the search.
     """
     options = search.options
-    generations = options.generations if search.evolves else 0
+    generations = options.generations if search.uses_evolution else 0
 
     while not state.converged and state.iterations < options.max_iterations:
         checkpoint(state)
-        search.pool.report("matching moments", len(state.costs), options.max_iterations + generations)
+        search.pool.report_progress("matching moments", len(state.costs), options.max_iterations + generations)
         run_round = search.evolve if state.generations < generations else search.descend
         state = run_round(state)
         state = replace(state, rounds=state.rounds + 1)
@@ -111,7 +111,7 @@ def _run_rounds(search: Search, state: MomentState, checkpoint: Callable[[Moment
     return state
 
 
-def uses_between(model: Model, estimated: Collection[Key], options: MomentOptions) -> bool:
+def matches_between_landmarks(model: Model, estimated: Collection[Key], options: MomentOptions) -> bool:
     """Tell whether a fit matches the covariances between landmarks, and not only each landmark's own.
 
     Unless the options say, it does so if the scale of a Lagrangian layer is `estimated`, since the landmarks' own
@@ -138,13 +138,13 @@ def _sandwich_errors(cost: MomentCost, theta: Array, jacobian: Array, units: Ind
     """
     parameters = cost.parameters
     J = jacobian[: len(cost.weights)]
-    information = cost.count * J.T @ J
-    information_matrix = BlockPlusLowRank.of(information[None])
+    information = cost.shape_count * J.T @ J
+    information_matrix = BlockPlusLowRank.from_blocks(information[None])
     bread = regularised_inverse(information_matrix + parameters.prior).to_array()
 
-    gain = cost.count * bread @ J.T
+    gain = cost.shape_count * bread @ J.T
     degrees_of_freedom = max(units.max(), 1)  # One less than there are units
-    sampling_covariance = cost.influence(gain, units) * student_factor(degrees_of_freedom) ** 2
+    sampling_covariance = cost.sampling_covariance(gain, units) * student_factor(degrees_of_freedom) ** 2
 
     covariance = sampling_covariance + bread - bread @ information @ bread
-    return standard_errors(parameters, theta, BlockPlusLowRank.of(covariance[None]), information_matrix)
+    return standard_errors(parameters, theta, BlockPlusLowRank.from_blocks(covariance[None]), information_matrix)

@@ -16,10 +16,10 @@ from scipy.optimize import OptimizeResult, differential_evolution, least_squares
 
 from ... import values as v
 from ...core.arrays import Array
-from ...core.parallel import Pool, Purpose, stream
+from ...core.parallel import Pool, Purpose, random_stream
 from ...values import setting
 from .cost import MomentCost
-from .equations import runge_kutta_steps
+from .equations import choose_runge_kutta_steps
 
 OPTIMISERS = ("least-squares", "differential-evolution")
 
@@ -103,7 +103,7 @@ class _Descent(NamedTuple):
     costs: list[float]  # The least cost so far, after each evaluation. The first is that of the start.
 
 
-class Search:
+class MomentSearch:
     """Search for the theta of least `cost`, one round at a time.
 
     The search keeps no progress of its own. `start` makes a `MomentState`, and `evolve` and `descend` each take one
@@ -116,9 +116,11 @@ class Search:
         self.options = options
         self.seed = seed
         self.pool = pool
-        self.evolves = options.optimiser == "differential-evolution"
-        self.signed = self.parameters.each(lambda parameter: parameter.signed)  # (P,): which numbers are signed
-        self.scatter = self.parameters.each(lambda parameter: parameter.scatter)  # (P,): the sd of the others' starts
+        self.uses_evolution = options.optimiser == "differential-evolution"
+        # (P,): which numbers are signed
+        self.is_signed = self.parameters.trait_by_entry(lambda parameter: parameter.signed)
+        # (P,): the sd of the others' starts
+        self.scatter = self.parameters.trait_by_entry(lambda parameter: parameter.scatter)
 
     def residuals(self, steps: int, thetas: Array) -> Array:
         """Return the cost's residuals for each row of `thetas` `(population, P)`, spreading the rows over the workers.
@@ -143,15 +145,15 @@ class Search:
         """Return the Runge-Kutta steps that the options give, or else as many as the model at theta needs."""
         if self.options.steps:
             return self.options.steps
-        return runge_kutta_steps(self.parameters.model(theta), self.cost.between, steps=at_least)
+        return choose_runge_kutta_steps(self.parameters.model(theta), self.cost.between_landmarks, steps=at_least)
 
     def _count_candidates(self) -> int:
         """Return how many candidates the search starts with."""
-        if self.evolves:
+        if self.uses_evolution:
             return max(self.options.population * self.parameters.size, _MIN_POPULATION)
         if self.options.starts:
             return self.options.starts
-        return _SIGNED_STARTS if self.signed.any() else 1
+        return _SIGNED_STARTS if self.is_signed.any() else 1
 
     def start(self) -> MomentState:
         """Return the state before the first round. Its first candidate is the starting model, and the rest are random.
@@ -162,18 +164,18 @@ class Search:
         parameters = self.parameters
         theta = parameters.vector(parameters.base)
         signed_size = 0.0
-        if self.signed.any():
-            signed_size = np.sqrt(np.mean(theta[self.signed] ** 2))
+        if self.is_signed.any():
+            signed_size = np.sqrt(np.mean(theta[self.is_signed] ** 2))
 
         # At zero, a field's amplitude has no gradient to leave by. So then even the first candidate's are drawn.
         starts_at_zero = signed_size == 0
         if starts_at_zero:
             signed_size = _SIGNED_START_SIZE
 
-        rng = stream(self.seed, Purpose.MOMENTS)
+        rng = random_stream(self.seed, Purpose.MOMENTS)
         noise = rng.standard_normal((self._count_candidates(), parameters.size))
-        candidates = np.where(self.signed, signed_size * noise, theta + self.scatter * noise)
-        candidates[0] = np.where(self.signed & starts_at_zero, candidates[0], theta)
+        candidates = np.where(self.is_signed, signed_size * noise, theta + self.scatter * noise)
+        candidates[0] = np.where(self.is_signed & starts_at_zero, candidates[0], theta)
         candidates = np.clip(candidates, parameters.lower, parameters.upper)
 
         return MomentState(
@@ -193,8 +195,8 @@ class Search:
         """
         parameters = self.parameters
         theta = parameters.vector(parameters.base)
-        centre = np.where(self.signed, 0, theta)
-        half_width = _EVOLUTION_HALF_WIDTH + self.signed * np.abs(theta)
+        centre = np.where(self.is_signed, 0, theta)
+        half_width = _EVOLUTION_HALF_WIDTH + self.is_signed * np.abs(theta)
         lower = np.maximum(centre - half_width, parameters.lower)
         upper = np.minimum(centre + half_width, parameters.upper)
         return np.transpose([lower, upper])
@@ -224,7 +226,7 @@ class Search:
             vectorized=True,
             updating="deferred",
             callback=record_best_cost,
-            rng=stream(self.seed, Purpose.MOMENTS, state.rounds),
+            rng=random_stream(self.seed, Purpose.MOMENTS, state.rounds),
         )
 
         generations = state.generations + round_length
@@ -261,8 +263,8 @@ class Search:
 
     def _has_levelled_off(self, descent: _Descent) -> bool:
         """Tell whether a round's gain is negligible. The number of shapes times the cost is roughly a chi-square."""
-        gain = self.cost.count * (descent.costs[0] - descent.costs[-1])
-        remaining = self.cost.count * descent.costs[-1]
+        gain = self.cost.shape_count * (descent.costs[0] - descent.costs[-1])
+        remaining = self.cost.shape_count * descent.costs[-1]
         return gain < _NEGLIGIBLE_GAIN * (self.parameters.size + remaining)
 
     def _run_least_squares(self, steps: int, theta: Array, evaluations: int) -> _Descent:

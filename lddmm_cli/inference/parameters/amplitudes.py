@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from ...core.arrays import Array, Mask
 from ...core.integrator import Gradient
 from ...core.model import Model
-from ..linear.linearised import Linearised
-from .kind import Effect, Key, LayerParameter, Parameter, Prior, Scalar
+from ..linear.linearised import LinearisedModel
+from .kind import Key, LayerParameter, LinearisedDerivative, Parameter, Prior, Scalar
 
 # A smaller Lagrangian amplitude starts from this, since zero has no logarithm. A round number, not tuned.
 _LEAST_AMPLITUDE = 1e-4
@@ -38,12 +38,12 @@ class Amplitudes(LayerParameter):
     scatter = 0.5
 
     @classmethod
-    def variant(cls, key: Key, base: Model) -> type[Parameter]:
+    def concrete_class(cls, key: Key, base: Model) -> type[Parameter]:
         """Return the subclass for the layer that `key` names: Eulerian, oriented or diagonal."""
         layer = base.layers[key.layer or 0]
         if layer.centres is not None:
             return EulerianAmplitudes
-        if layer.oriented:
+        if layer.is_oriented:
             return OrientedAmplitudes
         return DiagonalAmplitudes
 
@@ -52,7 +52,7 @@ class Amplitudes(LayerParameter):
         """Return spread / sqrt(T): the amplitude of a Brownian motion that has the data's spread at time T."""
         return self.spread / np.sqrt(self.base.time)
 
-    def grouped(self, entries: NDArray[Scalar]) -> NDArray[Scalar]:
+    def split_into_groups(self, entries: NDArray[Scalar]) -> NDArray[Scalar]:
         """Reshape an item for each entry of theta to `(J, k)`, with a row for each field."""
         return entries.reshape(len(self.layer.amplitudes), -1)
 
@@ -64,20 +64,20 @@ class Amplitudes(LayerParameter):
         loadings_gradient = gradient.loadings[self.index]
         return np.einsum("jkra,jra->jk", self.jacobian(theta), loadings_gradient).ravel()
 
-    def effect(self, theta: Array, linear: Linearised) -> Effect:
+    def linearised_derivative(self, theta: Array, linear: LinearisedModel) -> LinearisedDerivative:
         """Return the derivative of each field's covariance L^T L in its own entries, which is L^T dL + dL^T L."""
         loadings = linear.integrator.model.layers[self.index].loadings
         half_derivative = loadings.mT[:, None] @ self.jacobian(theta)
-        return Effect(fields=half_derivative + half_derivative.mT)
+        return LinearisedDerivative(fields=half_derivative + half_derivative.mT)
 
     def standard_error(self, theta: Array, covariance: Array, vague: Mask) -> Array:
         jacobian = self.jacobian(theta)
         variance = np.abs(np.einsum("jkra,jkl,jlra->jra", jacobian, covariance, jacobian))
 
-        depends_on_vague = np.einsum("jkra,jk->jra", jacobian != 0, self.grouped(vague))
+        depends_on_vague = np.einsum("jkra,jk->jra", jacobian != 0, self.split_into_groups(vague))
         variance[depends_on_vague] = np.inf
 
-        if self.layer.oriented:
+        if self.layer.is_oriented:
             return np.sqrt(variance)
         # Each column of these loadings holds just one amplitude, so the sum picks that amplitude's variance.
         return np.sqrt(variance.sum(1))
@@ -92,7 +92,7 @@ class EulerianAmplitudes(Amplitudes):
         return self.key.value(model) / self.unit
 
     def decode(self, theta: Array) -> Array:
-        return self.unit * self.grouped(theta)
+        return self.unit * self.split_into_groups(theta)
 
     def jacobian(self, theta: Array) -> Array:
         J, d = self.layer.amplitudes.shape
@@ -140,7 +140,7 @@ class LagrangianAmplitudes(Amplitudes):
         precision = self.prior_sd**-2
         return Prior(diagonal=precision, along=-precision, directions=level_direction)
 
-    def prior_limit(self) -> float | None:
+    def error_limit_from_prior(self) -> float | None:
         """Return the largest standard error at which a log amplitude counts as determined, or None without a prior.
 
         Neighbouring fields can stand in for one another, so each is judged with the prior on the rest.
@@ -160,7 +160,7 @@ class DiagonalAmplitudes(LagrangianAmplitudes):
         return identity[:, None] * identity[:, :, None]
 
     def decode(self, theta: Array) -> Array:
-        return self.unit * np.exp(self.grouped(theta))
+        return self.unit * np.exp(self.split_into_groups(theta))
 
     def jacobian(self, theta: Array) -> Array:
         return self.decode(theta)[..., None, None] * self.basis
@@ -184,7 +184,7 @@ class OrientedAmplitudes(LagrangianAmplitudes):
 
     def _decompose_logarithms(self, theta: Array) -> tuple[Array, Array]:
         """Return the eigenvalues `(J, d)` and the eigenvectors `(J, d, d)` of the fields' matrix logarithms."""
-        logarithms = np.tensordot(self.grouped(theta), self.basis, 1)
+        logarithms = np.tensordot(self.split_into_groups(theta), self.basis, 1)
         return np.linalg.eigh(logarithms)
 
     def decode(self, theta: Array) -> Array:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ...core.arrays import Array, Mask
 from ...core.integrator import Gradient
 from ...core.model import Model
-from ..linear.linearised import Linearised
+from ..linear.linearised import LinearisedModel
 
 Scalar = TypeVar("Scalar", bound=np.generic)
 
@@ -38,7 +38,7 @@ class Key(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Effect:
+class LinearisedDerivative:
     """Hold the derivatives of the linearised model in a parameter's k entries of theta. None means no change."""
 
     # (n, k): the derivative of the mean shape
@@ -98,7 +98,7 @@ class Parameter(ABC):
         return [Key(cls.name)]
 
     @classmethod
-    def variant(cls, key: Key, base: Model) -> type["Parameter"]:
+    def concrete_class(cls, key: Key, base: Model) -> type["Parameter"]:
         """Return the concrete class that represents the parameter `key` of the model `base`."""
         return cls
 
@@ -115,7 +115,7 @@ class Parameter(ABC):
         """Return a scalar's gradient `(k,)` in theta, by the chain rule from its `gradient` in the model's terms."""
 
     @abstractmethod
-    def effect(self, theta: Array, linear: Linearised) -> Effect:
+    def linearised_derivative(self, theta: Array, linear: LinearisedModel) -> LinearisedDerivative:
         """Return the derivatives in theta of the mean and the covariance of `linear`, the model linearised at theta."""
 
     @abstractmethod
@@ -127,12 +127,12 @@ class Parameter(ABC):
         theta
             `(k,)`: the estimate.
         covariance
-            `(groups, size, size)`: the block of theta's covariance for each group that `grouped` makes.
+            `(groups, size, size)`: the block of theta's covariance for each group that `split_into_groups` makes.
         vague
             `(k,)`: the entries that the data do not determine. Whatever depends on one gets an infinite error.
         """
 
-    def grouped(self, entries: NDArray[Scalar]) -> NDArray[Scalar]:
+    def split_into_groups(self, entries: NDArray[Scalar]) -> NDArray[Scalar]:
         """Reshape an item for each entry of theta from `(k,)` to `(groups, size)`.
 
         A group holds the entries whose joint covariance `standard_error` needs. By default each entry is its own group.
@@ -147,7 +147,7 @@ class Parameter(ABC):
         """Return the prior on theta, which by default is flat."""
         return Prior()
 
-    def prior_limit(self) -> float | None:
+    def error_limit_from_prior(self) -> float | None:
         """Return the standard error of theta beyond which the data count as adding too little to the prior.
 
         Only a parameter that needs its prior to be identified has such a limit, which may be infinite. The others

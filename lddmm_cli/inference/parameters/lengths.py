@@ -7,14 +7,14 @@ import numpy as np
 from ...core.arrays import Array, Mask
 from ...core.integrator import Gradient
 from ...core.model import Model, radius
-from ..linear.linearised import Linearised
-from .kind import Effect, Key, LayerParameter, Parameter, theta_errors
+from ..linear.linearised import LinearisedModel
+from .kind import Key, LayerParameter, LinearisedDerivative, Parameter, theta_errors
 
 OBSERVATION_SD = Key("observation_sd")
 
 # The least estimated observation_sd, as a share of the data's spread. Smooth outlines drive it towards zero, and below
 # this floor bridges collapse. A round number; see "fit-em" in docs/methods/inference.md.
-FLOOR = 0.1
+NOISE_FLOOR_SHARE = 0.1
 
 # The bounds on log(scale / the shape's size). Beyond them the kernel is a spike or a constant, and tells nothing.
 # Both are round numbers, not tuned.
@@ -37,7 +37,7 @@ class Scale(LayerParameter):
     @classmethod
     def keys(cls, model: Model) -> list[Key]:
         """List a key for each layer whose scale is not 0."""
-        return [Key(cls.name, index) for index, layer in enumerate(model.layers) if not layer.pointwise]
+        return [Key(cls.name, index) for index, layer in enumerate(model.layers) if not layer.is_pointwise]
 
     def encode(self, model: Model) -> Array:
         ratio = np.mean(self.key.value(model)) / np.mean(self.layer.scale)
@@ -49,7 +49,7 @@ class Scale(LayerParameter):
     def gradient(self, theta: Array, gradient: Gradient) -> float:
         return gradient.log_scales[self.index]
 
-    def effect(self, theta: Array, linear: Linearised) -> Effect:
+    def linearised_derivative(self, theta: Array, linear: LinearisedModel) -> LinearisedDerivative:
         """Return the derivative of the shape's covariance in the log scale.
 
         With G the layer's noise matrix at each step, that is the sum over the steps of dG G^T + G dG^T. A central
@@ -58,13 +58,13 @@ class Scale(LayerParameter):
         layer = linear.integrator.model.layers[self.index]
         wider = replace(layer, scale=layer.scale * np.exp(_DIFFERENCE_STEP))
         narrower = replace(layer, scale=layer.scale * np.exp(-_DIFFERENCE_STEP))
-        G_wider = linear.noise([wider])
-        G_narrower = linear.noise([narrower])
+        G_wider = linear.noise_of_layers([wider])
+        G_narrower = linear.noise_of_layers([narrower])
 
         dG = (G_wider - G_narrower) / (2 * _DIFFERENCE_STEP)
         G = (G_wider + G_narrower) / 2
         half_derivative = (dG @ G.mT).sum(0)
-        return Effect(covariance=half_derivative + half_derivative.T)
+        return LinearisedDerivative(covariance=half_derivative + half_derivative.T)
 
     def standard_error(self, theta: Array, covariance: Array, vague: Mask) -> Array:
         relative_error = theta_errors(covariance, vague)[0]
@@ -93,7 +93,7 @@ class ObservationSD(Parameter):
 
     def __init__(self, key: Key, base: Model, spread: float, prior_sd: float | None) -> None:
         super().__init__(key, base, spread, prior_sd)
-        self.floor = FLOOR * spread
+        self.floor = NOISE_FLOOR_SHARE * spread
         if base.observation_sd:
             self.floor = min(self.floor, base.observation_sd)
 
@@ -108,10 +108,10 @@ class ObservationSD(Parameter):
         sd = self.spread * np.exp(theta)
         return 2 * sd**2 * gradient.observation_variance
 
-    def effect(self, theta: Array, linear: Linearised) -> Effect:
+    def linearised_derivative(self, theta: Array, linear: LinearisedModel) -> LinearisedDerivative:
         """Return the derivative of the shape's covariance in log(sd), which is 2 sd^2 I."""
         sd = self.decode(theta)
-        return Effect(covariance=2 * sd**2 * np.eye(len(linear.mean)))
+        return LinearisedDerivative(covariance=2 * sd**2 * np.eye(len(linear.mean)))
 
     def standard_error(self, theta: Array, covariance: Array, vague: Mask) -> Array:
         relative_error = theta_errors(covariance, vague)[0]

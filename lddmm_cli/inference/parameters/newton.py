@@ -27,7 +27,7 @@ _LEAST_CURVATURE_SHARE = 0.2
 _LEAST_SQUARED_COSINE = 0.25
 
 
-def corrected(
+def apply_bfgs_updates(
     curvature: BlockPlusLowRank, thetas: ArrayLike, gradients: ArrayLike, noisy: bool = False
 ) -> BlockPlusLowRank:
     """Return a curvature after the BFGS updates for how the gradient changed over an optimiser's last few steps.

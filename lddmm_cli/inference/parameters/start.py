@@ -9,8 +9,8 @@ from ...core.arrays import Array, Mask
 from ...core.integrator import Gradient
 from ...core.model import Model
 from ..covariance.subspace import ObservedSubspace
-from ..linear.linearised import Linearised
-from .kind import Effect, Key, Parameter, Prior, theta_errors
+from ..linear.linearised import LinearisedModel
+from .kind import Key, LinearisedDerivative, Parameter, Prior, theta_errors
 
 TEMPLATE = Key("template")
 MOMENTUM = Key("momentum")
@@ -40,19 +40,19 @@ class StartParameter(Parameter):
     def gradient(self, theta: Array, gradient: Gradient) -> Array:
         return self.spread / self.duration * gradient.start[self.rows]
 
-    def effect(self, theta: Array, linear: Linearised) -> Effect:
+    def linearised_derivative(self, theta: Array, linear: LinearisedModel) -> LinearisedDerivative:
         """Return the derivative of the mean shape in theta. How the covariance changes with the path is left out."""
-        return Effect(mean=linear.Phi_start[:, self.rows] * self.spread / self.duration)
+        return LinearisedDerivative(mean=linear.Phi_start[:, self.rows] * self.spread / self.duration)
 
     def prior(self) -> Prior:
         """Return a prior that pins theta to zero along the directions of an integrated pose, and is flat otherwise.
 
         The data say nothing of a pose that is integrated out. So the template keeps its own, and momentum has none.
         """
-        pose_directions = ObservedSubspace.complete(self.base).nuisance
+        pose_directions = ObservedSubspace.of_complete_shape(self.base).nuisance
         return Prior(along=_POSE_PRIOR_SD**-2, directions=pose_directions)
 
-    def prior_limit(self) -> float | None:
+    def error_limit_from_prior(self) -> float | None:
         """Return infinity if the pose is integrated out, and otherwise None.
 
         The parameter is then judged with the prior that pins its pose, but that prior sets no limit of its own.

@@ -23,14 +23,14 @@ from .start import MOMENTUM, TEMPLATE, Bends, Momentum, Template
 KINDS: dict[str, type[Parameter]] = {
     kind.name: kind for kind in (Template, Momentum, Bends, Amplitudes, Scale, ObservationSD)
 }
-NAMES = tuple(KINDS)
+PARAMETER_NAMES = tuple(KINDS)
 
 # What is added to the diagonal of an information. A convention: where the data say nothing, theta is taken to be known
 # to within 2.
 RIDGE = 1 / 4
 
 # An entry of theta that is this near a bound counts as held by it. A round number: 1% of a scale or of observation_sd.
-AT_BOUND = 0.01
+BOUND_TOLERANCE = 0.01
 
 # The most times that a Newton step is solved for, each with more damping. A round number, not tuned.
 _MOST_DAMPING_ROUNDS = 8
@@ -42,7 +42,7 @@ _MOST_DAMPING_GROWTH = 100
 _TOLERATED_EXCESS = 1.5
 
 
-def keys(model: Model, names: Iterable[str] = NAMES) -> list[Key]:
+def parameter_keys(model: Model, names: Iterable[str] = PARAMETER_NAMES) -> list[Key]:
     """Return the keys of the model's parameters that have these names, in every layer that has them."""
     model_keys = []
     for name in names:
@@ -92,11 +92,11 @@ class Parameters:
         self.slices: dict[Key, slice] = {}
         self._members: list[Parameter] = []
         self.size = 0
-        for key in sorted(set(estimated), key=keys(base).index):
+        for key in sorted(set(estimated), key=parameter_keys(base).index):
             self._append(key)
 
-        self.prior = self.prior_of(lambda parameter: True)
-        self.stiffness = self.each(lambda parameter: parameter.stiffness)
+        self.prior = self.prior_precision(lambda parameter: True)
+        self.stiffness = self.trait_by_entry(lambda parameter: parameter.stiffness)
         self.set_floor(self.observation.floor)
 
     def _append(self, key: Key) -> None:
@@ -105,7 +105,7 @@ class Parameters:
         if key == OBSERVATION_SD:
             parameter = self.observation
         else:
-            kind = KINDS[key.name].variant(key, self.base)
+            kind = KINDS[key.name].concrete_class(key, self.base)
             parameter = kind(key, self.base, self.spread, self.prior_sd)
 
         entry_count = parameter.encode(self.base).size
@@ -119,20 +119,20 @@ class Parameters:
     def __contains__(self, key: Key) -> bool:
         return key in self.slices
 
-    def each(self, trait: Callable[[Parameter], float | bool]) -> NDArray[Any]:
+    def trait_by_entry(self, trait: Callable[[Parameter], float | bool]) -> NDArray[Any]:
         """Return `(P,)`: for each entry of theta, the number or flag that `trait` gives for the entry's parameter."""
         traits = [trait(parameter) for parameter in self._members]
         entry_counts = [entries.stop - entries.start for entries in self.slices.values()]
         return np.repeat(traits, np.array(entry_counts, int))
 
-    def prior_of(self, is_included: Callable[[Parameter], bool]) -> BlockPlusLowRank:
+    def prior_precision(self, is_included: Callable[[Parameter], bool]) -> BlockPlusLowRank:
         """Return `(P, P)`: the prior's precision for the parameters that `is_included` picks, and zero elsewhere."""
 
         def diagonal_precision(parameter: Parameter) -> float:
             return parameter.prior().diagonal if is_included(parameter) else 0.0
 
-        diagonal = self.each(diagonal_precision)
-        precision = BlockPlusLowRank.of(diagonal.reshape(-1, 1, 1))
+        diagonal = self.trait_by_entry(diagonal_precision)
+        precision = BlockPlusLowRank.from_blocks(diagonal.reshape(-1, 1, 1))
 
         for parameter, entries in self:
             prior = parameter.prior()
@@ -146,10 +146,10 @@ class Parameters:
     def set_floor(self, floor: float) -> None:
         """Set the least value that an estimated observation_sd may take, and compute all the bounds afresh."""
         self.observation.floor = floor
-        self.lower = self.each(lambda parameter: float(parameter.bounds()[0]))
-        self.upper = self.each(lambda parameter: float(parameter.bounds()[1]))
+        self.lower = self.trait_by_entry(lambda parameter: float(parameter.bounds()[0]))
+        self.upper = self.trait_by_entry(lambda parameter: float(parameter.bounds()[1]))
 
-    def hold_confounded_error(self, theta: Array) -> None:
+    def pin_confounded_observation_sd(self, theta: Array) -> None:
         """Pin observation_sd at its value in theta, if an estimated layer of scale 0 can stand in for it.
 
         Both its bounds are set to that value. The likelihood is flat along the trade between the two, so that only
@@ -158,13 +158,13 @@ class Parameters:
         if OBSERVATION_SD not in self or self.base.course:
             return
 
-        pointwise_layers = [index for index, layer in enumerate(self.base.layers) if layer.pointwise]
+        pointwise_layers = [index for index, layer in enumerate(self.base.layers) if layer.is_pointwise]
         if any(Key(Amplitudes.name, index) in self for index in pointwise_layers):
             entries = self.slices[OBSERVATION_SD]
             self.lower[entries] = theta[entries]
             self.upper[entries] = theta[entries]
 
-    def with_template(self, template: Array) -> "Parameters":
+    def with_fixed_template(self, template: Array) -> "Parameters":
         """Return these parameters without the template, which is fixed at `template` `(N, d)` instead.
 
         The other parameters keep their entries of theta and their bounds. The template comes first, so the new theta is
@@ -211,13 +211,13 @@ class Parameters:
         """Return minus the log prior density of theta, up to a constant: theta^T prior theta / 2."""
         return float(theta @ self.prior @ theta) / 2
 
-    def free(self, theta: Array, gradient: Array) -> Mask:
+    def free_entries(self, theta: Array, gradient: Array) -> Mask:
         """Mark the entries of theta that may move uphill: all but those that the gradient presses against a bound."""
-        pressed_down = (theta <= self.lower + AT_BOUND) & (gradient < 0)
-        pressed_up = (theta >= self.upper - AT_BOUND) & (gradient > 0)
+        pressed_down = (theta <= self.lower + BOUND_TOLERANCE) & (gradient < 0)
+        pressed_up = (theta >= self.upper - BOUND_TOLERANCE) & (gradient > 0)
         return ~(pressed_down | pressed_up)
 
-    def newton(self, theta: Array, gradient: Array, curvature: BlockPlusLowRank, reach: float = 1.0) -> Array:
+    def newton_step(self, theta: Array, gradient: Array, curvature: BlockPlusLowRank, reach: float = 1.0) -> Array:
         """Return a damped Newton step `(P,)` uphill from theta, which stays within the bounds.
 
         The step solves (curvature + diag(damping)) step = gradient, where the curvature is minus the objective's
@@ -242,13 +242,13 @@ class Parameters:
         An entry that would cross a bound stops on it, and the others are solved for again. Merely clipping the step
         could lead downhill.
         """
-        is_free = self.free(theta, gradient)
+        is_free = self.free_entries(theta, gradient)
         # An entry that is pressed against a bound goes all the way to it.
         step = np.where(gradient < 0, self.lower, self.upper) - theta
         while True:
             held_step = np.where(is_free, 0, step)
             remaining_gradient = (gradient - curvature @ held_step) * is_free
-            unclipped_step = held_step + curvature.restricted(is_free).solve(remaining_gradient)
+            unclipped_step = held_step + curvature.restrict_to(is_free).solve(remaining_gradient)
             step = np.clip(unclipped_step, self.lower - theta, self.upper - theta)
 
             hits_a_bound = is_free & (step != unclipped_step)

@@ -14,15 +14,21 @@ from ...core.arrays import Array, Mask
 from ...core.model import Model
 from ...shapes.alignment.methods import METHODS
 from ...shapes.alignment.motion import Motion
-from ...shapes.surfaces.comparison import covered, crossing, dice, folded, nearest
-from ...shapes.surfaces.masks import Region
+from ...shapes.surfaces.comparison import (
+    dice_coefficient,
+    find_nearest_points,
+    flipped_or_crossing_faces,
+    points_covered_by_scan,
+    self_crossing_faces,
+)
+from ...shapes.surfaces.masks import LabelRegion
 from ...shapes.surfaces.surface import Surface
 from ..warps.deformation import Deformation
-from .outliers import unusually_large
-from .prior import flow_of
+from .outliers import is_unusually_large
+from .prior import steady_flow
 
 # The reason that is given for a specimen of the other side, where reflections are not allowed.
-MIRRORED = "fits better as a mirror image"
+MIRROR_IMAGE_REASON = "fits better as a mirror image"
 
 # The points that are sampled from each surface, to estimate its distances from the other. A round number.
 _MEASURED_POINTS = 2000
@@ -43,7 +49,7 @@ class Atlas(NamedTuple):
 
     model: Model
     template: Surface
-    crossed: Mask  # (cells,): the template's cells that cut through others, before any deformation
+    crossing_cells: Mask  # (cells,): the template's cells that cut through others, before any deformation
     landmarks: Array  # (L, d): in the template's space
     on_surface: Mask  # (L,): the landmarks that are to be projected onto each specimen's surface
 
@@ -53,22 +59,22 @@ class Atlas(NamedTuple):
 
         The layers' amplitudes and scales grow with the template.
         """
-        size = placing.size
-        template = template.moved(placing)
+        size = placing.scale_factor
+        template = template.transform(placing)
         layers = []
         for layer in model.layers:
             layers.append(replace(layer, amplitudes=size * layer.amplitudes, scale=size * layer.scale))
         return cls(
             model=replace(model, template=template.points, layers=tuple(layers)),
             template=template,
-            crossed=crossing(template),
+            crossing_cells=self_crossing_faces(template),
             landmarks=template.points[:0],
             on_surface=np.zeros(0, bool),
         )
 
     def deformation(self, noise: Array, pose: Motion) -> Deformation:
         """Return the map from the template to a specimen: the flow with this `noise` `(fields, d)`, then the `pose`."""
-        return Deformation((flow_of(self.model, noise), pose))
+        return Deformation((steady_flow(self.model, noise), pose))
 
 
 def mean_pose(poses: Sequence[Motion]) -> Motion:
@@ -77,12 +83,12 @@ def mean_pose(poses: Sequence[Motion]) -> Motion:
     The mean orientation is the rotation nearest to the sum of their orthogonal matrices.
     """
     d = len(poses[0].linear)
-    sizes = np.array([pose.size for pose in poses])
+    sizes = np.array([pose.scale_factor for pose in poses])
 
     orientations = [pose.linear / size for pose, size in zip(poses, sizes, strict=True)]
     summed_orientations = np.sum(orientations, axis=0)
     reflect = False
-    rotation = METHODS["rigid"].linear(np.eye(d)[None], summed_orientations[None], reflect)[0]
+    rotation = METHODS["rigid"].find_linear_maps(np.eye(d)[None], summed_orientations[None], reflect)[0]
 
     offsets = [pose(np.zeros(d)) for pose in poses]
     return Motion.of(np.median(sizes) * rotation, np.median(offsets, axis=0))
@@ -105,7 +111,12 @@ class MatchMeasures(NamedTuple):
 
 
 def measure_match(
-    atlas: Atlas, noise: Array, pose: Motion, surface: Surface, regions: Sequence[Region | None], partial: bool = False
+    atlas: Atlas,
+    noise: Array,
+    pose: Motion,
+    surface: Surface,
+    regions: Sequence[LabelRegion | None],
+    partial: bool = False,
 ) -> MatchMeasures:
     """Deform the atlas onto a specimen, and measure how closely the two surfaces agree.
 
@@ -125,28 +136,28 @@ def measure_match(
     template = atlas.template
     N = len(template.points)
 
-    flowed = flow_of(atlas.model, noise)(np.vstack([template.points, atlas.landmarks]))
+    flowed = steady_flow(atlas.model, noise)(np.vstack([template.points, atlas.landmarks]))
     flowed_points = flowed[:N]
-    registered = template.at(flowed_points).moved(pose)
+    registered = template.with_points(flowed_points).transform(pose)
     landmarks = pose(flowed[N:])
 
     is_seen = np.ones(N, bool)
     measured_part = registered
     if partial:
-        is_seen = covered(registered, surface, _COVERAGE_REACH * registered.radius)
+        is_seen = points_covered_by_scan(registered, surface, _COVERAGE_REACH * registered.radius)
         seen_cells = is_seen[template.cells].all(1)
         if seen_cells.any():
             measured_part = registered.take(seen_cells)
 
     # One search on the specimen serves the sample, the points and the landmarks.
     registered_sample = measured_part.sample_points(_MEASURED_POINTS)
-    on_specimen = nearest(np.vstack([registered_sample, registered.points, landmarks]), surface)
+    on_specimen = find_nearest_points(np.vstack([registered_sample, registered.points, landmarks]), surface)
     first_landmark = _MEASURED_POINTS + N
     to_specimen, point_distances, _ = np.split(on_specimen.distances, [_MEASURED_POINTS, first_landmark])
     projected_landmarks = on_specimen.points[first_landmark:]
 
     specimen_sample = surface.sample_points(_MEASURED_POINTS)
-    from_specimen = nearest(specimen_sample, registered).distances
+    from_specimen = find_nearest_points(specimen_sample, registered).distances
     pictured = slice(None, None, _MEASURED_POINTS // _PICTURE_POINTS)
 
     squared_displacements = np.sum((flowed_points - template.points) ** 2, axis=1)
@@ -161,24 +172,24 @@ def measure_match(
         sample_distances=from_specimen[pictured],
         dice=_dice_by_part(regions, registered, partial=partial),
         deformation=np.sqrt(np.mean(squared_displacements)) / template.radius,
-        folded=int(folded(template, flowed_points, atlas.crossed).sum()),
+        folded=int(flipped_or_crossing_faces(template, flowed_points, atlas.crossing_cells).sum()),
     )
 
 
-def _dice_by_part(regions: Sequence[Region | None], registered: Surface, *, partial: bool) -> Array:
+def _dice_by_part(regions: Sequence[LabelRegion | None], registered: Surface, *, partial: bool) -> Array:
     """Return each region's Dice overlap with its part of the surface: 0 if it is absent, and NaN in a partial scan."""
     overlaps = []
-    for region, part in zip(regions, registered.split(), strict=False):
+    for region, part in zip(regions, registered.split_parts(), strict=False):
         if partial:
             overlaps.append(np.nan)
         elif region is None:
             overlaps.append(0.0)
         else:
-            overlaps.append(dice(region, part))
+            overlaps.append(dice_coefficient(region, part))
     return np.array(overlaps)
 
 
-def misfits(measures: Sequence[MatchMeasures], radii: Array) -> Array:
+def relative_misfits(measures: Sequence[MatchMeasures], radii: Array) -> Array:
     """Return `(specimens, 2)`: each match's mean distance and its worst distance, over its specimen's radius.
 
     The mean distance is the greater of the two directions' means.
@@ -198,22 +209,22 @@ def signs_of_misfit(
     `radii` are the specimens' own. The matches are judged beside one another, or else beside the `cohort_misfits`,
     which are the `misfits` of a registered cohort.
     """
-    own_misfits = misfits(measures, radii)
+    own_misfits = relative_misfits(measures, radii)
     if cohort_misfits is None:
         cohort_misfits = own_misfits
     mean, worst = own_misfits.T
     cohort_mean, cohort_worst = cohort_misfits.T
 
     is_far_in_any_cohort = mean > _FAILED_DISTANCE
-    is_far_for_this_cohort = unusually_large(mean, cohort_mean) & (mean > _HARMLESS_DISTANCE)
-    is_far_in_places = unusually_large(worst, cohort_worst) & (worst > _FAILED_DISTANCE)
+    is_far_for_this_cohort = is_unusually_large(mean, cohort_mean) & (mean > _HARMLESS_DISTANCE)
+    is_far_in_places = is_unusually_large(worst, cohort_worst) & (worst > _FAILED_DISTANCE)
     return {
         "lies far from its match": is_far_in_any_cohort | is_far_for_this_cohort,
         "is unmatched in places": is_far_in_places,
     }
 
 
-def failures(
+def failure_reasons(
     measures: Sequence[MatchMeasures], radii: Array, costs: Array, is_cut: Mask, is_other_side: Mask
 ) -> list[str]:
     """Return, for each match of a cohort, the first reason for which it has failed, or "" if it has not.
@@ -230,11 +241,11 @@ def failures(
     lacks_label = np.array([(match.dice == 0).any() for match in measures])
     deformations = np.array([match.deformation for match in measures])
     signs = {
-        MIRRORED: is_other_side,
+        MIRROR_IMAGE_REASON: is_other_side,
         "has a label missing or unmatched": lacks_label,
         "is cut off": is_cut,
         **signs_of_misfit(measures, radii),
-        "is unlike the others": unusually_large(costs) | unusually_large(deformations),
+        "is unlike the others": is_unusually_large(costs) | is_unusually_large(deformations),
     }
     return first_reasons(signs)
 

@@ -22,12 +22,12 @@ from scipy.spatial import KDTree
 from ...core.arrays import Array, Mask
 from ...core.parallel import SERIAL, Pool
 from ...shapes.alignment.motion import Motion, x_reflection
-from ...shapes.surfaces.fairing import centred_on, separated, smoothed, untangled
-from ...shapes.surfaces.remeshing import remeshed, subdivided
+from ...shapes.surfaces.fairing import centre_on_surface, move_and_untangle, separate_parts, taubin_smooth
+from ...shapes.surfaces.remeshing import remesh, subdivide
 from ...shapes.surfaces.surface import OrientedPoints, Surface
 from .matching import Match, Matcher
-from .modes import Deformations, typical, typical_noise
-from .prior import Basis, flow_of, prior_for
+from .modes import Deformations, typical_indices, typical_noise
+from .prior import DeformationBasis, build_prior_model, steady_flow
 
 # The number of sites at which the template is matched, however many points it ends with. A round number.
 _SITES = 1000
@@ -70,13 +70,13 @@ class RegistrationState:
 class Correspondence(NamedTuple):
     """A registered cohort: its template, and the match to each specimen's standardised surface."""
 
-    basis: Basis  # The prior of the last round. Its model's template has a radius of about 1.
+    basis: DeformationBasis  # The prior of the last round. Its model's template has a radius of about 1.
     template: Surface  # The cohort's mean surface
     sd: float  # The residuals' standard deviation in the last round
-    earlier: Deformations  # The deformations of the round before, which gave the last round its modes
+    previous_deformations: Deformations  # The deformations of the round before, which gave the last round its modes
     matches: list[Match]  # One for each specimen, from the last round
-    other_side: Mask  # (specimens,): those that fit better as mirror images, but were not allowed to be reflected
-    symmetric: bool  # Whether the two sides fit so alike that no specimen was reflected
+    is_other_side: Mask  # (specimens,): those that fit better as mirror images, but were not allowed to be reflected
+    is_symmetric: bool  # Whether the two sides fit so alike that no specimen was reflected
 
 
 class _CohortMean(NamedTuple):
@@ -85,7 +85,7 @@ class _CohortMean(NamedTuple):
     surface: Surface  # The new mean surface, standardised
     poses: list[Motion]  # The pose of that surface in each specimen
     move: float  # The root mean square displacement by which the mean deformation moved the old surface
-    basis: Basis  # The round's prior, which is on the old surface
+    basis: DeformationBasis  # The round's prior, which is on the old surface
     matches: list[Match]  # The round's matches, which are of the old surface
 
 
@@ -177,10 +177,10 @@ def register_cohort(
     mean, is_other_side, is_symmetric = _find_poses(runner, _working_surface(start, points), targets, reflect=reflect)
     mean = _refine_mean(runner, mean, targets)
 
-    template = remeshed(mean.surface, points)
-    template = separated(centred_on(template, mean.surface))
-    model = prior_for(template.points, _cohort_amplitude(mean.basis, mean.matches))
-    basis = Basis.of(model, mean.surface.sample(_SITES))
+    template = remesh(mean.surface, points)
+    template = separate_parts(centre_on_surface(template, mean.surface))
+    model = build_prior_model(template.points, _cohort_amplitude(mean.basis, mean.matches))
+    basis = DeformationBasis.of(model, mean.surface.sample(_SITES))
     sd = float(np.clip(_median_sd(mean.matches), *_SD_RANGE))
 
     deformations = Deformations.of(mean.basis, mean.matches, basis)
@@ -191,10 +191,10 @@ def register_cohort(
         basis=basis,
         template=template,
         sd=sd,
-        earlier=deformations,
+        previous_deformations=deformations,
         matches=matches,
-        other_side=is_other_side & (not reflect),
-        symmetric=is_symmetric,
+        is_other_side=is_other_side & (not reflect),
+        is_symmetric=is_symmetric,
     )
 
 
@@ -202,9 +202,9 @@ def _working_surface(start: Surface, template_points: int) -> Surface:
     """Return a standardised surface with enough points to be deformed smoothly, and not so many as to be slow."""
     most_points = max(_MOST_SURFACE_POINTS, _SURFACE_POINTS_PER_TEMPLATE_POINT * template_points)
     if len(start.points) > most_points:
-        start = remeshed(start, most_points, lloyd_steps=2)
+        start = remesh(start, most_points, lloyd_steps=2)
     longest_edge = 2 * start.spacing(_SITES)
-    return subdivided(start, longest_edge)
+    return subdivide(start, longest_edge)
 
 
 def _find_poses(
@@ -263,13 +263,13 @@ def _refine_mean(runner: _RoundRunner, mean: _CohortMean, targets: Sequence[Orie
     return mean
 
 
-def _basis_on(surface: Surface, amplitude: float) -> Basis:
+def _basis_on(surface: Surface, amplitude: float) -> DeformationBasis:
     """Return the linearised prior with this `amplitude`, at evenly spread sites of the surface."""
     sites = surface.sample(_SITES)
-    return Basis.of(prior_for(sites.points, amplitude), sites)
+    return DeformationBasis.of(build_prior_model(sites.points, amplitude), sites)
 
 
-def _rms_displacements(basis: Basis, noise: Array) -> Array:
+def _rms_displacements(basis: DeformationBasis, noise: Array) -> Array:
     """Return `(...)`: the sites' root mean square displacement under each `noise` `(..., fields, d)`, linearised.
 
     The basis' fields are orthogonal over the sites, so their squared displacements add up.
@@ -279,7 +279,7 @@ def _rms_displacements(basis: Basis, noise: Array) -> Array:
     return np.sqrt(sum_of_squares / len(basis.values))
 
 
-def _cohort_amplitude(basis: Basis, matches: list[Match]) -> float:
+def _cohort_amplitude(basis: DeformationBasis, matches: list[Match]) -> float:
     """Return the prior's amplitude: the typical matches' median RMS displacement from their mean, within its limits."""
     noise = typical_noise(matches)
     displacements = _rms_displacements(basis, noise - noise.mean(0))
@@ -293,7 +293,7 @@ def _median_sd(matches: list[Match]) -> float:
 
 def _median_residuals(matches: list[Match]) -> Array:
     """Return `(sites, d)`: the median over the typical matches of each site's residual."""
-    return np.median([matches[index].residuals for index in typical(matches)], axis=0)
+    return np.median([matches[index].residuals for index in typical_indices(matches)], axis=0)
 
 
 def _is_template_biased(matches: list[Match]) -> bool:
@@ -306,7 +306,9 @@ def _is_template_biased(matches: list[Match]) -> bool:
     return bool(np.sqrt(squared_lengths.mean()) > 2 * standard_error)
 
 
-def _move_to_mean(surface: Surface, basis: Basis, matches: list[Match], *, mirror: bool = False) -> _CohortMean:
+def _move_to_mean(
+    surface: Surface, basis: DeformationBasis, matches: list[Match], *, mirror: bool = False
+) -> _CohortMean:
     """Move the `surface` to the mean of its `matches`, smooth it, standardise it, and reflect it if `mirror` is set.
 
     The mean deformation removes the old surface's shape, and the median residual its finer features.
@@ -314,13 +316,13 @@ def _move_to_mean(surface: Surface, basis: Basis, matches: list[Match], *, mirro
     mean_noise = typical_noise(matches).mean(0)
     details = _interpolate_from_sites(surface, basis.sites, _median_residuals(matches))
 
-    surface = untangled(surface, surface.points + details)
-    mean_flow = flow_of(basis.model, mean_noise)
-    surface = smoothed(surface.at(mean_flow(surface.points)), passes=2)
+    surface = move_and_untangle(surface, surface.points + details)
+    mean_flow = steady_flow(basis.model, mean_noise)
+    surface = taubin_smooth(surface.with_points(mean_flow(surface.points)), passes=2)
 
-    motion = surface.standardising.then(x_reflection(surface.dimension, mirror))
+    motion = surface.standardising_motion.then(x_reflection(surface.dimension, mirror))
     return _CohortMean(
-        surface=surface.moved(motion),
+        surface=surface.transform(motion),
         poses=[motion.inverse().then(match.pose) for match in matches],
         move=float(_rms_displacements(basis, mean_noise)),
         basis=basis,
@@ -335,8 +337,8 @@ def _interpolate_from_sites(surface: Surface, sites: OrientedPoints, site_vector
     that a point takes nothing from the far side of a thin wall.
     """
     spacing = surface.spacing(_SITES)
-    point_features = OrientedPoints(surface.points, surface.normals, surface.parts).features(spacing)
-    distances, nearest_sites = KDTree(sites.features(spacing)).query(point_features, k=_NEAREST_SITES)
+    point_features = OrientedPoints(surface.points, surface.normals, surface.parts).pairing_features(spacing)
+    distances, nearest_sites = KDTree(sites.pairing_features(spacing)).query(point_features, k=_NEAREST_SITES)
 
     # Relative to the nearest site's, so that they cannot all underflow.
     weights = np.exp(-(distances**2 - distances[:, :1] ** 2) / spacing**2)

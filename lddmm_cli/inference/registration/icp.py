@@ -4,13 +4,14 @@ The template's P sites and the target's points are paired both ways, by position
 if that is partial. A pair's residual is mostly its distance along their mean normal (Rusinkiewicz, 2019). With the gap
 g from the site to the target's point, and that normal v, the squared residual is
 
-    s = (g . v)^2 + _PLAIN |g|^2.
+    s = (g . v)^2 + _POINT_TO_POINT_WEIGHT |g|^2.
 
 It has Cauchy's distribution, on the scale `sd`. The unknowns are the pose, the coefficients a `(rank, d)` of the
 prior's basis, and the scores b of the cohort's modes. Both a and b are standard normal under the prior, so twice the
 negative log-posterior is
 
-    _OBSERVATIONS c^2 sum over the pairs of (share * log(1 + s / (c sd)^2))  +  |a|^2 + |b|^2,  with c = _CAUCHY.
+    _EFFECTIVE_OBSERVATIONS c^2 sum over the pairs of (share * log(1 + s / (c sd)^2))  +  |a|^2 + |b|^2,  with c =
+    _CAUCHY_SCALE.
 
 Lengths are in units of the template's radius, and d is the number of dimensions.
 """
@@ -27,41 +28,41 @@ from scipy.spatial import KDTree
 from ...core.arrays import Array, Indices
 from ...shapes.alignment.methods import rotation_generators
 from ...shapes.alignment.motion import Motion
-from ...shapes.surfaces.surface import OrientedPoints, sums_by, unit
-from .prior import Basis
+from ...shapes.surfaces.surface import OrientedPoints, sum_rows_by_group, unit_vectors
+from .prior import DeformationBasis
 
 # In the search for a point's pair, a unit of difference between normals counts as this distance. A judgement.
 _NORMAL_WEIGHT = 0.15
 # The weight of a pair's whole squared distance, beside that along the normal. A judgement.
-_PLAIN = 0.05
+_POINT_TO_POINT_WEIGHT = 0.05
 # In a comparison of matches, the weight of the squared difference between a pair's normals. A judgement.
 _NORMAL_DIFFERENCE_WEIGHT = 0.05**2
 # The number of observations that a surface counts as, however it is sampled. A round number.
-_OBSERVATIONS = 1000
+_EFFECTIVE_OBSERVATIONS = 1000
 # The residual, in standard deviations, at which a pair's weight is a half. A judgement.
-_CAUCHY = 2.0
+_CAUCHY_SCALE = 2.0
 # By this share a pair may be further apart than the nearest would be, which halves the search.
 _SEARCH_SLACK = 0.3
 # The most iterations of conjugate gradients in a step. A judgement: the next step pairs the points anew in any case.
 _CG_ITERATIONS = 8
 
 
-class Unknowns(NamedTuple):
+class MatchParameters(NamedTuple):
     """The values that are fitted in one match."""
 
     pose: Motion  # From the deformed template to the target
-    own: Array  # (rank, d): the coefficients of the basis, beyond what the modes give
+    own_coefficients: Array  # (rank, d): the coefficients of the basis, beyond what the modes give
     scores: Array  # (modes,): how far the specimen lies along each of the cohort's modes, in standard deviations
 
 
-class Pairs(NamedTuple):
+class PointPairs(NamedTuple):
     """Sites of the deformed template, each with a point of the target. All vectors are in the template's frame."""
 
     sites: Indices  # (pairs,): the site of each pair. A site may be in several.
     gaps: Array  # (pairs, d): from the site to the target's point
     normals: Array  # (pairs, d): the mean of their two normals, as a unit vector
     target_normals: Array  # (pairs, d): the unit normal at the target's point
-    turns: Array  # (pairs,): the squared difference between the two normals
+    squared_normal_differences: Array  # (pairs,): the squared difference between the two normals
     shares: Array  # (pairs,): weights that add up to 1, with equal totals for the two directions of search
 
     @property
@@ -70,7 +71,7 @@ class Pairs(NamedTuple):
         return np.einsum("pi,pi->p", self.gaps, self.normals)
 
     @property
-    def residuals(self) -> Array:
+    def site_residuals(self) -> Array:
         """Return `(sites, d)`: for each site, the mean of its steps to the tangent planes at its paired target points.
 
         Steps along the sites' own normals could cross. A site with no pair gets zero, and the rows end with the last
@@ -79,29 +80,29 @@ class Pairs(NamedTuple):
         normals = self.target_normals
         steps = np.vecdot(self.gaps, normals)[:, None] * normals
         pairs_per_site = np.bincount(self.sites).clip(1)
-        return sums_by(self.sites, steps, len(pairs_per_site)) / pairs_per_site[:, None]
+        return sum_rows_by_group(self.sites, steps, len(pairs_per_site)) / pairs_per_site[:, None]
 
     @property
-    def squares(self) -> Array:
+    def squared_residuals(self) -> Array:
         """Return `(pairs,)`: each squared residual, which is the squared height plus a little of the squared gap."""
         squared_gaps = np.einsum("pi,pi->p", self.gaps, self.gaps)
-        return self.heights**2 + _PLAIN * squared_gaps
+        return self.heights**2 + _POINT_TO_POINT_WEIGHT * squared_gaps
 
 
 @dataclass(frozen=True, eq=False)
-class ClosestPoints:
-    """The problem of matching a basis' sites to one target. Its methods take and return the `Unknowns`."""
+class IcpProblem:
+    """The problem of matching a basis' sites to one target. Its methods take and return the `MatchParameters`."""
 
-    basis: Basis  # The sites, and the linearised prior on their displacements
+    basis: DeformationBasis  # The sites, and the linearised prior on their displacements
     modes: Array  # (modes, rank d): the cohort's modes, which add variance to the coefficients
     tree: KDTree  # Of the target's positions, normals and parts
     target: OrientedPoints
-    searching: slice  # Those of the target's points that look for a pair
+    searching_rows: slice  # Those of the target's points that look for a pair
     partial: bool = False  # Whether the target lacks a part, so that the sites must not look for pairs
     correction: Array | float = 0.0  # (P, d): the flow less its linearisation at the sites, when that was last found
 
     @classmethod
-    def of(cls, basis: Basis, modes: Array, target: OrientedPoints, partial: bool = False) -> "ClosestPoints":
+    def of(cls, basis: DeformationBasis, modes: Array, target: OrientedPoints, partial: bool = False) -> "IcpProblem":
         """Set up the match of a basis' sites to a `target`, which lacks a part if it is `partial`.
 
         The `modes` are coefficients `(modes, rank or more, d)`. Those beyond the basis' rank are dropped.
@@ -111,13 +112,13 @@ class ClosestPoints:
         return cls(
             basis=basis,
             modes=modes[:, :rank].reshape(len(modes), rank * d),
-            tree=KDTree(target.features(_NORMAL_WEIGHT), balanced_tree=False),
+            tree=KDTree(target.pairing_features(_NORMAL_WEIGHT), balanced_tree=False),
             target=target,
-            searching=target.thinning(4 * site_count // 3),  # Roughly as many as there are sites
+            searching_rows=target.subsample_slice(4 * site_count // 3),  # Roughly as many as there are sites
             partial=partial,
         )
 
-    def start(self, pose: Motion, coarser: Unknowns | None = None) -> Unknowns:
+    def initial_fit(self, pose: Motion, coarser: MatchParameters | None = None) -> MatchParameters:
         """Return the unknowns from which a match starts: this `pose`, and no deformation or that of a `coarser` fit.
 
         A coarser fit has only the leading coefficients of the basis, so the rest start at zero.
@@ -125,17 +126,17 @@ class ClosestPoints:
         rank = self.basis.values.shape[1]
         coefficients = np.zeros((rank, len(pose.linear)))
         if coarser is None:
-            return Unknowns(pose, coefficients, np.zeros(len(self.modes)))
+            return MatchParameters(pose, coefficients, np.zeros(len(self.modes)))
 
-        coefficients[: len(coarser.own)] = coarser.own
-        return Unknowns(pose, coefficients, coarser.scores)
+        coefficients[: len(coarser.own_coefficients)] = coarser.own_coefficients
+        return MatchParameters(pose, coefficients, coarser.scores)
 
-    def coefficients(self, fit: Unknowns) -> Array:
+    def coefficients(self, fit: MatchParameters) -> Array:
         """Return `(rank, d)`: a fit's whole coefficients of the basis, which are its own plus those of its modes."""
         from_modes = fit.scores @ self.modes
-        return fit.own + from_modes.reshape(fit.own.shape)
+        return fit.own_coefficients + from_modes.reshape(fit.own_coefficients.shape)
 
-    def corrected(self, fit: Unknowns, flowed_sites: Array) -> "ClosestPoints":
+    def with_flow_correction(self, fit: MatchParameters, flowed_sites: Array) -> "IcpProblem":
         """Return the problem with its linearisation shifted, so that it agrees with the true flow at this `fit`.
 
         `flowed_sites` `(P, d)` are where the flow of that fit takes the sites.
@@ -143,53 +144,53 @@ class ClosestPoints:
         linear_moves = self.basis.values @ self.coefficients(fit)
         return replace(self, correction=flowed_sites - self.basis.sites.points - linear_moves)
 
-    def deformed(self, fit: Unknowns) -> OrientedPoints:
+    def deform_sites(self, fit: MatchParameters) -> OrientedPoints:
         """Return the sites and their normals after a fit's deformation, with any correction, but before its pose."""
-        sites = self.basis.deformed(self.coefficients(fit))
+        sites = self.basis.deform_sites(self.coefficients(fit))
         return sites._replace(points=sites.points + self.correction)
 
-    def pairs(self, deformed_sites: OrientedPoints, pose: Motion) -> Pairs:
+    def find_pairs(self, deformed_sites: OrientedPoints, pose: Motion) -> PointPairs:
         """Pair the `deformed_sites`, placed by the `pose`, with near points of the target that face the same way.
 
         First each site looks for a point of the target, unless that is partial. Then some of the target's points each
         look for a site.
         """
-        site_features = deformed_sites.moved(pose).features(_NORMAL_WEIGHT)
+        site_features = deformed_sites.transform(pose).pairing_features(_NORMAL_WEIGHT)
         searching_sites = site_features[:0] if self.partial else site_features
         _, nearest_targets = self.tree.query(searching_sites, eps=_SEARCH_SLACK)
 
         site_tree = KDTree(site_features, balanced_tree=False)
-        _, nearest_sites = site_tree.query(self.tree.data[self.searching], eps=_SEARCH_SLACK)
+        _, nearest_sites = site_tree.query(self.tree.data[self.searching_rows], eps=_SEARCH_SLACK)
 
         site_rows = np.append(np.arange(len(nearest_targets)), nearest_sites)
-        target_rows = np.append(nearest_targets, np.arange(self.tree.n)[self.searching])
+        target_rows = np.append(nearest_targets, np.arange(self.tree.n)[self.searching_rows])
         pairs_by_direction = np.array([len(nearest) for nearest in (nearest_targets, nearest_sites) if len(nearest)])
         shares = np.repeat(1 / len(pairs_by_direction) / pairs_by_direction, pairs_by_direction)
 
-        target = self.target.take(target_rows).moved(pose.inverse())
+        target = self.target.take(target_rows).transform(pose.inverse())
         site_normals = deformed_sites.normals[site_rows]
         cosines = np.einsum("pi,pi->p", site_normals, target.normals)
-        return Pairs(
+        return PointPairs(
             sites=site_rows,
             gaps=target.points - deformed_sites.points[site_rows],
-            normals=unit(site_normals + target.normals),
+            normals=unit_vectors(site_normals + target.normals),
             target_normals=target.normals,
-            turns=2 - 2 * cosines,
+            squared_normal_differences=2 - 2 * cosines,
             shares=shares,
         )
 
-    def cost(self, fit: Unknowns, pairs: Pairs, sd: float) -> float:
+    def cost(self, fit: MatchParameters, pairs: PointPairs, sd: float) -> float:
         """Return twice the negative log-posterior of a `fit` with its `pairs`, for residuals on the scale `sd`.
 
         Matches are compared by this, so the difference between each pair's normals is added to its residual as more
         evidence.
         """
-        squares = pairs.squares + _NORMAL_DIFFERENCE_WEIGHT * pairs.turns
-        losses = np.log1p(squares / (_CAUCHY * sd) ** 2)
-        weights = _OBSERVATIONS * _CAUCHY**2 * pairs.shares
-        return float(weights @ losses + np.sum(fit.own**2) + np.sum(fit.scores**2))
+        squares = pairs.squared_residuals + _NORMAL_DIFFERENCE_WEIGHT * pairs.squared_normal_differences
+        losses = np.log1p(squares / (_CAUCHY_SCALE * sd) ** 2)
+        weights = _EFFECTIVE_OBSERVATIONS * _CAUCHY_SCALE**2 * pairs.shares
+        return float(weights @ losses + np.sum(fit.own_coefficients**2) + np.sum(fit.scores**2))
 
-    def step(self, fit: Unknowns, sd: float) -> Unknowns:
+    def step(self, fit: MatchParameters, sd: float) -> MatchParameters:
         """Pair the points anew, and return the `fit` after one Gauss-Newton step in its deformation and its pose.
 
         The residuals have the scale `sd`. With the design J, which says how the sites move with the unknowns x, the
@@ -199,12 +200,12 @@ class ClosestPoints:
 
         A few iterations of preconditioned conjugate gradients solve this.
         """
-        sites = self.deformed(fit)
+        sites = self.deform_sites(fit)
         site_count, d = sites.points.shape
-        forces, stiffnesses = _forces_and_stiffnesses(self.pairs(sites, fit.pose), sd, site_count)
+        forces, stiffnesses = _forces_and_stiffnesses(self.find_pairs(sites, fit.pose), sd, site_count)
         design = _Design(self.basis, self.modes, _pose_directions(sites.points))
 
-        deformation_values = np.concatenate([fit.own.ravel(), fit.scores])
+        deformation_values = np.concatenate([fit.own_coefficients.ravel(), fit.scores])
         zeros_for_pose = (0, len(design.poses))
         prior_precision = np.pad(np.ones(len(deformation_values)), zeros_for_pose)
         right_side = design.pull(forces) - np.pad(deformation_values, zeros_for_pose)
@@ -219,33 +220,35 @@ class ClosestPoints:
         preconditioner = LinearOperator(matrix_shape, design.preconditioner(mean_stiffness), dtype=float)
         change, _ = cg(hessian, right_side, maxiter=_CG_ITERATIONS, M=preconditioner)
 
-        coefficient_change, score_change, angles, shift = np.split(change, [fit.own.size, len(deformation_values), -d])
+        coefficient_change, score_change, angles, shift = np.split(
+            change, [fit.own_coefficients.size, len(deformation_values), -d]
+        )
         rotation = expm(np.tensordot(angles, rotation_generators(d), 1))
-        return Unknowns(
+        return MatchParameters(
             Motion.of(rotation, shift).then(fit.pose),
-            fit.own + coefficient_change.reshape(fit.own.shape),
+            fit.own_coefficients + coefficient_change.reshape(fit.own_coefficients.shape),
             fit.scores + score_change,
         )
 
 
-def _forces_and_stiffnesses(pairs: Pairs, sd: float, site_count: int) -> tuple[Array, Array]:
+def _forces_and_stiffnesses(pairs: PointPairs, sd: float, site_count: int) -> tuple[Array, Array]:
     """Return each site's share of the log-likelihood's gradient `(P, d)`, and of minus its Hessian `(P, d, d)`.
 
     A pair with the gap g, the normal v and the squared residual s adds w M g to the first and w M to the second, where
 
-        M = v v^T + _PLAIN I,    w = _OBSERVATIONS share / (sd^2 + s / _CAUCHY^2).
+        M = v v^T + _POINT_TO_POINT_WEIGHT I,    w = _EFFECTIVE_OBSERVATIONS share / (sd^2 + s / _CAUCHY_SCALE^2).
 
     The weights w are those of iteratively reweighted least squares for Cauchy's distribution.
     """
     d = pairs.gaps.shape[1]
-    weights = _OBSERVATIONS * pairs.shares / (sd**2 + pairs.squares / _CAUCHY**2)
+    weights = _EFFECTIVE_OBSERVATIONS * pairs.shares / (sd**2 + pairs.squared_residuals / _CAUCHY_SCALE**2)
     weights = weights[:, None]
 
-    pulls = pairs.heights[:, None] * pairs.normals + _PLAIN * pairs.gaps
-    forces = sums_by(pairs.sites, weights * pulls, site_count)
+    pulls = pairs.heights[:, None] * pairs.normals + _POINT_TO_POINT_WEIGHT * pairs.gaps
+    forces = sum_rows_by_group(pairs.sites, weights * pulls, site_count)
 
-    metrics = pairs.normals[:, :, None] * pairs.normals[:, None] + _PLAIN * np.eye(d)
-    stiffnesses = sums_by(pairs.sites, weights * metrics.reshape(-1, d * d), site_count)
+    metrics = pairs.normals[:, :, None] * pairs.normals[:, None] + _POINT_TO_POINT_WEIGHT * np.eye(d)
+    stiffnesses = sum_rows_by_group(pairs.sites, weights * metrics.reshape(-1, d * d), site_count)
     return forces, stiffnesses.reshape(site_count, d, d)
 
 
@@ -267,7 +270,7 @@ class _Design(NamedTuple):
     in single precision, as the basis is.
     """
 
-    basis: Basis
+    basis: DeformationBasis
     modes: Array  # (modes, rank d)
     poses: Array  # (directions, P d): how the sites move with each direction of the pose
 

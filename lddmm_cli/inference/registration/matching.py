@@ -14,11 +14,11 @@ import numpy as np
 
 from ...core.arrays import Array, Mask
 from ...shapes.alignment.motion import Motion
-from ...shapes.surfaces.comparison import crossing, folded
+from ...shapes.surfaces.comparison import flipped_or_crossing_faces, self_crossing_faces
 from ...shapes.surfaces.surface import OrientedPoints, Surface
-from .icp import ClosestPoints, Unknowns
+from .icp import IcpProblem, MatchParameters
 from .pose import candidate_poses
-from .prior import Basis, flow_of
+from .prior import DeformationBasis, steady_flow
 
 # The residuals' standard deviation at each step of a coarse match. A judgement.
 _COARSE_SDS = np.geomspace(0.3, 0.08, 5)
@@ -52,7 +52,7 @@ class Match(NamedTuple):
         return Motion.of(self.linear, self.offset)
 
     @property
-    def mirrored(self) -> bool:
+    def is_mirrored(self) -> bool:
         """Tell whether the pose includes a reflection."""
         return self.pose.determinant < 0
 
@@ -61,16 +61,16 @@ class Match(NamedTuple):
 class Matcher:
     """One round's template, ready to be matched to any target."""
 
-    basis: Basis  # The template's sites, and the prior on their displacements
+    basis: DeformationBasis  # The template's sites, and the prior on their displacements
     sd: float | None = None  # The residuals' standard deviation in a fine match. Without it, matches are only coarse.
     mesh: Surface | None = None  # The template's mesh. With it, fine matches go by the flow and are not linearised.
     partial: bool = False  # Whether the targets lack a part. They are then in the template's units already.
 
     @cached_property
-    def crossed(self) -> Mask:
+    def crossing_cells(self) -> Mask:
         """Return `(cells,)`: the mesh's cells that cut through others before any deformation."""
         assert self.mesh
-        return crossing(self.mesh)
+        return self_crossing_faces(self.mesh)
 
     def search(self, target: OrientedPoints, sides: tuple[bool, ...], modes: Array | None = None) -> list[Match]:
         """Search all poses for the `target`, and return the coarse match of least cost for each of the `sides`.
@@ -98,7 +98,7 @@ class Matcher:
         coarse_fit, coarse_match = self._match_coarsely(self._coarse_problem(target, modes), pose)
 
         problem = self._problem(self.basis, target, modes)
-        fit = problem.start(coarse_fit.pose, coarser=coarse_fit)
+        fit = problem.initial_fit(coarse_fit.pose, coarser=coarse_fit)
         for sd in np.geomspace(_COARSE_SDS[-1], self.sd, _FINE_STEPS):
             fit = problem.step(fit, sd)
 
@@ -106,33 +106,33 @@ class Matcher:
             problem, fit = self._fit_flow(problem, fit, self.sd)
             problem, fit = self._loosen_until_unfolded(problem, fit, self.sd)
 
-        pairs = problem.pairs(problem.deformed(fit), fit.pose)
+        pairs = problem.find_pairs(problem.deform_sites(fit), fit.pose)
         rms_height = float(np.sqrt(pairs.shares @ pairs.heights**2))
-        return _as_match(problem, fit, cost=coarse_match.cost, residuals=pairs.residuals, sd=rms_height)
+        return _as_match(problem, fit, cost=coarse_match.cost, residuals=pairs.site_residuals, sd=rms_height)
 
-    def _problem(self, basis: Basis, target: OrientedPoints, modes: Array | None) -> ClosestPoints:
+    def _problem(self, basis: DeformationBasis, target: OrientedPoints, modes: Array | None) -> IcpProblem:
         """Set up the match of a basis' sites to the target, with or without the cohort's modes."""
         if modes is None:
-            _, d, rank = basis.slopes.shape
+            _, d, rank = basis.gradients.shape
             modes = np.zeros((0, rank, d))
-        return ClosestPoints.of(basis, modes, target, self.partial)
+        return IcpProblem.of(basis, modes, target, self.partial)
 
-    def _coarse_problem(self, target: OrientedPoints, modes: Array | None) -> ClosestPoints:
+    def _coarse_problem(self, target: OrientedPoints, modes: Array | None) -> IcpProblem:
         """Set up a match with the leading fields, a few sites and a few of the target's points."""
-        return self._problem(self.basis.coarse, target.thinned(_COARSE_TARGET_POINTS), modes)
+        return self._problem(self.basis.coarse, target.subsample(_COARSE_TARGET_POINTS), modes)
 
-    def _match_coarsely(self, problem: ClosestPoints, pose: Motion) -> tuple[Unknowns, Match]:
+    def _match_coarsely(self, problem: IcpProblem, pose: Motion) -> tuple[MatchParameters, Match]:
         """Solve a coarse `problem` from this `pose`. Return the fit, and the same as a `Match` with its cost."""
-        fit = problem.start(pose)
+        fit = problem.initial_fit(pose)
         for sd in _COARSE_SDS:
             fit = problem.step(fit, sd)
 
-        pairs = problem.pairs(problem.deformed(fit), fit.pose)
+        pairs = problem.find_pairs(problem.deform_sites(fit), fit.pose)
         cost = problem.cost(fit, pairs, _COARSE_SDS[-1])
         no_residuals = 0 * self.basis.sites.points
         return fit, _as_match(problem, fit, cost=cost, residuals=no_residuals, sd=0.0)
 
-    def _fit_flow(self, problem: ClosestPoints, fit: Unknowns, sd: float) -> tuple[ClosestPoints, Unknowns]:
+    def _fit_flow(self, problem: IcpProblem, fit: MatchParameters, sd: float) -> tuple[IcpProblem, MatchParameters]:
         """Correct a linearised fit for what the flow does beyond its linearisation. Return the problem and the fit.
 
         Corrections and steps alternate until the correction changes by less than half of `sd`.
@@ -149,39 +149,39 @@ class Matcher:
         return problem, fit
 
     def _loosen_until_unfolded(
-        self, problem: ClosestPoints, fit: Unknowns, sd: float
-    ) -> tuple[ClosestPoints, Unknowns]:
+        self, problem: IcpProblem, fit: MatchParameters, sd: float
+    ) -> tuple[IcpProblem, MatchParameters]:
         """Double `sd` and fit again for as long as the flow folds the mesh. Return the problem and the fit.
 
         If loosening does not help, or the mesh crosses itself from the start, they are returned as they came.
         """
         assert self.mesh
-        if self.crossed.any():
+        if self.crossing_cells.any():
             return problem, fit
 
         loose_problem = problem
         loose_fit = fit
         for doublings in range(1, _MOST_RELAXATIONS + 1):
             loose_problem, mesh_points = self._correct_by_flow(loose_problem, loose_fit, self.mesh.points)
-            if not folded(self.mesh, mesh_points, self.crossed).any():
+            if not flipped_or_crossing_faces(self.mesh, mesh_points, self.crossing_cells).any():
                 return loose_problem, loose_fit
             for _ in range(_STEPS_PER_RELAXATION):
                 loose_fit = loose_problem.step(loose_fit, sd * 2**doublings)
         return problem, fit
 
     def _correct_by_flow(
-        self, problem: ClosestPoints, fit: Unknowns, other_points: Array | None = None
-    ) -> tuple[ClosestPoints, Array]:
+        self, problem: IcpProblem, fit: MatchParameters, other_points: Array | None = None
+    ) -> tuple[IcpProblem, Array]:
         """Run the fit's flow. Return the problem, corrected to agree with it, and where it takes any `other_points`."""
         sites = self.basis.sites.points
         points = sites if other_points is None else np.vstack([sites, other_points])
 
         noise = self.basis.rotation @ problem.coefficients(fit)
-        flowed = flow_of(self.basis.model, noise)(points)
-        return problem.corrected(fit, flowed[: len(sites)]), flowed[len(sites) :]
+        flowed = steady_flow(self.basis.model, noise)(points)
+        return problem.with_flow_correction(fit, flowed[: len(sites)]), flowed[len(sites) :]
 
 
-def _as_match(problem: ClosestPoints, fit: Unknowns, *, cost: float, residuals: Array, sd: float) -> Match:
+def _as_match(problem: IcpProblem, fit: MatchParameters, *, cost: float, residuals: Array, sd: float) -> Match:
     """Return a fit as a `Match`, whose deformation is noise of the model and no longer coefficients of a basis."""
     origin = np.zeros(len(fit.pose.linear))
     return Match(

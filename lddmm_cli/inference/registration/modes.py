@@ -1,7 +1,8 @@
 """Find a cohort's principal modes of deformation, which a match adds to its prior.
 
-A mode is held as coefficients `(rank, d)` of the prior's `Basis`, and is one standard deviation long. A specimen's own
-deformation must have no part in its modes, or its match would be too close. So the cohort is dealt into folds.
+A mode is held as coefficients `(rank, d)` of the prior's `DeformationBasis`, and is one standard deviation long. A
+specimen's own deformation must have no part in its modes, or its match would be too close. So the cohort is dealt into
+folds.
 """
 
 from typing import NamedTuple
@@ -9,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Array, Indices
-from ..cross_validation.folds import FOLDS
+from ..cross_validation.folds import FOLD_COUNT
 from .matching import Match
-from .outliers import unusually_large
-from .prior import Basis, fields_at
+from .outliers import is_unusually_large
+from .prior import DeformationBasis, evaluate_fields
 
 # The most modes that are added to the prior. A round number.
 _MOST_MODES = 30
@@ -20,18 +21,18 @@ _MOST_MODES = 30
 _RELATIVE_SIZE_RANGE = 1 / 1.4, 1.4
 
 
-def typical(matches: list[Match]) -> Indices:
+def typical_indices(matches: list[Match]) -> Indices:
     """Return the positions of the matches whose cost is not unusually large.
 
     The template and the modes learn only from these, since a wrong organ must not bend them.
     """
     costs = np.array([match.cost for match in matches])
-    return np.flatnonzero(~unusually_large(costs))
+    return np.flatnonzero(~is_unusually_large(costs))
 
 
 def typical_noise(matches: list[Match]) -> Array:
     """Return `(typical matches, fields, d)`: the noise of each match whose cost is not unusually large."""
-    return np.array([matches[index].noise for index in typical(matches)])
+    return np.array([matches[index].noise for index in typical_indices(matches)])
 
 
 class Deformations(NamedTuple):
@@ -42,20 +43,20 @@ class Deformations(NamedTuple):
     folds: Indices  # (specimens,): the fold of each. The specimens of one fold share a prior.
 
     @classmethod
-    def of(cls, old_basis: Basis, matches: list[Match], new_basis: Basis) -> "Deformations":
+    def of(cls, old_basis: DeformationBasis, matches: list[Match], new_basis: DeformationBasis) -> "Deformations":
         """Restate `matches` that were made with the `old_basis` as noise of the `new_basis`, and deal them into folds.
 
         Each old field is regressed on the new ones, at the new sites.
         """
-        old_fields, _ = fields_at(old_basis.model, new_basis.sites.points)
-        old_to_new = new_basis.rotation @ new_basis.coefficients(old_fields)  # (new fields, old fields)
+        old_fields, _ = evaluate_fields(old_basis.model, new_basis.sites.points)
+        old_to_new = new_basis.rotation @ new_basis.fit_coefficients(old_fields)  # (new fields, old fields)
         noise = old_to_new @ np.array([match.noise for match in matches])
 
         # The folds go by the rank of the cost. By the files' order, they could coincide with a study's groups.
         cost_ranks = np.argsort(np.argsort([match.cost for match in matches]))
-        return cls(noise, typical(matches), cost_ranks % FOLDS)
+        return cls(noise, typical_indices(matches), cost_ranks % FOLD_COUNT)
 
-    def left_out_modes(self, basis: Basis) -> list[Array]:
+    def left_out_modes(self, basis: DeformationBasis) -> list[Array]:
         """Return, for each specimen, the modes `(modes, rank, d)` of the typical specimens in the other folds."""
         coefficients = self._typical_coefficients(basis)
         folds_of_typical = self.folds[self.typical]
@@ -65,7 +66,7 @@ class Deformations(NamedTuple):
             modes_by_fold.append(_principal_modes(coefficients[folds_of_typical != fold], basis))
         return [modes_by_fold[fold] for fold in self.folds]
 
-    def modes_with_size(self, basis: Basis, radii: Array) -> Array:
+    def modes_with_size(self, basis: DeformationBasis, radii: Array) -> Array:
         """Return `(modes, rank, d)`: the modes of the typical specimens at their own sizes, so that size varies too.
 
         A specimen's size s is its entry of `radii` over their median, within limits. If its deformation displaces a
@@ -73,15 +74,15 @@ class Deformations(NamedTuple):
         """
         sizes = np.clip(radii / np.median(radii), *_RELATIVE_SIZE_RANGE)
         sizes = sizes[self.typical, None, None]
-        dilation = basis.coefficients(basis.sites.points)
+        dilation = basis.fit_coefficients(basis.sites.points)
         return _principal_modes(sizes * self._typical_coefficients(basis) + (sizes - 1) * dilation, basis)
 
-    def _typical_coefficients(self, basis: Basis) -> Array:
+    def _typical_coefficients(self, basis: DeformationBasis) -> Array:
         """Return `(typical specimens, rank, d)`: their deformations, as coefficients of the basis."""
         return basis.rotation.T @ self.noise[self.typical]
 
 
-def _principal_modes(coefficients: Array, basis: Basis) -> Array:
+def _principal_modes(coefficients: Array, basis: DeformationBasis) -> Array:
     """Return `(modes, rank, d)`: the leading principal components of some deformations, one standard deviation long.
 
     The `coefficients` `(specimens, rank, d)` are weighted by their fields' norms, so that the components are those of

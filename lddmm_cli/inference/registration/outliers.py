@@ -12,7 +12,7 @@ _SD_PER_MEDIAN_DEVIATION = 1.4826
 _LEAST_LOG_SD = 0.12
 
 
-def unusually_large(values: Array, cohort: Array | None = None) -> Mask:
+def is_unusually_large(values: Array, cohort: Array | None = None) -> Mask:
     """Flag those positive `values` that are outliers above their own median, or above that of another `cohort`.
 
     This is the modified z-score of Iglewicz and Hoaglin (1993), on logarithms. For a cohort of n, a value is flagged if

@@ -2,7 +2,7 @@
 
 The starts lay the template's principal axes on the target's in every way: 24 in 3-D, and in 2-D 12 even turns. A pose
 takes a row vector v to v @ rotation + shift. Points are paired by their *features*, which are the rows of
-`OrientedPoints.features`: d coordinates, d weighted components of the normal, and last a number for the part.
+`OrientedPoints.pairing_features`: d coordinates, d weighted components of the normal, and last a number for the part.
 """
 
 from functools import cache
@@ -60,13 +60,13 @@ def candidate_poses(template: OrientedPoints, target: OrientedPoints, mirrored: 
     """
     d = target.points.shape[1]
     reflection = x_reflection(d, mirrored)
-    target = target.moved(reflection)
+    target = target.transform(reflection)
 
     poses = _initial_poses(template.points, target.points, partial=partial)
     stages = _PARTIAL_STAGES if partial else _WHOLE_STAGES
     for stage in stages:
-        template_features = template.thinned(stage.points).features(_NORMAL_WEIGHT)
-        target_features = target.thinned(stage.points).features(_NORMAL_WEIGHT)
+        template_features = template.subsample(stage.points).pairing_features(_NORMAL_WEIGHT)
+        target_features = target.subsample(stage.points).pairing_features(_NORMAL_WEIGHT)
         for _ in range(stage.iterations):
             poses, costs = _improve_poses(template_features, target_features, poses, partial=partial)
 
@@ -161,7 +161,7 @@ def _improve_poses(template: Array, target: Array, poses: _Poses, *, partial: bo
     source_vectors = np.hstack([sources[..., position] - source_centres, sources[..., normal]])
     goal_vectors = np.hstack([goals[..., position] - goal_centres, goals[..., normal]])
     reflect = False
-    rotations = METHODS["rigid"].linear(source_vectors, goal_vectors, reflect)
+    rotations = METHODS["rigid"].find_linear_maps(source_vectors, goal_vectors, reflect)
     return _Poses(rotations, goal_centres - source_centres @ rotations), costs
 
 

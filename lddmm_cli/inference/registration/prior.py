@@ -22,8 +22,8 @@ from ...core.flow import Flow
 from ...core.integrator import Integrator
 from ...core.model import Layer, Model
 from ...core.simulation import uniform_steps
-from ...shapes.surfaces.surface import OrientedPoints, unit
-from ..hosts import farthest_first, well_spread
+from ...shapes.surfaces.surface import OrientedPoints, unit_vectors
+from ..hosts import choose_spread_landmarks, sample_farthest_points
 
 # The number of layers. Their scales are evenly spaced in the logarithm, from the template's radius to the finest.
 _LAYERS = 3
@@ -49,19 +49,19 @@ _MOST_SQUARED_DISTANCE = 60
 _RIDGE = 1e-4
 
 
-def prior_for(points: Array, amplitude: float) -> Model:
+def build_prior_model(points: Array, amplitude: float) -> Model:
     """Return the prior's model of three layers, for a template of radius 1 with these `points` `(P, d)`.
 
     The widest layer has a scale of 1, and moves a coordinate by about `amplitude` in standard deviation. Finer layers
     move it less. Each layer's fields ride on a well-spread subset of the points.
     """
     host_count = min(_MOST_HOSTS, len(points) // 2)
-    gaps = [gap for _, gap in islice(farthest_first(points), host_count)]
+    gaps = [gap for _, gap in islice(sample_farthest_points(points), host_count)]
     finest_scale = np.clip(_FINEST_SCALE_PER_GAP * gaps[-1], *_FINEST_SCALE_RANGE)
 
     layers = []
     for scale in np.geomspace(1, finest_scale, _LAYERS):
-        hosts = well_spread(points, _HOST_REACH * scale, _MOST_HOSTS)
+        hosts = choose_spread_landmarks(points, _HOST_REACH * scale, _MOST_HOSTS)
 
         # Overlapping fields add their variances. This is the mean that they would give a point, at an amplitude of 1.
         squared_kernels = np.exp(-((cdist(points, points[hosts]) / scale) ** 2))
@@ -75,14 +75,14 @@ def prior_for(points: Array, amplitude: float) -> Model:
     return Model(points, no_momentum, tuple(layers))
 
 
-def flow_of(model: Model, noise: Array) -> Flow:
+def steady_flow(model: Model, noise: Array) -> Flow:
     """Return the flow in which the fields' Brownian motions go at a steady rate to `noise` `(fields, d)`.
 
     The flow can be called on any points, and returns where it takes them.
     """
     # Only the hosts move the fields, so the other points can be passive.
-    all_hosts = np.unique(np.concatenate([layer.riders() for layer in model.layers]))
-    layers = [replace(layer, hosts=np.searchsorted(all_hosts, layer.riders())) for layer in model.layers]
+    all_hosts = np.unique(np.concatenate([layer.host_landmarks() for layer in model.layers]))
+    layers = [replace(layer, hosts=np.searchsorted(all_hosts, layer.host_landmarks())) for layer in model.layers]
     integrator = Integrator(Model(model.template[all_hosts], model.momentum[all_hosts], tuple(layers)))
 
     dt = uniform_steps(1.0, _FLOW_STEPS)
@@ -90,7 +90,7 @@ def flow_of(model: Model, noise: Array) -> Flow:
     return Flow(integrator, integrator.start, dW, dt)
 
 
-def fields_at(model: Model, points: Array) -> tuple[Array, Array]:
+def evaluate_fields(model: Model, points: Array) -> tuple[Array, Array]:
     """Return the values `(P, fields)` and the gradients `(P, d, fields)` of the prior's fields at the `points`.
 
     The fields lie where they do before any deformation. Each has the value amplitude exp(-|x - host|^2 / (2 scale^2)),
@@ -99,7 +99,7 @@ def fields_at(model: Model, points: Array) -> tuple[Array, Array]:
     values = []
     gradients = []
     for layer in model.layers:
-        scaled_gaps = (points[:, :, None] - layer.places(model.template).T) / layer.scale  # (P, d, fields)
+        scaled_gaps = (points[:, :, None] - layer.centres_at(model.template).T) / layer.scale  # (P, d, fields)
         squared_distances = np.sum(scaled_gaps**2, axis=1).clip(max=_MOST_SQUARED_DISTANCE)
         layer_values = layer.amplitudes[:, 0] * np.exp(-squared_distances / 2)
         values.append(layer_values)
@@ -108,7 +108,7 @@ def fields_at(model: Model, points: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
+class DeformationBasis:
     """The linearised prior at some sites, as fields that are orthogonal over those sites, the largest first.
 
     A deformation is given by its coefficients `(rank, d)`, which are standard normal under the prior. It moves the
@@ -118,13 +118,13 @@ class Basis:
     model: Model  # The prior
     sites: OrientedPoints  # The P points of the template at which it is matched
     values: NDArray[np.float32]  # (P, rank): each field's value at each site
-    slopes: NDArray[np.float32]  # (P, d, rank): each field's gradient at each site
+    gradients: NDArray[np.float32]  # (P, d, rank): each field's gradient at each site
     rotation: Array  # (fields, rank): orthonormal columns, which take coefficients to the model's noise
 
     @classmethod
-    def of(cls, model: Model, sites: OrientedPoints) -> "Basis":
+    def of(cls, model: Model, sites: OrientedPoints) -> "DeformationBasis":
         """Make the basis of full rank, by rotating the model's fields to their principal components over the sites."""
-        values, gradients = fields_at(model, sites.points)
+        values, gradients = evaluate_fields(model, sites.points)
         _, eigenvectors = np.linalg.eigh(values.T @ values)
         rotation = eigenvectors[:, ::-1].copy()
 
@@ -133,15 +133,15 @@ class Basis:
         return cls(model, sites, values.astype(np.float32), gradients.astype(np.float32), rotation)
 
     @cached_property
-    def coarse(self) -> "Basis":
+    def coarse(self) -> "DeformationBasis":
         """Return the basis for coarse matches, which has only the leading fields, at fewer sites."""
-        rows = self.sites.thinning(_COARSE_SITES)
+        rows = self.sites.subsample_slice(_COARSE_SITES)
         leading = slice(_COARSE_RANK)
-        return Basis(
+        return DeformationBasis(
             self.model,
-            self.sites.thinned(_COARSE_SITES),
+            self.sites.subsample(_COARSE_SITES),
             self.values[rows, leading].copy(),
-            self.slopes[rows, :, leading].copy(),
+            self.gradients[rows, :, leading].copy(),
             self.rotation[:, leading],
         )
 
@@ -150,26 +150,26 @@ class Basis:
         """Return `(rank,)`: the sum over the sites of each field's squared value."""
         return np.sum(np.square(self.values, dtype=float), axis=0)
 
-    def coefficients(self, displacements: Array) -> Array:
+    def fit_coefficients(self, displacements: Array) -> Array:
         """Return the coefficients `(..., rank, d)` that best give the sites these `displacements` `(..., P, d)`.
 
         This is least squares on orthogonal fields, with a ridge that ignores the faintest of them.
         """
         return self.values.T @ displacements / (self.squared_norms[:, None] + _RIDGE)
 
-    def deformed(self, coefficients: Array) -> OrientedPoints:
+    def deform_sites(self, coefficients: Array) -> OrientedPoints:
         """Return the sites and their unit normals after the linearised deformation with these `coefficients`.
 
         The coefficients are `(rank, d)`. A normal turns by the cofactors of the deformation's Jacobian.
         """
-        site_count, d, rank = self.slopes.shape
+        site_count, d, rank = self.gradients.shape
         single_coefficients = coefficients.astype(np.float32)
         points = self.sites.points + self.values @ single_coefficients
 
-        displacement_gradients = self.slopes.reshape(-1, rank) @ single_coefficients
+        displacement_gradients = self.gradients.reshape(-1, rank) @ single_coefficients
         jacobians = np.eye(d) + displacement_gradients.reshape(site_count, d, d)
         normals = _times_cofactors(self.sites.normals, jacobians)
-        return OrientedPoints(points, unit(normals), self.sites.parts)
+        return OrientedPoints(points, unit_vectors(normals), self.sites.parts)
 
 
 def _times_cofactors(normals: Array, jacobians: Array) -> Array:

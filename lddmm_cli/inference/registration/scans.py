@@ -14,7 +14,7 @@ from ...shapes.surfaces.surface import OrientedPoints, Surface
 from .groupwise import Correspondence
 from .matching import Match, Matcher
 from .modes import Deformations
-from .prior import Basis
+from .prior import DeformationBasis
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +42,9 @@ class ScanMatcher:
             parts=correspondence.template.parts,
             sites=correspondence.basis.sites,
             sd=correspondence.sd,
-            cohort=correspondence.earlier,
+            cohort=correspondence.previous_deformations,
             radii=radii,
-            symmetric=correspondence.symmetric,
+            symmetric=correspondence.is_symmetric,
         )
 
     @property
@@ -87,8 +87,8 @@ class ScanMatcher:
         return matcher.refine(target, start.pose, modes), prefers_mirror and not reflect
 
     @cached_property
-    def _basis(self) -> Basis:
-        return Basis.of(self.model, self.sites)
+    def _basis(self) -> DeformationBasis:
+        return DeformationBasis.of(self.model, self.sites)
 
     @cached_property
     def _left_out_modes(self) -> list[Array]:

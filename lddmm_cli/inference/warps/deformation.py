@@ -58,7 +58,7 @@ class Deformation:
         return [part for part in self.parts if isinstance(part, Flow)]
 
     @property
-    def mirrors(self) -> bool:
+    def has_reflection(self) -> bool:
         """Tell whether the deformation turns a shape into its mirror image. Only its affine motions can do that."""
         determinants = [part.determinant for part in self.parts if isinstance(part, Motion)]
         return bool(np.prod(determinants) < 0)
@@ -90,7 +90,7 @@ class Deformation:
         corners = points[:, None] + offsets
         moved_corners = self.carry(corners.reshape(-1, d), pool, progress_label).reshape(corners.shape)
 
-        orientation = -1 if self.mirrors else 1
+        orientation = -1 if self.has_reflection else 1
         with np.errstate(invalid="ignore"):
             jacobians = (moved_corners[:, 1:] - moved_corners[:, :1]) / step
             return np.linalg.det(jacobians) * orientation
@@ -161,7 +161,7 @@ class LandmarkWarp:
     changes_frame: bool = False  # Whether the two ends are in different coordinates
 
     @classmethod
-    def along(cls, flow: Flow, shape: Array | None = None) -> "LandmarkWarp":
+    def from_flow(cls, flow: Flow, shape: Array | None = None) -> "LandmarkWarp":
         """Return the warp that follows a flow from its model's template to the `shape` `(N, d)` that it was aimed at.
 
         Without a shape, the warp ends wherever the flow takes the landmarks. If the model integrates the pose out, a
@@ -169,17 +169,17 @@ class LandmarkWarp:
         """
         model = flow.integrator.model
         deformation = Deformation((flow,))
-        end = flow.landmarks
+        end = flow.end_landmarks
         if model.pose:
             reference = model.pose.reference if shape is None else shape
-            aligning_motion = Alignment(model.pose.method, reference).motion(end)
+            aligning_motion = Alignment(model.pose.method, reference).find_motion(end)
             deformation = deformation.then(aligning_motion)
             end = aligning_motion(end)
         if shape is not None:
             end = shape
         return cls(model.template, deformation, end)
 
-    def shifted(self, model: Model, displacement: Array) -> "LandmarkWarp":
+    def with_effect(self, model: Model, displacement: Array) -> "LandmarkWarp":
         """Return this warp followed by the model's flow for an effect, which moves its end by `displacement` `(N, d)`.
 
         A landmark that is missing at the end joins that flow from wherever this warp takes it.
@@ -187,10 +187,10 @@ class LandmarkWarp:
         if not displacement.any():
             return self
         completed_end = np.where(np.isnan(self.end), self.deformation(self.start), self.end)
-        effect_flow = paths.drift(model, completed_end, displacement)
+        effect_flow = paths.effect_path(model, completed_end, displacement)
         return LandmarkWarp(self.start, self.deformation.then(effect_flow), self.end + displacement)
 
-    def exact(self) -> "LandmarkWarp":
+    def with_exact_landmarks(self) -> "LandmarkWarp":
         """Return this warp followed by a spline flow, which takes the landmarks the rest of the way to `end`.
 
         A warp that has no flow is returned as it is.
@@ -198,23 +198,23 @@ class LandmarkWarp:
         if not self.deformation.flows:
             return self
         reached = self.deformation(self.start)
-        spline_flow = paths.spline(reached, self.end)
+        spline_flow = paths.spline_path(reached, self.end)
         return LandmarkWarp(self.start, self.deformation.then(spline_flow), self.end)
 
-    def placed(self, motion: Motion) -> "LandmarkWarp":
+    def with_change_of_frame(self, motion: Motion) -> "LandmarkWarp":
         """Return this warp followed by an affine motion, which puts its end in other coordinates."""
         return LandmarkWarp(self.start, self.deformation.then(motion), motion(self.end), changes_frame=True)
 
-    def in_place(self, method: str) -> "LandmarkWarp":
+    def without_change_of_pose(self, method: str) -> "LandmarkWarp":
         """Return this warp followed by the motion that aligns its end to its start, so that only the shape changes.
 
         `method` is the kind of alignment, such as "rigid". Any reflection in the warp is undone too.
         """
         alignment = Alignment(method, self.start)
-        motion_back = alignment.motion(self.end, self.deformation.mirrors)
-        return replace(self.placed(motion_back), changes_frame=False)
+        motion_back = alignment.find_motion(self.end, self.deformation.has_reflection)
+        return replace(self.with_change_of_frame(motion_back), changes_frame=False)
 
-    def reversed(self) -> "LandmarkWarp":
+    def inverse(self) -> "LandmarkWarp":
         """Return the inverse warp, which goes from `end` to `start`."""
         return LandmarkWarp(self.end, self.deformation.inverse(), self.start, self.changes_frame)
 
@@ -228,21 +228,21 @@ class LandmarkWarp:
         )
 
     @property
-    def unmatched(self) -> Array:
+    def landmark_misses(self) -> Array:
         """Return `(N,)`: how far from each landmark of `end` the deformation leaves that of `start`; NaN if missing."""
         reached = self.deformation.carry(self.start)
         return np.linalg.norm(reached - self.end, axis=1)
 
-    def pose(self, method: str) -> Motion:
+    def pose_change(self, method: str) -> Motion:
         """Return the motion that best aligns `start` to `end`, for a `method` of alignment such as "rigid".
 
         It includes a reflection if the deformation has one.
         """
         alignment = Alignment(method, self.end)
-        return alignment.motion(self.start, self.deformation.mirrors)
+        return alignment.find_motion(self.start, self.deformation.has_reflection)
 
-    def motion(self, method: str) -> float:
+    def rms_motion(self, method: str) -> float:
         """Return the root mean square distance from `start` to `end`, once `start` is aligned to `end` by `method`."""
-        aligned_start = self.pose(method)(self.start)
+        aligned_start = self.pose_change(method)(self.start)
         squared_distances = np.sum((self.end - aligned_start) ** 2, axis=1)
         return float(np.sqrt(np.nanmean(squared_distances)))

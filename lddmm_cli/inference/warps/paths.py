@@ -1,7 +1,7 @@
 """Find paths of a model to carry points along: the likeliest to a shape, bridges to it, and random ones.
 
 Each path is a `Flow`. The flow itself cannot fold space, but its time steps could. So the steps are doubled until
-`Flow.error`, the miss of points that go there and back, is small. See "Warps" in docs/methods/inference.md.
+`Flow.step_error`, the miss of points that go there and back, is small. See "Warps" in docs/methods/inference.md.
 """
 
 from dataclasses import replace
@@ -19,16 +19,16 @@ from ...core.route import Route, bridge_steps
 from ...core.simulation import draw_factors, uniform_steps
 from ...errors import ComputationError
 from ..bridges.grid import StepTrials
-from ..bridges.innovations import innovations
-from ..bridges.proposals import ProposalFamily, Rung
+from ..bridges.innovations import draw_innovations
+from ..bridges.proposals import ProposalFamily, ProposalLevel
 from ..covariance.density import precision_residuals
-from ..hosts import hosts_for
-from ..linear.linearised import Linearised, linearised
+from ..hosts import choose_hosts
+from ..linear.linearised import LinearisedModel, linearise_model
 
 # These values are judgements. "Warps", in docs/methods/validation.md, measures the warps that they give together.
 
-# The most `Flow.error` that will do, which is a share of the points' motion.
-TOLERANCE = 0.002
+# The most `Flow.step_error` that will do, which is a share of the points' motion.
+MAX_FLOW_ERROR = 0.002
 # The most by which a steered path may miss its aim, as a share of the landmarks' motion.
 _MISS_TOLERANCE = 0.005
 # The numbers of steps that a steered path tries in turn.
@@ -46,7 +46,7 @@ _SPLINE_LAYERS = 4
 _SPLINE_ERROR = 0.02
 
 
-def likeliest(model: Model, shape: Array) -> Flow:
+def likeliest_path(model: Model, shape: Array) -> Flow:
     """Return the model's path from its template to a shape `(N, d)` that takes about the least noise.
 
     The path ends at the shape but for its missing landmarks, its pose if the model integrates that out, and what the
@@ -56,23 +56,23 @@ def likeliest(model: Model, shape: Array) -> Flow:
     model = model.with_smooth_modes()
     for slack, steps in product(_SLACKS, _STEP_COUNTS):
         flow, miss = _steer_to_shape(model, shape, steps=steps, slack=slack)
-        landmark_motion = radius(flow.landmarks - model.template)
-        if miss <= _MISS_TOLERANCE * landmark_motion and flow.error <= TOLERANCE:
+        landmark_motion = radius(flow.end_landmarks - model.template)
+        if miss <= _MISS_TOLERANCE * landmark_motion and flow.step_error <= MAX_FLOW_ERROR:
             break
     return flow
 
 
-def drift(model: Model, start: Array, displacement: Array) -> Flow:
+def effect_path(model: Model, start: Array, displacement: Array) -> Flow:
     """Return the flow of an effect: the likeliest path that moves landmarks from `start` by `displacement`.
 
     Both are `(N, d)`. The path uses the model's noise fields, but no momentum and no freedom of pose, and the landmarks
     go about straight.
     """
     model_at_start = replace(model, template=start, momentum=0 * start, pose=None)
-    return likeliest(model_at_start, start + displacement)
+    return likeliest_path(model_at_start, start + displacement)
 
 
-def spline(start: Array, goal: Array) -> Flow:
+def spline_path(start: Array, goal: Array) -> Flow:
     """Return a smooth flow that takes the landmarks `start` to `goal`, both `(N, d)`, and owes nothing to any fit.
 
     It is the likeliest path under generic layers in four widths, from half the landmarks' spacing to twice their
@@ -89,7 +89,7 @@ def spline(start: Array, goal: Array) -> Flow:
     layers = []
     for scale in scales:
         # The finest layer has a field on every landmark. A wider one may need fewer.
-        hosts = hosts_for(start, scale) if scale > scales[0] else None
+        hosts = choose_hosts(start, scale) if scale > scales[0] else None
         host_distances = distances if hosts is None else distances[:, hosts]
 
         # This amplitude moves a typical landmark by the layer's scale, however many fields overlap there.
@@ -99,7 +99,7 @@ def spline(start: Array, goal: Array) -> Flow:
         layers.append(Layer(amplitudes, scale, hosts=hosts))
 
     model = Model(start, momentum=0 * start, layers=tuple(layers), observation_sd=_SPLINE_ERROR * scales[0])
-    return likeliest(model, goal)
+    return likeliest_path(model, goal)
 
 
 def _steer_to_shape(model: Model, shape: Array, *, steps: int, slack: float) -> tuple[Flow, float]:
@@ -124,13 +124,13 @@ def _steer_to_shape(model: Model, shape: Array, *, steps: int, slack: float) -> 
         rest_of_path = _linearise_rest_of_path(integrator, state, last_move, time_left=dt[k:].sum())
         linear_endpoint = rest_of_path.endpoint.reshape(shape.shape)
         # At rest, the landmarks would stay where they are, and not at the place half a step ahead.
-        noise_free_end = linear_endpoint if integrator.moving else q
+        noise_free_end = linear_endpoint if integrator.carries_momentum else q
 
         goal = shape
         pose = None
         if model.pose:
-            goal = model.pose.onto(noise_free_end).transform(shape)
-            pose = model.pose.onto(linear_endpoint)
+            goal = model.pose.with_reference(noise_free_end).transform(shape)
+            pose = model.pose.with_reference(linear_endpoint)
 
         jitter = slack * rest_of_path.covariance.diagonal().max()
         if jitter == 0:
@@ -149,23 +149,25 @@ def _steer_to_shape(model: Model, shape: Array, *, steps: int, slack: float) -> 
     return Flow(integrator, integrator.start, dW, dt), worst_miss
 
 
-def _linearise_rest_of_path(integrator: Integrator, state: Array, last_move: Array, time_left: float) -> Linearised:
+def _linearise_rest_of_path(
+    integrator: Integrator, state: Array, last_move: Array, time_left: float
+) -> LinearisedModel:
     """Linearise the model over the time that is left, from a `state` `(D,)` whose landmarks just made `last_move`."""
     model = integrator.model
     q = state[: integrator.n].reshape(model.template.shape)
-    if integrator.moving:
+    if integrator.carries_momentum:
         p = state[integrator.n :].reshape(model.template.shape)
         model = replace(model, time=time_left, template=q, momentum=p)
     else:
         # At rest the fields are taken half a step ahead. With momentum, the linearisation sees to that itself.
         model = replace(model, time=time_left, template=q + last_move / 2)
-    return linearised(Integrator(model))
+    return linearise_model(Integrator(model))
 
 
 def _refine_steps(flow: Flow) -> Flow:
     """Halve a flow's steps, on the same Brownian path, until its error is small or its steps are too many."""
-    while flow.error > TOLERANCE and 2 * len(flow.dt) <= _MAX_STEPS:
-        flow = flow.halved()
+    while flow.step_error > MAX_FLOW_ERROR and 2 * len(flow.dt) <= _MAX_STEPS:
+        flow = flow.with_halved_steps()
     return flow
 
 
@@ -173,15 +175,15 @@ def random_path(trials: StepTrials, rng: np.random.Generator) -> Flow:
     """Draw one unguided path of `trials.model`, in at least as many time steps as the `trials` find it to need."""
     model = trials.model
     integrator = Integrator(model)
-    dt = uniform_steps(model.time, trials.enough())
+    dt = uniform_steps(model.time, trials.steps_needed())
 
     factor = draw_factors(rng, model.tails, 1)
-    increments = integrator.increments(rng, dt, groups=1, paths=1)
+    increments = integrator.draw_increments(rng, dt, groups=1, paths=1)
     dW = np.sqrt(factor) * increments[:, 0, :, 0]
     return _refine_steps(Flow(integrator, integrator.start, dW, dt))
 
 
-def bridges(model: Model, shape: Array, count: int, rng: np.random.Generator) -> tuple[list[Flow], float]:
+def sample_bridges(model: Model, shape: Array, count: int, rng: np.random.Generator) -> tuple[list[Flow], float]:
     """Draw `count` random paths of the model that lead to a shape `(N, d)`, by importance resampling.
 
     Returns
@@ -192,16 +194,16 @@ def bridges(model: Model, shape: Array, count: int, rng: np.random.Generator) ->
         The effective sample size of all those bridges.
     """
     integrator = Integrator(model)
-    dt = bridge_steps(model.time, StepTrials(model).enough())
+    dt = bridge_steps(model.time, StepTrials(model).steps_needed())
     proposals = ProposalFamily(Route(integrator, dt))
     y = shape.reshape(1, -1)
-    proposals.prior.require_reach(y)
-    guide = proposals.guide(Rung.IMPROVED, y)
+    proposals.linear_model.require_reachable(y)
+    guide = proposals.build_guide(ProposalLevel.IMPROVED, y)
 
     noise_by_bridge: list[Array] = []
     log_weights: list[float] = []
     for _ in range(count):
-        z = innovations([rng], proposals.route, WIDTH)
+        z = draw_innovations([rng], proposals.route, WIDTH)
         with np.errstate(all="ignore"):
             sweep = guide.sweep(z)
         dW = np.array(sweep.dW)[:, 0]  # (steps, m, bridges)

@@ -19,7 +19,7 @@ PixelValues = NDArray[Any]
 _MIN_EQUAL_SHARE = 0.6
 
 
-def looks_labelled(values: PixelValues) -> bool:
+def is_label_image(values: PixelValues) -> bool:
     """Tell whether an image `(*grid, channels)` is whole numbers in flat patches, as a segmentation is.
 
     Each pixel is compared with the next one along the first axis. Pairs that are both background do not count.
@@ -28,14 +28,14 @@ def looks_labelled(values: PixelValues) -> bool:
     if has_fractions:
         return False
 
-    is_foreground = (values != background(values)).any(-1)
+    is_foreground = (values != background_value(values)).any(-1)
     pair_has_foreground = is_foreground[1:] | is_foreground[:-1]
     pair_is_equal = (values[1:] == values[:-1]).all(-1)
     equal_count = np.sum(pair_is_equal & pair_has_foreground)
     return bool(equal_count > _MIN_EQUAL_SHARE * pair_has_foreground.sum())
 
 
-def background(values: PixelValues) -> PixelValues:
+def background_value(values: PixelValues) -> PixelValues:
     """Return `(channels,)`: the median of each channel along the edges of an image `(*grid, channels)`.
 
     Of two middle values it is the upper, so that it is a value which the image has.
@@ -49,7 +49,7 @@ def background(values: PixelValues) -> PixelValues:
     return sorted_values[len(sorted_values) // 2]
 
 
-def resampled(values: PixelValues, indices: Array, nearest: bool) -> PixelValues:
+def resample_image(values: PixelValues, indices: Array, nearest: bool) -> PixelValues:
     """Return `(P, channels)`: the values of an image `(*grid, channels)` at fractional `indices` `(P, d)` of its grid.
 
     With `nearest`, each place gets the value of its nearest pixel, as labels need. Otherwise the image is interpolated
@@ -65,7 +65,7 @@ def resampled(values: PixelValues, indices: Array, nearest: bool) -> PixelValues
     # A pixel reaches half an index either way from its centre.
     half_extent = last_index / 2
     is_outside = (np.abs(indices - half_extent) > half_extent + 0.5).any(1)
-    samples[is_outside] = background(values)
+    samples[is_outside] = background_value(values)
     return samples
 
 

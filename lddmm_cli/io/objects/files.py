@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 
 from ...errors import ComputationError
 from ...notices import warn
-from ..atomic import replacing
-from ..landmarks import listing
+from ..atomic import open_atomically
+from ..landmarks import format_list
 
 StoredArray = NDArray[Any]  # Values of whichever type their file has, such as bytes, 16-bit integers or floats
 
 # For each format whose header is a file of its own, the ending of the file of voxels that is written beside it
-VOXEL_ENDINGS = {".nhdr": ".raw.gz", ".mhd": ".zraw"}
+VOXEL_FILE_ENDINGS = {".nhdr": ".raw.gz", ".mhd": ".zraw"}
 
 _DOUBLE_ENDINGS = (".nii.gz", ".mrk.json", ".seg.nrrd", ".surf.gii")
 
@@ -31,7 +31,7 @@ _MAX_NAMED_LOSSES = 20
 
 
 @dataclass(frozen=True)
-class Reading:
+class ObjectReadOptions:
     """Hold the options that settle where an object lies, when its file can be understood in more than one way."""
 
     as_stored: bool = False  # Whether to ignore an EXIF orientation, a scan's unit and FreeSurfer's offset
@@ -40,7 +40,7 @@ class Reading:
     unit: str = "mm"  # The landmarks' unit of length, to which a scan that states its own is converted
 
 
-def ending_of(path: Path) -> str:
+def file_ending(path: Path) -> str:
     """Return the ending that names a file's format, in lower case: ".ply", or a known double one such as ".nii.gz"."""
     name = path.name.lower()
     for ending in _DOUBLE_ENDINGS:
@@ -49,7 +49,7 @@ def ending_of(path: Path) -> str:
     return path.suffix.lower()
 
 
-def stated_system(content: bytes) -> str | None:
+def find_stated_system(content: bytes) -> str | None:
     """Return "RAS" or "LPS" if the start of a file's `content` names that system as 3D Slicer does, and else None."""
     match = re.search(rb"SPACE=(RAS|LPS)", content[:_SEARCHED_BYTES])
     if match is None:
@@ -57,16 +57,16 @@ def stated_system(content: bytes) -> str | None:
     return match[1].decode()
 
 
-def escaped(header: bytes) -> bytes:
+def escape_non_ascii(header: bytes) -> bytes:
     """Return a header in ASCII, for a library that takes nothing else.
 
-    Each other byte becomes `%~` and its two hexadecimal digits. `unescaped` undoes that.
+    Each other byte becomes `%~` and its two hexadecimal digits. `unescape_non_ascii` undoes that.
     """
     return re.sub(rb"[\x80-\xff]", _escape_byte, header)
 
 
-def unescaped(header: bytes) -> bytes:
-    """Return a header with the bytes restored that `escaped` replaced."""
+def unescape_non_ascii(header: bytes) -> bytes:
+    """Return a header with the bytes restored that `escape_non_ascii` replaced."""
     return re.sub(rb"%~([89A-F][0-9A-F])", _unescape_byte, header)
 
 
@@ -83,13 +83,13 @@ def warn_of_losses(source: Path, ending: str, losses: Iterable[str]) -> None:
 
     Each loss is a phrase such as "its colour profile". The ending is empty for an output that has none.
     """
-    loss_list = listing(losses, max_shown=_MAX_NAMED_LOSSES)
+    loss_list = format_list(losses, max_shown=_MAX_NAMED_LOSSES)
     if loss_list:
         warn(f"written as {ending or 'it was'}, {source.name} loses: {loss_list}")
 
 
 @contextmanager
-def staging(path: Path) -> Iterator[Path]:
+def stage_output(path: Path) -> Iterator[Path]:
     """Yield a temporary path at which a library that writes only by name can write the output `path`.
 
     If the block succeeds, that file replaces `path`, and any other file that the library put in the temporary folder
@@ -112,5 +112,5 @@ def staging(path: Path) -> Iterator[Path]:
 
 
 def _copy_atomically(source: Path, target: Path) -> None:
-    with replacing(target) as target_file, source.open("rb") as source_file:
+    with open_atomically(target) as target_file, source.open("rb") as source_file:
         shutil.copyfileobj(source_file, target_file)

@@ -8,10 +8,10 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...errors import InputError
-from ..atomic import replacing
+from ..atomic import open_atomically
 from ..faults import damage_as_error
 from ..memory import require_memory
-from .files import Reading, StoredArray
+from .files import ObjectReadOptions, StoredArray
 
 PointValues = Mapping[str, Array]  # Named arrays `(P,)` with a value for each point, such as its change of volume
 
@@ -27,7 +27,7 @@ class Points(ABC):
     endings: tuple[str, ...]  # The file endings that `write` takes
 
     @abstractmethod
-    def __init__(self, path: Path, reading: Reading) -> None:
+    def __init__(self, path: Path, reading: ObjectReadOptions) -> None:
         """Read the file at `path`. `reading` settles where the points lie, if the file is ambiguous."""
 
     @abstractmethod
@@ -52,7 +52,7 @@ class PointArray(Points):
 
     endings = (".npy",)
 
-    def __init__(self, path: Path, reading: Reading) -> None:
+    def __init__(self, path: Path, reading: ObjectReadOptions) -> None:
         with damage_as_error("a .npy array of numbers"):
             array = np.lib.format.open_memmap(path, mode="r")
         require_memory(_BYTES_PER_COORDINATE * array.size, "warping it", "Split it into several files")
@@ -61,7 +61,7 @@ class PointArray(Points):
 
     def write(self, path: Path, points: Array, mirrored: bool, fields: PointValues) -> None:
         """Save the `points` in the shape of the array that was read. `mirrored` and `fields` are ignored."""
-        with replacing(path) as file:
+        with open_atomically(path) as file:
             np.save(file, points.reshape(self.shape))
 
 

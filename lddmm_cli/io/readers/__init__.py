@@ -28,20 +28,20 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ...errors import InputError
-from ...shapes.topology import Groups, Topology
-from ..faults import damage_as_error, unreadable
-from ..landmarks import Landmarks, NoCorrespondence, NoLandmarks, ReadOptions, listing, repeated
-from ..memory import read_whole
+from ...shapes.topology import LandmarkGroups, Topology
+from ..faults import damage_as_error, unreadable_file_error
+from ..landmarks import Landmarks, NoCorrespondenceError, NoLandmarksError, ReadOptions, find_repeats, format_list
+from ..memory import read_whole_file
 from ..objects.meshes import read_mesh
 from ..origins import Origin
-from ..text import NotText, text_of
+from ..text import NotTextError, decode_text
 from . import arrays
 from .combine import combine
-from .files import find_files, stem_of, surface_kind, surface_name
-from .formats import BY_ENDING, HDF5, KNOWN, TABLE, Format, recognised
-from .gaps import without
-from .tables.body import NoTable
-from .tidy import tidied, without_empty
+from .files import find_files, landmark_file_stem, surface_kind, surface_name
+from .formats import FORMAT_BY_ENDING, HDF5, KNOWN_FORMATS_SENTENCE, TABLE, Format, recognise_format
+from .gaps import blank_marked_points
+from .tables.body import NoTableError
+from .tidy import check_and_clean, drop_empty_shapes
 
 
 def read_landmarks(paths: str | Path | Sequence[str | Path], options: ReadOptions | None = None) -> Landmarks:
@@ -108,10 +108,10 @@ def read_landmarks(paths: str | Path | Sequence[str | Path], options: ReadOption
     if options is None:
         options = ReadOptions()
 
-    return without_empty(read_all(paths, options))
+    return drop_empty_shapes(read_including_empty(paths, options))
 
 
-def read_all(paths: Sequence[str | Path], options: ReadOptions) -> Landmarks:
+def read_including_empty(paths: Sequence[str | Path], options: ReadOptions) -> Landmarks:
     """Read a list of files, folders and globs as one set of shapes, keeping those that have no landmarks.
 
     Such a shape is all NaN. It is kept so that the shapes' positions count as they do in the files.
@@ -119,15 +119,15 @@ def read_all(paths: Sequence[str | Path], options: ReadOptions) -> Landmarks:
     files = find_files(paths, options)
     parts = _read_files(files, paths, options)
 
-    if repeated(name for part in parts for name in part.names):
+    if find_repeats(name for part in parts for name in part.names):
         parts = _prefix_names_with_files(parts, files)
 
     try:
-        return tidied(combine(parts, options), options)
-    except NoCorrespondence as error:
-        raise NoCorrespondence(f"{listing(paths, 2)}: {error}") from None
+        return check_and_clean(combine(parts, options), options)
+    except NoCorrespondenceError as error:
+        raise NoCorrespondenceError(f"{format_list(paths, 2)}: {error}") from None
     except InputError as error:
-        raise InputError(f"{listing(paths, 2)}: {error}") from None
+        raise InputError(f"{format_list(paths, 2)}: {error}") from None
 
 
 def as_landmarks(shapes: Landmarks | ArrayLike, options: ReadOptions) -> Landmarks:
@@ -139,12 +139,12 @@ def as_landmarks(shapes: Landmarks | ArrayLike, options: ReadOptions) -> Landmar
     try:
         if isinstance(shapes, Landmarks):
             array = _fill_masked_with_nan(shapes.shapes)
-            converted = arrays.from_array(array, "the array", replace(options, axes=arrays.AXES))
+            converted = arrays.landmarks_from_array(array, "the array", replace(options, axes=arrays.AXES))
             landmarks = replace(shapes, shapes=converted.shapes)
         else:
             array = _fill_masked_with_nan(shapes)
-            landmarks = arrays.from_array(array, "the array", options)
-        return tidied(landmarks, options)
+            landmarks = arrays.landmarks_from_array(array, "the array", options)
+        return check_and_clean(landmarks, options)
     except InputError as error:
         raise InputError(f"shapes: {error}") from None
 
@@ -163,18 +163,18 @@ def _read_files(files: list[Path], paths: Sequence[str | Path], options: ReadOpt
     for file in files:
         try:
             part = _read_file(file, options)
-            part = replace(part, shapes=without(part.shapes, options.missing))
+            part = replace(part, shapes=blank_marked_points(part.shapes, options.missing))
             parts.append(_record_file(part, file))
             _require_same_faces(parts[0], part, options)
-        except NoCorrespondence as error:
-            raise NoCorrespondence(f"{listing(paths, 2)}: {error}") from None
+        except NoCorrespondenceError as error:
+            raise NoCorrespondenceError(f"{format_list(paths, 2)}: {error}") from None
         except InputError as error:
-            is_skipped_specimen = isinstance(error, NoLandmarks) and len(files) > 1
+            is_skipped_specimen = isinstance(error, NoLandmarksError) and len(files) > 1
             if not is_skipped_specimen:
                 raise _error_in_file(error, file, paths) from None
             parts.append(_empty_shape(file))
         except OSError as error:
-            raise unreadable(file, error) from None
+            raise unreadable_file_error(file, error) from None
     return parts
 
 
@@ -186,7 +186,7 @@ def _record_file(part: Landmarks, file: Path) -> Landmarks:
 
 def _empty_shape(file: Path) -> Landmarks:
     """Return one shape with no landmarks, which holds the place of a specimen whose file is empty."""
-    name = stem_of(file)
+    name = landmark_file_stem(file)
     return Landmarks(np.empty((1, 0, 2)), [name], origins={name: Origin(str(file))})
 
 
@@ -200,36 +200,36 @@ def _error_in_file(error: InputError, file: Path, paths: Sequence[str | Path]) -
 
 def _read_file(path: Path, options: ReadOptions) -> Landmarks:
     """Read one file, with the reader that its ending or its content calls for."""
-    file_format = BY_ENDING.get(path.suffix.lower())
+    file_format = FORMAT_BY_ENDING.get(path.suffix.lower())
 
     if file_format is None:
         kind = surface_kind(path)
         if kind == "image":
-            raise NoCorrespondence(f"{path.name} is an image or a label map, which has no landmarks")
+            raise NoCorrespondenceError(f"{path.name} is an image or a label map, which has no landmarks")
         if kind == "mesh":
             return _read_mesh_vertices(path)
         if path.is_file() and arrays.is_hdf5(path):
             file_format = HDF5
 
-    if file_format and file_format.binary:
-        return file_format.read(path, stem_of(path), options)
+    if file_format and file_format.is_binary:
+        return file_format.read(path, landmark_file_stem(path), options)
     return _read_text_file(path, file_format, options)
 
 
 def _read_text_file(path: Path, file_format: Format | None, options: ReadOptions) -> Landmarks:
     """Read a text file in the format that its first lines show, else in its ending's `file_format`, else as a table."""
-    raw = read_whole(path, "reading it", "Save the shapes as .npy or HDF5")
+    raw = read_whole_file(path, "reading it", "Save the shapes as .npy or HDF5")
     try:
-        text = text_of(raw, path, options.encoding, remedy="set data.encoding")
-        file_format = recognised(text) or file_format
+        text = decode_text(raw, path, options.encoding, remedy="set data.encoding")
+        file_format = recognise_format(text) or file_format
         if file_format is None:
-            return TABLE.read(text, stem_of(path), options)
-        return file_format.read(text, stem_of(path), options)
-    except (NoTable, NotText) as error:
+            return TABLE.read(text, landmark_file_stem(path), options)
+        return file_format.read(text, landmark_file_stem(path), options)
+    except (NoTableError, NotTextError) as error:
         if file_format:
-            raise InputError(f"{error}. Or is it in a format of its own? {KNOWN}") from None
+            raise InputError(f"{error}. Or is it in a format of its own? {KNOWN_FORMATS_SENTENCE}") from None
         ending = path.suffix or "of a file with no ending"
-        raise InputError(f"the format {ending} is unknown. {KNOWN}. As a table: {error}") from None
+        raise InputError(f"the format {ending} is unknown. {KNOWN_FORMATS_SENTENCE}. As a table: {error}") from None
 
 
 def _read_mesh_vertices(path: Path) -> Landmarks:
@@ -257,13 +257,13 @@ def _require_same_faces(first: Landmarks, later: Landmarks, options: ReadOptions
         return
 
     if _unordered_faces(first_faces) != _unordered_faces(later_faces):
-        raise NoCorrespondence(
+        raise NoCorrespondenceError(
             f"the meshes {first.names[0]} and {later.names[0]} have different faces, so their vertices cannot be "
             "taken to correspond. If you know that they do, set data.match: position"
         )
 
 
-def _unordered_faces(faces: Groups) -> frozenset[frozenset[int]]:
+def _unordered_faces(faces: LandmarkGroups) -> frozenset[frozenset[int]]:
     return frozenset(frozenset(face) for face in faces)
 
 
@@ -273,14 +273,14 @@ def _prefix_names_with_files(parts: list[Landmarks], files: list[Path]) -> list[
     A shape that is alone in its file is named by that prefix only.
     """
     prefixes = [file.name for file in files]
-    if repeated(prefixes):
+    if find_repeats(prefixes):
         prefixes = [f"{file.parent.name}/{file.name}" for file in files]
 
     prefixed_parts = []
     for part, prefix in zip(parts, prefixes, strict=True):
         if len(part.names) == 1:
-            prefixed_parts.append(part.renamed([prefix]))
+            prefixed_parts.append(part.with_names([prefix]))
         else:
             names = [f"{prefix}:{name}" for name in part.names]
-            prefixed_parts.append(part.renamed(names))
+            prefixed_parts.append(part.with_names(names))
     return prefixed_parts

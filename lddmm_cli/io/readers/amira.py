@@ -18,7 +18,7 @@ import numpy as np
 from ...errors import InputError
 from ...notices import warn
 from ..landmarks import Landmarks, ReadOptions
-from ..text import SplitLine, lines_of
+from ..text import SplitLine, content_lines
 from .numerals import parse_points
 
 OPENING_PATTERN = r"#\s*(Avizo|AmiraMesh|HyperMesh)( 3D)? (ASCII|BINARY)"
@@ -63,7 +63,7 @@ def _split_sections(text: str) -> dict[str, list[SplitLine]]:
     """Return the rows of each section, under its name such as `@1`."""
     sections: dict[str, list[SplitLine]] = {}
     rows: list[SplitLine] = []  # Until a section starts, this gathers the header, which is dropped.
-    for number, line in lines_of(text, comment_marks="#"):
+    for number, line in content_lines(text, comment_marks="#"):
         if line.startswith("@"):
             rows = []
             sections[line] = rows

@@ -18,13 +18,13 @@ from ...core.arrays import Array
 from ...errors import InputError
 from ...notices import warn
 from ..faults import damage_as_error
-from ..hdf5 import reading_hdf5
-from ..landmarks import Landmarks, ReadOptions, listing, shape_names
+from ..hdf5 import open_hdf5
+from ..landmarks import Landmarks, ReadOptions, default_shape_names, format_list
 from ..memory import require_memory
 from ..results.file import is_result, open_result
 
 AXES = ("shape", "landmark", "coordinate")  # The order of the axes in `Landmarks`, in the words of `data.axes`
-SHAPES_LAST = ("landmark", "coordinate", "shape")  # The order that MATLAB and R use
+SHAPES_LAST_AXES = ("landmark", "coordinate", "shape")  # The order that MATLAB and R use
 
 _NUMERIC_KINDS = "fiu"  # NumPy's codes for floats, integers and unsigned integers
 _MATLAB_NUMERIC_CLASSES = ("double", "single", "int", "uint")  # How their names start, as in `uint16`
@@ -40,7 +40,7 @@ def read_npy(path: Path, stem: str, options: ReadOptions) -> Landmarks:
     with damage_as_error("a .npy array of numbers"):
         array = np.lib.format.open_memmap(path, mode="r")
     _require_memory_for(array.shape)
-    return from_array(array, stem, options)
+    return landmarks_from_array(array, stem, options)
 
 
 def read_npz(path: Path, stem: str, options: ReadOptions) -> Landmarks:
@@ -57,8 +57,8 @@ def read_npz(path: Path, stem: str, options: ReadOptions) -> Landmarks:
             if dtype.kind in _NUMERIC_KINDS:
                 dataset_shapes[name] = shape
 
-        array = archive[choose(dataset_shapes, options)]
-    return from_array(array, stem, options)
+        array = archive[choose_dataset(dataset_shapes, options)]
+    return landmarks_from_array(array, stem, options)
 
 
 def _read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
@@ -87,9 +87,9 @@ def read_mat(path: Path, stem: str, options: ReadOptions) -> Landmarks:
                 if matlab_class.startswith(_MATLAB_NUMERIC_CLASSES):
                     dataset_shapes[name] = shape
 
-            dataset = choose(dataset_shapes, options)
+            dataset = choose_dataset(dataset_shapes, options)
             array = loadmat(path, variable_names=[dataset])[dataset]
-    return from_array(array, stem, options, is_matlab=True)
+    return landmarks_from_array(array, stem, options, is_matlab=True)
 
 
 def read_hdf5(path: Path, stem: str, options: ReadOptions) -> Landmarks:
@@ -102,13 +102,13 @@ def read_hdf5(path: Path, stem: str, options: ReadOptions) -> Landmarks:
         if is_result(path) and not options.dataset:
             return _read_result(path, options)
         array = _read_hdf5_dataset(path, options)
-    return from_array(array, stem, options)
+    return landmarks_from_array(array, stem, options)
 
 
 def _read_result(path: Path, options: ReadOptions) -> Landmarks:
     """Read the shapes of a result. With `data.unaligned`, observed shapes are as they were before alignment."""
     with open_result(path) as result:
-        landmarks = result.landmarks()
+        landmarks = result.read_landmarks()
         if options.unaligned and result.unaligned and not result.samples:
             return replace(landmarks, shapes=result.unaligned.read(), origins=result.origins)
         return landmarks
@@ -122,7 +122,7 @@ def _read_hdf5_dataset(path: Path, options: ReadOptions) -> NDArray[np.generic]:
         if isinstance(item, h5py.Dataset) and item.dtype.kind in _NUMERIC_KINDS:
             dataset_shapes[name] = item.shape or ()  # An empty dataset's shape is None.
 
-    with reading_hdf5(path) as file:
+    with open_hdf5(path) as file:
         if not options.dataset and any(_is_from_pandas(item) for item in file.values()):
             raise InputError(
                 "it is a table that pandas saved, as DeepLabCut's are. Give the CSV that DeepLabCut writes beside it, "
@@ -132,7 +132,7 @@ def _read_hdf5_dataset(path: Path, options: ReadOptions) -> NDArray[np.generic]:
 
         if options.dataset:  # The names that h5py visits have no leading slash.
             options = replace(options, dataset=options.dataset.lstrip("/"))
-        dataset = choose(dataset_shapes, options)
+        dataset = choose_dataset(dataset_shapes, options)
         return file[dataset][()]
 
 
@@ -142,7 +142,7 @@ def _is_from_pandas(item: object) -> bool:
     return "pandas_type" in item.attrs or "_i_table" in item
 
 
-def choose(dataset_shapes: Mapping[str, tuple[int, ...]], options: ReadOptions) -> str:
+def choose_dataset(dataset_shapes: Mapping[str, tuple[int, ...]], options: ReadOptions) -> str:
     """Return the name of the array that holds the landmarks, given the shape of each array in a file by its name.
 
     That is `data.dataset` if it is set. Otherwise it is the only array with three axes, or failing that with two, that
@@ -155,7 +155,7 @@ def choose(dataset_shapes: Mapping[str, tuple[int, ...]], options: ReadOptions) 
 
     if len(candidates) != 1:
         descriptions = [f"{name} {shape}" for name, shape in dataset_shapes.items()]
-        contents = listing(descriptions, 10) or "no array of numbers"
+        contents = format_list(descriptions, 10) or "no array of numbers"
         raise InputError(f"it holds {contents}. Name the one with the landmarks in data.dataset")
 
     dataset = candidates[0]
@@ -180,7 +180,9 @@ def _require_memory_for(shape: tuple[int, ...]) -> None:
     require_memory(_BYTES_PER_VALUE * math.prod(shape), f"an array of shape {shape}", "Save fewer shapes")
 
 
-def from_array(array: NDArray[np.generic], stem: str, options: ReadOptions, *, is_matlab: bool = False) -> Landmarks:
+def landmarks_from_array(
+    array: NDArray[np.generic], stem: str, options: ReadOptions, *, is_matlab: bool = False
+) -> Landmarks:
     """Return an array of numbers as `Landmarks`, whose shapes are a copy of it in floats, `(n, N, d)`.
 
     Parameters
@@ -223,6 +225,6 @@ def from_array(array: NDArray[np.generic], stem: str, options: ReadOptions, *, i
     if is_ambiguous or shapes.shape[2] not in (2, 3):
         raise InputError(
             f"the axes of an array of shape {stored_shape} are not clear. Name them in data.axes, such as "
-            f"[{', '.join(SHAPES_LAST)}]; the coordinate axis has length 2 or 3"
+            f"[{', '.join(SHAPES_LAST_AXES)}]; the coordinate axis has length 2 or 3"
         )
-    return Landmarks(np.ascontiguousarray(shapes), shape_names(len(shapes), stem))
+    return Landmarks(np.ascontiguousarray(shapes), default_shape_names(len(shapes), stem))

@@ -13,21 +13,21 @@ from ...errors import InputError
 from ...notices import note, warn
 from ...shapes.topology import Topology
 from ...stats.design import Table
-from ..labels import require_matching, unified
+from ..labels import require_matching_landmarks, unify_label_spellings
 from ..landmarks import (
     Landmarks,
     Links,
-    NoCorrespondence,
-    NoLandmarks,
+    NoCorrespondenceError,
+    NoLandmarksError,
     ReadOptions,
-    blank,
-    listing,
+    allocate_shapes,
+    format_list,
     look_like_outlines,
-    renumbered,
+    renumber_links,
 )
 from ..origins import Origin
-from ..units import MILLIMETRES
-from .curves import DIFFERING
+from ..units import MILLIMETRES_PER_UNIT
+from .curves import DIFFERING_CURVES_ADVICE
 
 
 def combine(parts: Sequence[Landmarks], options: ReadOptions) -> Landmarks:
@@ -37,12 +37,12 @@ def combine(parts: Sequence[Landmarks], options: ReadOptions) -> Landmarks:
     set is in the commonest unit, and in the coordinate system of the first part that names one. A part with no
     landmarks keeps its place, as shapes with all of them missing.
 
-    Raise `NoLandmarks` if every part is empty, and `InputError` if the parts' landmarks cannot be matched.
+    Raise `NoLandmarksError` if every part is empty, and `InputError` if the parts' landmarks cannot be matched.
     """
     parts = _convert_to_common_unit(parts)
     filled_positions = [i for i, part in enumerate(parts) if not np.isnan(part.shapes).all()]
     if not filled_positions:
-        raise NoLandmarks
+        raise NoLandmarksError
     if len(parts) == 1:
         return parts[0]
 
@@ -55,7 +55,7 @@ def combine(parts: Sequence[Landmarks], options: ReadOptions) -> Landmarks:
     shape_counts = [len(part.names) for part in parts]
     starts = np.cumsum([0, *shape_counts])
     N = 1 + max(max(columns) for columns in columns_by_part)
-    shapes = blank(starts[-1], N, d)
+    shapes = allocate_shapes(starts[-1], N, d)
     for i, columns in zip(filled_positions, columns_by_part, strict=True):
         shapes[starts[i] : starts[i + 1], columns] = parts[i].in_system(system).shapes
 
@@ -75,7 +75,7 @@ def combine(parts: Sequence[Landmarks], options: ReadOptions) -> Landmarks:
         topology=_join_topologies(filled_parts, columns_by_part, has_labels=bool(labels)),
         unit=_first_stated(part.unit for part in parts),
         origins=origins,
-        unread_curves=any(part.unread_curves for part in parts),
+        has_unread_curves=any(part.has_unread_curves for part in parts),
     )
 
 
@@ -102,10 +102,12 @@ def _convert_to_common_unit(parts: Sequence[Landmarks]) -> Sequence[Landmarks]:
 
     unitless_names = [part.names[0] for part in parts if not part.unit and part.shapes.size]
     if unitless_names:
-        warn(f"these shapes name no unit, and are taken to be in {unit} like the others: {listing(unitless_names)}")
+        warn(f"these shapes name no unit, and are taken to be in {unit} like the others: {format_list(unitless_names)}")
 
     differing_parts = [part for part in parts if part.unit not in (None, unit)]
-    inconvertible_parts = [part for part in differing_parts if unit not in MILLIMETRES or part.unit not in MILLIMETRES]
+    inconvertible_parts = [
+        part for part in differing_parts if unit not in MILLIMETRES_PER_UNIT or part.unit not in MILLIMETRES_PER_UNIT
+    ]
     if inconvertible_parts:
         culprits = _list_with_units(inconvertible_parts)
         raise InputError(f"most shapes are in {unit}, and these cannot be converted to it: {culprits}. Correct that")
@@ -116,7 +118,7 @@ def _convert_to_common_unit(parts: Sequence[Landmarks]) -> Sequence[Landmarks]:
 
 
 def _list_with_units(parts: list[Landmarks]) -> str:
-    return listing(f"{part.names[0]} ({part.unit})" for part in parts)
+    return format_list(f"{part.names[0]} ({part.unit})" for part in parts)
 
 
 def _match_landmarks(parts: list[Landmarks], options: ReadOptions) -> tuple[list[str] | None, list[list[int]]]:
@@ -125,7 +127,7 @@ def _match_landmarks(parts: list[Landmarks], options: ReadOptions) -> tuple[list
     if options.match == "label":
         label_lists = [part.labels for part in parts if part.labels]
     if label_lists:
-        label_lists = unified(label_lists)
+        label_lists = unify_label_spellings(label_lists)
 
     if len(label_lists) == len(parts):
         return _match_by_label(parts, label_lists, options)
@@ -167,9 +169,9 @@ def _match_by_label(
 
     curves_remedy = ""
     if any(part.topology.curves for part in parts):
-        curves_remedy = f"if the curves differ, {DIFFERING}"
+        curves_remedy = f"if the curves differ, {DIFFERING_CURVES_ADVICE}"
     part_names = [part.names[0] for part in parts]
-    require_matching(is_listed, part_names, labels, labelled=True, options=options, for_curves=curves_remedy)
+    require_matching_landmarks(is_listed, part_names, labels, labelled=True, options=options, for_curves=curves_remedy)
 
     return labels, columns_by_part
 
@@ -191,9 +193,9 @@ def _require_equal_counts(parts: list[Landmarks], options: ReadOptions) -> None:
             "missing landmark with NA, or set data.resample for outlines of different lengths"
         )
         if part.topology.curves:
-            message += f". If the curves differ, {DIFFERING}"
+            message += f". If the curves differ, {DIFFERING_CURVES_ADVICE}"
         if look_like_outlines(frequencies):
-            raise NoCorrespondence(message)
+            raise NoCorrespondenceError(message)
         raise InputError(message)
 
 
@@ -202,7 +204,7 @@ def _first_links(parts: list[Landmarks], columns_by_part: list[list[int]]) -> Li
     links: Links = ()
     for part, columns in zip(parts, columns_by_part, strict=True):
         if part.links and not links:
-            links = renumbered(part.links, dict(enumerate(columns)))
+            links = renumber_links(part.links, dict(enumerate(columns)))
     return links
 
 

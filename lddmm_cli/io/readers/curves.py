@@ -7,15 +7,15 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...errors import InputError
-from ...shapes.outlines import resample
+from ...shapes.outlines import resample_polygon
 from ...shapes.topology import SlidingCurve, Topology
 from ..landmarks import Landmarks, ReadOptions
 
 # The advice for specimens whose curves have different numbers of points
-DIFFERING = "set data.curves to the number of points that each is to have, or to false"
+DIFFERING_CURVES_ADVICE = "set data.curves to the number of points that each is to have, or to false"
 
 
-def with_curves(
+def declare_curves(
     landmarks: Landmarks,
     curve_points: Iterable[Sequence[int]],
     options: ReadOptions,
@@ -39,7 +39,7 @@ def with_curves(
     """
     curves = [SlidingCurve.of(points) for points in curve_points if len(points)]
     if isinstance(options.curves, bool) or not curves:
-        listed_curves = tuple(curve.listed for curve in curves if len(curve.points) > 1)
+        listed_curves = tuple(curve.point_sequence for curve in curves if len(curve.points) > 1)
         return replace(landmarks, topology=Topology(listed_curves))
 
     counts = options.curves
@@ -72,8 +72,8 @@ def _resample_curves(
         labels += old_labels[previous_stop:start]
 
         new_points = tuple(range(len(labels), len(labels) + count))
-        new_curves.append(SlidingCurve(new_points, curve.closed).listed)
-        resampled_points = [_resample_curve(shape[start:stop], count, curve.closed) for shape in landmarks.shapes]
+        new_curves.append(SlidingCurve(new_points, curve.is_closed).point_sequence)
+        resampled_points = [_resample_curve(shape[start:stop], count, curve.is_closed) for shape in landmarks.shapes]
         pieces.append(np.array(resampled_points))
         labels += [f"{name}.{i + 1}" for i in range(count)]
         previous_stop = stop
@@ -94,4 +94,4 @@ def _resample_curve(points: Array, count: int, is_closed: bool) -> Array:
     """
     if np.isnan(points).any():
         return np.full((count, points.shape[1]), np.nan)
-    return resample(points, count, is_closed)
+    return resample_polygon(points, count, is_closed)

@@ -10,16 +10,16 @@ from functools import partial
 
 from ...errors import InputError
 from ..landmarks import Landmarks, ReadOptions
-from ..text import parted
+from ..text import separate_touching_numbers
 from .numerals import is_number
-from .tables import HEAD, find_header, read_rows
-from .tables.body import Cells, filled
+from .tables import HEADER_SEARCH_ROWS, find_header, read_rows
+from .tables.body import Cells, filled_cells
 
 # Scores how well some rows, split at some delimiter, suit what the table should hold. The greater tuple is the better.
-Evidence = Callable[[list[Cells], str], tuple[int, ...]]
+DelimiterEvidence = Callable[[list[Cells], str], tuple[int, ...]]
 
 # The decimal mark that usually goes with a delimiter
-LIKELY_DECIMAL = {";": ",", ",": "."}
+LIKELY_DECIMAL_BY_DELIMITER = {";": ",", ",": "."}
 
 _DELIMITERS = "\t;|, "  # In order of preference
 _VISIBLE_DELIMITER = re.compile("[\t;|,]")  # Any of them but the space
@@ -38,12 +38,12 @@ _CELLS_SEARCHED_FOR_NUMBERS = 40
 def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
     """Read the landmarks in the text of a table, whatever its delimiter and layout. The `stem` is the file's name."""
     if not _VISIBLE_DELIMITER.search(text):
-        text = parted(text)
+        text = separate_touching_numbers(text)
 
     with _pause_garbage_collection():
         evidence = partial(_evidence_of_landmarks, options)
         rows, delimiter = split_table(text, options.delimiter, evidence)
-        return read_rows(rows, stem, options, LIKELY_DECIMAL.get(delimiter))
+        return read_rows(rows, stem, options, LIKELY_DECIMAL_BY_DELIMITER.get(delimiter))
 
 
 @contextmanager
@@ -58,7 +58,7 @@ def _pause_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
-def split(lines: list[str], delimiter: str) -> Iterator[Cells]:
+def split_rows(lines: list[str], delimiter: str) -> Iterator[Cells]:
     """Yield the cells of each row of a table, whose `lines` are quoted as in CSV.
 
     A space as the `delimiter` stands for any run of spaces and tabs.
@@ -74,7 +74,7 @@ def split(lines: list[str], delimiter: str) -> Iterator[Cells]:
         raise InputError(f"a quotation mark at or before line {reader.line_num} is never closed") from None
 
 
-def split_table(text: str, delimiter: str | None, evidence: Evidence | None = None) -> tuple[list[Cells], str]:
+def split_table(text: str, delimiter: str | None, evidence: DelimiterEvidence | None = None) -> tuple[list[Cells], str]:
     """Cut the text of a table into cells, and return its rows and the delimiter that was used.
 
     That is the given `delimiter`, else the one that the first line declares, else the likeliest. The likeliest is the
@@ -92,22 +92,22 @@ def split_table(text: str, delimiter: str | None, evidence: Evidence | None = No
     if delimiter in ('"', "\n"):
         raise InputError(f"{delimiter!r} cannot be the delimiter")
     if not delimiter:
-        delimiter = max(_DELIMITERS, key=partial(_score_delimiter, lines[:HEAD], evidence))
+        delimiter = max(_DELIMITERS, key=partial(_score_delimiter, lines[:HEADER_SEARCH_ROWS], evidence))
 
-    return list(split(lines, delimiter)), delimiter
+    return list(split_rows(lines, delimiter)), delimiter
 
 
-def _score_delimiter(lines: list[str], evidence: Evidence | None, delimiter: str) -> tuple[int, ...]:
+def _score_delimiter(lines: list[str], evidence: DelimiterEvidence | None, delimiter: str) -> tuple[int, ...]:
     """Return the `evidence` for a delimiter, followed by the number of rows that have the commonest width.
 
     A delimiter at which the lines cannot be split gets the least score of all, an empty tuple.
     """
     try:
-        rows = list(split(lines, delimiter))
+        rows = list(split_rows(lines, delimiter))
     except InputError:
         return ()
 
-    width_counts = Counter(len(row) for row in rows if len(row) > 1 and filled(row))
+    width_counts = Counter(len(row) for row in rows if len(row) > 1 and filled_cells(row))
     regular_row_count = max(width_counts.values(), default=0)
     if evidence is None:
         return (regular_row_count,)
@@ -129,7 +129,7 @@ def _evidence_of_landmarks(options: ReadOptions, rows: list[Cells], delimiter: s
 
 
 def _has_coordinates(row: Cells) -> bool:
-    cells = filled(row[:_CELLS_SEARCHED_FOR_NUMBERS])
+    cells = filled_cells(row[:_CELLS_SEARCHED_FOR_NUMBERS])
     return sum(is_number(cell) for cell in cells) > 1
 
 

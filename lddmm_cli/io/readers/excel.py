@@ -12,15 +12,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ...errors import InputError
-from ...extras import extra
-from ...notices import muted
+from ...extras import import_extra
+from ...notices import mute_notices
 from ..faults import damage_as_error
-from ..landmarks import Landmarks, ReadOptions, listing
+from ..landmarks import Landmarks, ReadOptions, format_list
 from ..memory import require_memory
 from . import xml
-from .numerals import UNCOMPUTED
+from .numerals import UNCOMPUTED_FORMULA
 from .tables import find_header, read_rows
-from .tables.body import Cells, NoTable
+from .tables.body import Cells, NoTableError
 
 if TYPE_CHECKING:
     from openpyxl import Workbook
@@ -52,7 +52,9 @@ def read(path: Path, stem: str, options: ReadOptions) -> Landmarks:
     if not candidates:
         candidates = list(sheets)
     if len(candidates) > 1:
-        raise InputError(f"the sheets {listing(candidates)} could each hold the landmarks. Choose one in data.sheet")
+        raise InputError(
+            f"the sheets {format_list(candidates)} could each hold the landmarks. Choose one in data.sheet"
+        )
 
     rows = sheets[candidates[0]] if candidates else []
     return read_rows(rows, stem, options)
@@ -62,9 +64,9 @@ def has_landmarks(path: Path, options: ReadOptions) -> bool:
     """Tell whether any sheet of a workbook is a table of landmarks. One that is, but has a fault, raises its error."""
     for rows in read_sheets(path, sheet_name=None).values():
         try:
-            with muted():
+            with mute_notices():
                 read_rows(rows, "", options)
-        except NoTable:
+        except NoTableError:
             continue
         return True
     return False
@@ -74,9 +76,9 @@ def read_sheets(path: Path, sheet_name: str | None) -> dict[str, list[Cells]]:
     """Return each sheet's rows of text under its name: those of `sheet_name` only, or of all sheets if that is None.
 
     Empty sheets are left out, and so are a sheet's empty columns at the left. Its rows are all equally long. A formula
-    gives its stored value, or `UNCOMPUTED` if it has none.
+    gives its stored value, or `UNCOMPUTED_FORMULA` if it has none.
     """
-    openpyxl = extra("openpyxl", "excel", "reading Excel files", "Or save the sheet as CSV")
+    openpyxl = import_extra("openpyxl", "excel", "reading Excel files", "Or save the sheet as CSV")
 
     sheets: dict[str, list[Cells]] = {}
     with damage_as_error("an Excel workbook"), ExitStack() as open_books:
@@ -121,7 +123,7 @@ def _select_sheets(book: "Workbook", sheet_name: str | None) -> list["ReadOnlyWo
     if not sheet_name:
         return book.worksheets
     if sheet_name not in book.sheetnames:
-        raise InputError(f"data.sheet is {sheet_name!r}, but the sheets are {listing(book.sheetnames)}")
+        raise InputError(f"data.sheet is {sheet_name!r}, but the sheets are {format_list(book.sheetnames)}")
     return [book[sheet_name]]
 
 
@@ -136,7 +138,7 @@ def _read_text_rows(sheet: "ReadOnlyWorksheet", formula_book: "Workbook | None")
     if formula_book is not None:
         formula_cells = _read_cells(formula_book[sheet.title])
         for row, column in _find_uncomputed_formulas(value_cells, formula_cells):
-            rows[row][column] = UNCOMPUTED
+            rows[row][column] = UNCOMPUTED_FORMULA
     return rows
 
 

@@ -14,16 +14,16 @@ from functools import partial
 from pathlib import Path
 
 from ...errors import InputError
-from ...notices import muted, note, warn
-from ..landmarks import ReadOptions, listing, natural_key, repeated
-from ..objects.files import ending_of
-from ..objects.images import IMAGES
-from ..objects.meshes import MESHES, FreeSurfer
-from ..receipts import receipt_of
-from ..text import text_of
+from ...notices import mute_notices, note, warn
+from ..landmarks import ReadOptions, find_repeats, format_list, natural_sort_key
+from ..objects.files import file_ending
+from ..objects.images import IMAGE_CLASSES
+from ..objects.meshes import MESH_CLASSES, FreeSurfer
+from ..receipts import read_receipt
+from ..text import decode_text
 from . import excel
-from .formats import BY_ENDING, EXCEL, KNOWN, TABLE, Rank, recognised
-from .tables.body import NoTable
+from .formats import EXCEL, FORMAT_BY_ENDING, KNOWN_FORMATS_SENTENCE, TABLE, Rank, recognise_format
+from .tables.body import NoTableError
 
 # Takes a folder and the files in it, and returns those to be read.
 _FolderChooser = Callable[[Path, list[Path]], list[Path]]
@@ -63,16 +63,16 @@ def find_surfaces(paths: Sequence[str | Path]) -> list[Path]:
 
 def surface_kind(path: Path) -> str | None:
     """Return "mesh" or "image" if the file is one, by its ending or else by its first bytes; and otherwise None."""
-    ending = ending_of(path)
-    if ending in IMAGES:
+    ending = file_ending(path)
+    if ending in IMAGE_CLASSES:
         return "image"
-    if ending in MESHES:
+    if ending in MESH_CLASSES:
         return "mesh"
-    if path.suffix.lower() in BY_ENDING:
+    if path.suffix.lower() in FORMAT_BY_ENDING:
         return None
 
     with suppress(OSError):
-        if path.is_file() and FreeSurfer.recognises(path):
+        if path.is_file() and FreeSurfer.is_surface_file(path):
             return "mesh"
     return None
 
@@ -82,8 +82,8 @@ def surface_name(path: Path) -> str:
 
     FreeSurfer's files, such as `lh.pial`, have no ending to take off.
     """
-    ending = ending_of(path)
-    if ending in IMAGES or ending in MESHES:
+    ending = file_ending(path)
+    if ending in IMAGE_CLASSES or ending in MESH_CLASSES:
         return path.name[: -len(ending)]
     return path.name
 
@@ -95,18 +95,18 @@ def surface_names(files: Sequence[Path]) -> list[str]:
     repeat are refused.
     """
     names = [surface_name(file) for file in files]
-    if repeated(names):
+    if find_repeats(names):
         names = [f"{file.parent.name}/{name}" for file, name in zip(files, names, strict=True)]
 
-    clashing_names = repeated(names)
+    clashing_names = find_repeats(names)
     if clashing_names:
         raise InputError(
-            f"more than one file is named {listing(clashing_names)}. Choose one format with a glob, such as *.ply"
+            f"more than one file is named {format_list(clashing_names)}. Choose one format with a glob, such as *.ply"
         )
     return names
 
 
-def stem_of(path: Path) -> str:
+def landmark_file_stem(path: Path) -> str:
     """Return a landmark file's name without its ending. Slicer's `.mrk.json` counts as one ending."""
     if path.stem.lower().endswith(".mrk"):
         return path.stem[: -len(".mrk")]
@@ -128,9 +128,9 @@ def _expand_paths(paths: Sequence[str | Path], excluded: set[Path], choose_in_fo
         matches = [match for match in matches if not match.is_dir()]
         if not matches:
             raise InputError(f"{path} does not exist. Paths in a config are relative to that config")
-        files += sorted(matches, key=lambda file: (natural_key(str(file)), str(file)))
+        files += sorted(matches, key=lambda file: (natural_sort_key(str(file)), str(file)))
 
-    repeated_files = repeated(str(file.resolve()) for file in files)
+    repeated_files = find_repeats(str(file.resolve()) for file in files)
     if repeated_files:
         raise InputError(f"{repeated_files[0]} is listed twice")
     return files
@@ -170,15 +170,15 @@ def _drop_own_outputs(files: list[Path]) -> list[Path]:
     """Leave out what slddmm made from a folder or a glob and wrote into it, unless that is all there is."""
     outputs = set()
     for file in files:
-        receipt = receipt_of(file)
-        if receipt and receipt.among_inputs:
+        receipt = read_receipt(file)
+        if receipt and receipt.is_among_inputs:
             outputs.add(file)
 
     if not outputs or len(outputs) == len(files):
         return files
 
     output_names = sorted(file.name for file in outputs)
-    note(f"these are slddmm's own outputs, and are not read as specimens: {listing(output_names)}")
+    note(f"these are slddmm's own outputs, and are not read as specimens: {format_list(output_names)}")
     return [file for file in files if file not in outputs]
 
 
@@ -205,8 +205,8 @@ def _choose_landmark_files(folder: Path, files: list[Path], options: ReadOptions
     They are the landmark files of the lowest rank, without side tables. In a folder of surfaces with only a few side
     tables beside them, they are the surfaces.
     """
-    landmark_files = [file for file in files if file.suffix.lower() in BY_ENDING]
-    surfaces = [file for file in files if file.suffix.lower() not in BY_ENDING and surface_kind(file)]
+    landmark_files = [file for file in files if file.suffix.lower() in FORMAT_BY_ENDING]
+    surfaces = [file for file in files if file.suffix.lower() not in FORMAT_BY_ENDING and surface_kind(file)]
 
     is_mostly_surfaces = len(surfaces) > _SURFACES_PER_LANDMARK_FILE * len(landmark_files)
     if is_mostly_surfaces and all(_is_side_table_of_surfaces(file, options) for file in landmark_files):
@@ -223,23 +223,23 @@ def _no_landmark_files_error(folder: Path, files: list[Path]) -> InputError:
     message = f"{folder} holds no landmark files"
     endings = sorted({file.suffix or file.name for file in files})
     if endings:
-        message += f" of a known format: {listing(endings)}. {KNOWN}"
+        message += f" of a known format: {format_list(endings)}. {KNOWN_FORMATS_SENTENCE}"
     return InputError(message)
 
 
 def _keep_lowest_rank(folder: Path, files: list[Path]) -> list[Path]:
     """Keep the files whose formats have the lowest rank, and warn if that may lose specimens."""
-    ranks = {file: BY_ENDING[file.suffix.lower()].rank for file in files}
+    ranks = {file: FORMAT_BY_ENDING[file.suffix.lower()].rank for file in files}
     lowest_rank = min(ranks.values())
     preferred_files = [file for file in files if ranks[file] == lowest_rank]
     if lowest_rank != Rank.COMMON:
         return preferred_files
 
     # A file with the stem of one that is read is the same specimen again. Meshes and workspaces need no warning.
-    stems = {stem_of(file) for file in preferred_files}
+    stems = {landmark_file_stem(file) for file in preferred_files}
     lost_files = sorted(file for file in files if ranks[file] == Rank.SPECIALISED and file.stem not in stems)
     if lost_files:
-        names = listing([file.name for file in lost_files], 3)
+        names = format_list([file.name for file in lost_files], 3)
         pattern = folder / f"*{lost_files[0].suffix}"
         warn(f"{folder} holds files of several formats, and these are passed over: {names}. For them, name {pattern}")
     return preferred_files
@@ -275,7 +275,7 @@ def _drop_side_tables(folder: Path, files: list[Path], options: ReadOptions) -> 
     if not side_tables or len(side_tables) == len(files):
         return files
 
-    names = listing(file.name for file in side_tables)
+    names = format_list(file.name for file in side_tables)
     warn(f"in {folder}, these hold no landmarks and are passed over: {names}")
     return [file for file in files if file not in side_tables]
 
@@ -297,7 +297,7 @@ def _find_side_tables(files: list[Path], options: ReadOptions) -> list[Path]:
     for file in files:
         count = ending_counts[file.suffix.lower()]
         has_rare_ending = count == 1 or count < commonest_count / 2
-        specimen_stems = [stem_of(neighbour).casefold() for neighbour in sampled_files if neighbour != file]
+        specimen_stems = [landmark_file_stem(neighbour).casefold() for neighbour in sampled_files if neighbour != file]
         with suppress(InputError, OSError):
             if _is_side_table(file, specimen_stems, options, has_rare_ending=has_rare_ending):
                 side_tables.append(file)
@@ -314,7 +314,7 @@ def _is_side_table_of_surfaces(file: Path, options: ReadOptions) -> bool:
 
 def _is_side_table(file: Path, specimen_stems: list[str], options: ReadOptions, *, has_rare_ending: bool) -> bool:
     """Tell whether a file is a side table. `specimen_stems` are those of some files beside it, in folded case."""
-    file_format = BY_ENDING[file.suffix.lower()]
+    file_format = FORMAT_BY_ENDING[file.suffix.lower()]
     if file_format is EXCEL:
         return has_rare_ending and not excel.has_landmarks(file, options)
     if file_format is not TABLE or not file.is_file():
@@ -324,13 +324,13 @@ def _is_side_table(file: Path, specimen_stems: list[str], options: ReadOptions, 
     names_specimens = _mentions_most(text, specimen_stems)
     if not has_rare_ending and not names_specimens:
         return False
-    if recognised(text):
+    if recognise_format(text):
         return False
 
     try:
-        with muted():
+        with mute_notices():
             landmarks = TABLE.read(text, "", options)
-    except NoTable:
+    except NoTableError:
         return True
 
     # Specimens' names with two or three numbers each pass for the labelled points of one shape.
@@ -341,8 +341,8 @@ def _read_preview(file: Path, options: ReadOptions) -> str:
     """Return the first lines of a text file, without one that would be cut short."""
     with file.open("rb") as stream:
         raw = stream.read(_PREVIEW_BYTES)
-    with muted():
-        text = text_of(raw, file, options.encoding)
+    with mute_notices():
+        text = decode_text(raw, file, options.encoding)
 
     if len(raw) < _PREVIEW_BYTES:
         return text

@@ -50,39 +50,45 @@ class Format:
     name: str  # As messages show it
     endings: str  # With spaces between them. Their letter case does not count.
     read: Callable[[Any, str, ReadOptions], Landmarks]  # Takes the text or the path, the stem and the options.
-    opening: str | None = None  # A regular expression for how its text starts, under whatever ending
-    binary: bool = False  # Whether `read` takes the file's path, rather than its text
+    opening_pattern: str | None = None  # A regular expression for how its text starts, under whatever ending
+    is_binary: bool = False  # Whether `read` takes the file's path, rather than its text
     rank: Rank = Rank.COMMON
 
 
 TABLE = Format("tables", ".csv .tsv .txt .dat .xy .xyz", delimited.read)
-EXCEL = Format("Excel", ".xlsx .xlsm", excel.read, binary=True)
-HDF5 = Format("HDF5", ".h5 .hdf5 .hdf .he5", arrays.read_hdf5, binary=True)
+EXCEL = Format("Excel", ".xlsx .xlsm", excel.read, is_binary=True)
+HDF5 = Format("HDF5", ".h5 .hdf5 .hdf .he5", arrays.read_hdf5, is_binary=True)
 
 # Openings are tried in this order.
 FORMATS = [
     TABLE,
     EXCEL,
-    Format("TPS", ".tps", tps.read, opening=tps.OPENING_PATTERN),
-    Format("3D Slicer", ".fcsv", slicer.read_fcsv, opening=slicer.FCSV_OPENING_PATTERN),
+    Format("TPS", ".tps", tps.read, opening_pattern=tps.OPENING_PATTERN),
+    Format("3D Slicer", ".fcsv", slicer.read_fcsv, opening_pattern=slicer.FCSV_OPENING_PATTERN),
     Format("3D Slicer", ".json", slicer.read_json),
-    Format("NTSYS", ".nts .dta", nts.read, opening=nts.OPENING, rank=Rank.SPECIALISED),
-    Format("Morphologika", ".morphologika", morphologika.read, opening=morphologika.OPENING, rank=Rank.SPECIALISED),
-    Format("StereoMorph", "", stereomorph.read, opening=stereomorph.OPENING_PATTERN),
-    Format("point lists", ".pts", pts.read, opening=pts.OPENING, rank=Rank.SPECIALISED),
+    Format("NTSYS", ".nts .dta", nts.read, opening_pattern=nts.OPENING_PATTERN, rank=Rank.SPECIALISED),
+    Format(
+        "Morphologika",
+        ".morphologika",
+        morphologika.read,
+        opening_pattern=morphologika.OPENING_PATTERN,
+        rank=Rank.SPECIALISED,
+    ),
+    Format("StereoMorph", "", stereomorph.read, opening_pattern=stereomorph.OPENING_PATTERN),
+    Format("point lists", ".pts", pts.read, opening_pattern=pts.OPENING_PATTERN, rank=Rank.SPECIALISED),
     Format("ShapeWorks", ".particles .lpts .wpts", delimited.read, rank=Rank.SPECIALISED),
-    Format("MeshLab", ".pp", meshlab.read, opening=meshlab.OPENING_PATTERN, rank=Rank.SPECIALISED),
-    Format("Amira", ".landmarkAscii", amira.read, opening=amira.OPENING_PATTERN, rank=Rank.SPECIALISED),
-    Format("VTK", ".vtk", vtk.read, binary=True, rank=Rank.MESH),
-    Format("R", r_objects.ENDINGS, r.read, binary=True, rank=Rank.WORKSPACE),
-    Format("NumPy", ".npy", arrays.read_npy, binary=True),
-    Format("NumPy", ".npz", arrays.read_npz, binary=True),
-    Format("MATLAB", ".mat", arrays.read_mat, binary=True),
+    Format("MeshLab", ".pp", meshlab.read, opening_pattern=meshlab.OPENING_PATTERN, rank=Rank.SPECIALISED),
+    Format("Amira", ".landmarkAscii", amira.read, opening_pattern=amira.OPENING_PATTERN, rank=Rank.SPECIALISED),
+    Format("VTK", ".vtk", vtk.read, is_binary=True, rank=Rank.MESH),
+    Format("R", r_objects.ENDINGS, r.read, is_binary=True, rank=Rank.WORKSPACE),
+    Format("NumPy", ".npy", arrays.read_npy, is_binary=True),
+    Format("NumPy", ".npz", arrays.read_npz, is_binary=True),
+    Format("MATLAB", ".mat", arrays.read_mat, is_binary=True),
     HDF5,
 ]
 
 # The format of each ending, which is in lower case and has its dot
-BY_ENDING = {ending: file_format for file_format in FORMATS for ending in file_format.endings.lower().split()}
+FORMAT_BY_ENDING = {ending: file_format for file_format in FORMATS for ending in file_format.endings.lower().split()}
 
 
 def _describe_formats() -> str:
@@ -96,13 +102,13 @@ def _describe_formats() -> str:
     return "The known formats are " + ", ".join(descriptions)
 
 
-KNOWN = _describe_formats()
+KNOWN_FORMATS_SENTENCE = _describe_formats()
 
 
-def recognised(text: str) -> Format | None:
+def recognise_format(text: str) -> Format | None:
     """Return the format that the start of a file's text shows, or None if it shows none, as a plain table's does."""
     start = text.lstrip()[:_OPENING_LENGTH]
     for file_format in FORMATS:
-        if file_format.opening and re.match(file_format.opening, start, re.IGNORECASE):
+        if file_format.opening_pattern and re.match(file_format.opening_pattern, start, re.IGNORECASE):
             return file_format
     return None

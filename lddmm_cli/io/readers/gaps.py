@@ -10,10 +10,10 @@ import numpy as np
 
 from ...core.arrays import Array, Mask
 from ...notices import warn
-from ...shapes.alignment.procrustes import centred
-from ..landmarks import listing
+from ...shapes.alignment.procrustes import centre_present_points
+from ..landmarks import format_list
 
-NINES = 9999  # Landmark Editor's and Checkpoint's mark, in any format that they write
+MISSING_MARK_9999 = 9999  # Landmark Editor's and Checkpoint's mark, in any format that they write
 
 # The marks that people tend to choose: a run of nines such as -999 or 99.99, or 0, or -1
 _CUSTOMARY_MARK = re.compile(r"-?9{2,}(\.9+)?|0|-1")
@@ -32,7 +32,7 @@ _MAX_DEVIATION_IN_RADII = 0.75
 _MAX_DISTANCE_IN_RADII = 6.0
 
 
-def without(shapes: Array, mark: float | None) -> Array:
+def blank_marked_points(shapes: Array, mark: float | None) -> Array:
     """Return the `shapes` `(n, N, d)` with NaN for every point that has the `mark` of a missing landmark.
 
     A point has the mark if all its coordinates equal it. One coordinate will do if the mark is large, and far beyond
@@ -54,7 +54,7 @@ def _find_marked_points(shapes: Array, mark: float) -> Mask:
     return equals_mark.all(-1)
 
 
-def warn_of_marks(shapes: Array, names: Sequence[str]) -> None:
+def warn_of_undeclared_marks(shapes: Array, names: Sequence[str]) -> None:
     """Warn of each value that seems to mark missing landmarks, because the points that have it lie out of place.
 
     `shapes` is `(n, N, d)`, and `names` has the name of each shape, for the warning.
@@ -63,7 +63,7 @@ def warn_of_marks(shapes: Array, names: Sequence[str]) -> None:
         is_marked = _find_marked_points(shapes, mark)
         if is_marked.any() and _are_misplaced(shapes, is_marked):
             marked_rows = np.flatnonzero(is_marked.any(1)).tolist()
-            marked_names = listing(names[row] for row in marked_rows)
+            marked_names = format_list(names[row] for row in marked_rows)
             warn(
                 f"points at {mark:.15g} lie far from their place, in {marked_names}. "
                 f"If that marks a missing landmark, set data.missing: {mark:.15g}"
@@ -110,7 +110,7 @@ def _are_misplaced(shapes: Array, is_marked: Mask) -> bool:
         return bool(is_marked.all(1).any() and shapes.shape[1] > 2)
 
     sound_counts = np.maximum(is_sound.sum(1, keepdims=True), 1)
-    _, centres = centred(shapes, is_sound[..., None])
+    _, centres = centre_present_points(shapes, is_sound[..., None])
     distances = np.linalg.norm(shapes - centres, axis=2)
     sums_of_squares = np.where(is_sound, distances**2, 0).sum(1, keepdims=True)
     radii = np.sqrt(sums_of_squares / sound_counts)

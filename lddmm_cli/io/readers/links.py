@@ -6,13 +6,13 @@ from pathlib import Path
 
 from ...errors import InputError
 from ...stats.design import is_numeral
-from ..faults import unreadable
-from ..labels import folded
-from ..memory import read_whole
-from ..text import lines_of, text_of
+from ..faults import unreadable_file_error
+from ..labels import normalise_label
+from ..memory import read_whole_file
+from ..text import content_lines, decode_text
 from .delimited import split_table
-from .numerals import ERROR_VALUE, is_count
-from .tables.body import Cells, filled
+from .numerals import SPREADSHEET_ERROR, is_count
+from .tables.body import Cells, filled_cells
 
 _SLIDER_TITLES = ("before", "slide", "after")  # As geomorph writes them
 
@@ -32,7 +32,7 @@ def read_links(path: Path, labels: Sequence[str], what: str = "links") -> tuple[
     what
         What errors call the rows, such as "links" or "faces".
     """
-    known_labels = {folded(label) for label in labels}
+    known_labels = {normalise_label(label) for label in labels}
     rows = _read_rows(path, known_labels, what)
 
     # The titles are in the last of the first rows that name no landmark.
@@ -52,12 +52,12 @@ def read_links(path: Path, labels: Sequence[str], what: str = "links") -> tuple[
 def _read_rows(path: Path, known_labels: set[str], what: str) -> list[list[str]]:
     """Return the stripped cells of each row that is neither blank nor a comment."""
     try:
-        raw = read_whole(path, f"reading {path}", f"Is it a list of {what}?")
+        raw = read_whole_file(path, f"reading {path}", f"Is it a list of {what}?")
     except OSError as error:
-        raise unreadable(path, error) from None
+        raise unreadable_file_error(path, error) from None
 
-    text = text_of(raw, path)
-    lines = [line for _, line in lines_of(text) if not _is_comment(line)]
+    text = decode_text(raw, path)
+    lines = [line for _, line in content_lines(text) if not _is_comment(line)]
     evidence = partial(_count_rows_of_landmarks, known_labels)
     rows, _ = split_table("\n".join(lines), delimiter=None, evidence=evidence)
 
@@ -70,21 +70,21 @@ def _read_rows(path: Path, known_labels: set[str], what: str) -> list[list[str]]
 
 
 def _is_comment(line: str) -> bool:
-    return line.startswith("#") and not ERROR_VALUE.match(line)
+    return line.startswith("#") and not SPREADSHEET_ERROR.match(line)
 
 
 def _count_rows_of_landmarks(known_labels: set[str], rows: list[Cells], delimiter: str) -> tuple[int]:
     """Return the evidence for a delimiter: the number of rows in which every filled cell is a landmark."""
     count = 0
     for row in rows:
-        if all(_is_landmark(cell, known_labels) for cell in filled(row)):
+        if all(_is_landmark(cell, known_labels) for cell in filled_cells(row)):
             count += 1
     return (count,)
 
 
 def _is_landmark(cell: str, known_labels: set[str]) -> bool:
     cell = cell.strip()
-    return is_numeral(cell) or folded(cell) in known_labels
+    return is_numeral(cell) or normalise_label(cell) in known_labels
 
 
 def _landmark_cells(row: list[str], titles: list[str]) -> list[str]:
@@ -108,7 +108,7 @@ def _parse_landmark(cell: str, known_labels: set[str]) -> str | int:
     """Return a position as a whole number, and a label as it is. NumPy writes positions as floats, such as 3.0e+00."""
     if is_count(cell):
         return int(cell)
-    if folded(cell) in known_labels:
+    if normalise_label(cell) in known_labels:
         return cell
     if is_numeral(cell) and float(cell).is_integer():
         return int(float(cell))

@@ -1,7 +1,7 @@
 """Read MeshLab's picked points: an XML file with an element `<point x= y= z= active= name=>` for each landmark."""
 
 from ...errors import InputError
-from ..landmarks import Landmarks, ReadOptions, usable
+from ..landmarks import Landmarks, ReadOptions, labels_if_distinct
 from ..text import SplitLine
 from . import xml
 from .numerals import parse_points
@@ -31,4 +31,4 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
 
     xml.walk([text.lstrip()], collect_point)
     points = parse_points(rows, options.decimal)
-    return Landmarks(points[None], [stem], usable(labels))
+    return Landmarks(points[None], [stem], labels_if_distinct(labels))

@@ -10,13 +10,13 @@ import re
 from ...errors import InputError
 from ...notices import warn
 from ...stats.design import Table
-from ..landmarks import Landmarks, Links, NoLandmarks, ReadOptions, shape_names
-from ..text import Line, cells_of, lines_of
-from .gaps import NINES, without
+from ..landmarks import Landmarks, Links, NoLandmarksError, ReadOptions, default_shape_names
+from ..text import Line, content_lines, split_coordinates
+from .gaps import MISSING_MARK_9999, blank_marked_points
 from .numerals import is_count, parse_count, parse_points
-from .tables.extras import tidy
+from .tables.extras import normalise_column
 
-OPENING = (
+OPENING_PATTERN = (
     r"(?s:.*\n)?"  # Any number of lines
     r"[ \t]*\[(individuals|landmarks|dimensions|rawpoints)\]"  # A heading that every file needs
 )
@@ -36,21 +36,21 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
     if d not in (2, 3):
         raise InputError(f"its [dimensions] are {d}, not 2 or 3")
     if n == 0 or N == 0:
-        raise NoLandmarks
+        raise NoLandmarksError
 
-    rows = [(number, cells_of(line)) for number, line in sections.get("rawpoints", [])]
+    rows = [(number, split_coordinates(line)) for number, line in sections.get("rawpoints", [])]
     if len(rows) != n * N:
         raise InputError(f"its [rawpoints] has {len(rows)} points, not {N} for each of {n} individuals")
 
     names = [line for _, line in sections.get("names", [])]
     if not names:
-        names = shape_names(n, stem)
+        names = default_shape_names(n, stem)
     if len(names) != n:
         raise InputError(f"it has {len(names)} [names] for {n} individuals")
 
     points = parse_points(rows, options.decimal, d)
     return Landmarks(
-        without(points.reshape(n, N, d), NINES),
+        blank_marked_points(points.reshape(n, N, d), MISSING_MARK_9999),
         names,
         links=_read_wireframe(sections, N),
         covariates=_read_covariates(sections, n, stem),
@@ -60,7 +60,7 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
 def _split_sections(text: str) -> _Sections:
     sections: _Sections = {}
     lines: list[Line] = []  # Until the first heading, this gathers lines that are dropped.
-    for number, line in lines_of(text, comment_marks="'\""):
+    for number, line in content_lines(text, comment_marks="'\""):
         heading = _HEADING.match(line)
         if heading:
             name = heading["name"]
@@ -118,7 +118,7 @@ def _read_label_values(sections: _Sections, n: int, stem: str) -> dict[str, list
         return {}
 
     columns = zip(*rows, strict=True)
-    return {title: tidy(cells) for title, cells in zip(titles, columns, strict=True)}
+    return {title: normalise_column(cells) for title, cells in zip(titles, columns, strict=True)}
 
 
 def _read_groups(sections: _Sections, n: int, stem: str) -> list[str]:
@@ -143,7 +143,7 @@ def _read_wireframe(sections: _Sections, N: int) -> Links:
     """Return the links, whose landmarks the file counts from 1, counted from 0."""
     links = []
     for number, line in sections.get("wireframe", []):
-        ends = [parse_count(cell, number) - 1 for cell in cells_of(line)]
+        ends = [parse_count(cell, number) - 1 for cell in split_coordinates(line)]
         if len(ends) != 2 or not all(0 <= end < N for end in ends):
             raise InputError(f"line {number}: a [wireframe] link is two landmarks from 1 to {N}, not {line[:30]!r}")
         links.append((ends[0], ends[1]))

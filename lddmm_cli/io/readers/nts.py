@@ -13,15 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import InputError
-from ..landmarks import Landmarks, NoLandmarks, ReadOptions, shape_names, usable
-from ..text import Line, lines_of, parted
-from .gaps import NINES, without
+from ..landmarks import Landmarks, NoLandmarksError, ReadOptions, default_shape_names, labels_if_distinct
+from ..text import Line, content_lines, separate_touching_numbers
+from .gaps import MISSING_MARK_9999, blank_marked_points
 from .numerals import is_number, parse_cells
 from .tables.header import parse_header
-from .tables.layout import dimension
+from .tables.layout import infer_dimension
 
 # Four whole numbers could start any table, so under another ending the line must also have a letter or `dim=`.
-OPENING = (
+OPENING_PATTERN = (
     r"""(["'].*\n\s*)*"""  # Comments
     r"1[ \t]+\d+"  # The type of matrix, and its rows
     r"([LBE][ \t]+\d+L?[ \t]+[01]\b"  # The rest, either after a letter
@@ -66,9 +66,9 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
 
     Each row of the matrix is a shape. But a matrix of 2 or 3 columns is one shape, named `stem`, whose rows are points.
     """
-    lines = lines_of(text, comment_marks="\"'")
+    lines = content_lines(text, comment_marks="\"'")
     if not lines:
-        raise NoLandmarks
+        raise NoLandmarksError
 
     number, first_line = lines[0]
     declared = _SIZE_LINE.fullmatch(first_line.upper())
@@ -77,7 +77,7 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
     n = int(declared["rows"])
     m = int(declared["columns"])
     if n == 0 or m == 0:
-        raise NoLandmarks
+        raise NoLandmarksError
 
     title_count = m if declared["has_titles"] else 0
     matrix = _find_matrix(lines[1:], _Size(n, m, declared["label_place"], title_count))
@@ -91,23 +91,24 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
 
     row_labels = [label for _, label in matrix.labels]
     if m in (2, 3):
-        return Landmarks(without(values[None], NINES), [stem], usable(row_labels))
+        return Landmarks(blank_marked_points(values[None], MISSING_MARK_9999), [stem], labels_if_distinct(row_labels))
 
-    names = row_labels or shape_names(n, stem)
+    names = row_labels or default_shape_names(n, stem)
     header = parse_header([title for _, title in matrix.titles], {})
-    if header and header.labels and np.size(header.points) == m:  # The titles say which coordinate each column is.
-        return Landmarks(without(values[:, header.points], NINES), names, header.labels)
+    # The titles say which coordinate each column is.
+    if header and header.labels and np.size(header.point_columns) == m:
+        return Landmarks(blank_marked_points(values[:, header.point_columns], MISSING_MARK_9999), names, header.labels)
 
     declared_dim = int(declared["dim"]) if declared["dim"] else options.dim
-    d = dimension(m, declared_dim)
-    return Landmarks(without(values.reshape(n, -1, d), NINES), names)
+    d = infer_dimension(m, declared_dim)
+    return Landmarks(blank_marked_points(values.reshape(n, -1, d), MISSING_MARK_9999), names)
 
 
 def _find_matrix(lines: list[Line], size: _Size) -> _Matrix | None:
     """Return the likeliest way to read the lines as a matrix of this size, or None if they do not add up to one."""
     candidates = _candidate_matrices(lines, size)
     if not candidates:  # Numbers in columns of a fixed width may touch.
-        lines = [(number, _BEFORE_TOUCHING_MINUS.sub(" ", parted(line))) for number, line in lines]
+        lines = [(number, _BEFORE_TOUCHING_MINUS.sub(" ", separate_touching_numbers(line))) for number, line in lines]
         candidates = _candidate_matrices(lines, size)
 
     def count_words_among_values(matrix: _Matrix) -> int:

@@ -12,16 +12,16 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...errors import InputError
-from ..landmarks import NoLandmarks
+from ..landmarks import NoLandmarksError
 from ..text import Line, SplitLine
 
 # Takes the index of a cell, and returns its place for an error, such as "line 12".
 Locator = Callable[[int], str]
 
-UNCOMPUTED = "=formula\0"  # Stands for a workbook's cell whose value was never stored.
+UNCOMPUTED_FORMULA = "=formula\0"  # Stands for a workbook's cell whose value was never stored.
 
 # A spreadsheet's error, such as #N/A, #REF! or #DIV/0!. It starts with # and yet is no comment.
-ERROR_VALUE = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 
 # The bounds on a pixel's size in a file. They are far beyond any real one, and only keep out what is absurd.
 MIN_SCALE = 1e-30
@@ -77,7 +77,7 @@ def is_number(cell: str) -> bool:
 
     A missing coordinate counts, such as an empty cell or NA, and so does a formula with no stored value.
     """
-    if cell == UNCOMPUTED:
+    if cell == UNCOMPUTED_FORMULA:
         return True
     return bool(_NUMBER.fullmatch(_normalise_number(cell)))
 
@@ -86,10 +86,10 @@ def parse_points(rows: Sequence[SplitLine], decimal: str | None, d: int | None =
     """Parse one point from each row, which is a line's number and its cells, and return them as `(rows, d)`.
 
     Without `d`, the first row shows whether the points are 2-D or 3-D. A row of another length is refused, and no rows
-    at all raise `NoLandmarks`. `decimal` is the decimal mark, or None to tell it from the cells.
+    at all raise `NoLandmarksError`. `decimal` is the decimal mark, or None to tell it from the cells.
     """
     if not rows:
-        raise NoLandmarks
+        raise NoLandmarksError
     if not d:
         _, first_cells = rows[0]
         d = 3 if len(first_cells) >= 3 else 2
@@ -147,7 +147,7 @@ def parse_numbers(
         plain_cells.append(cell if is_plain else _normalise_number(cell))
 
     if not decimal:
-        decimal = decimal_mark(plain_cells, locate, likely_decimal)
+        decimal = infer_decimal_mark(plain_cells, locate, likely_decimal)
 
     values = np.empty(len(plain_cells))
     for index, cell in enumerate(plain_cells):
@@ -188,7 +188,7 @@ def _parse_number(cell: str, decimal: str) -> float:
     return float(cell.replace(decimal, "."))
 
 
-def decimal_mark(cells: list[str], locate: Locator, likely_decimal: str | None) -> str:
+def infer_decimal_mark(cells: list[str], locate: Locator, likely_decimal: str | None) -> str:
     """Return the decimal mark of some cells, "." or ",". Raise `InputError` if it cannot be told.
 
     The first number whose last mark cannot be a thousands separator decides. Failing that, `likely_decimal`, the mark

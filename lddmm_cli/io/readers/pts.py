@@ -11,14 +11,14 @@ from dataclasses import replace
 from itertools import groupby
 
 from ...errors import InputError
-from ..landmarks import Landmarks, ReadOptions, usable
-from ..text import cells_of, lines_of
+from ..landmarks import Landmarks, ReadOptions, labels_if_distinct
+from ..text import content_lines, split_coordinates
 from . import delimited
-from .curves import with_curves
-from .gaps import NINES, without
+from .curves import declare_curves
+from .gaps import MISSING_MARK_9999, blank_marked_points
 from .numerals import is_number, parse_count, parse_points
 
-OPENING = (
+OPENING_PATTERN = (
     r"version:?[ \t]*1(\.0)?\s*\n"  # The version
     r"\s*(\d+\s*\n|n_points)"  # The count, in either style
 )
@@ -41,29 +41,29 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
 
     if not options.curves:
         landmarks = _drop_curves_and_patches(landmarks)
-    landmarks = replace(landmarks, shapes=without(landmarks.shapes, NINES))
+    landmarks = replace(landmarks, shapes=blank_marked_points(landmarks.shapes, MISSING_MARK_9999))
 
     curve_names, curve_points = _find_curves(landmarks.labels or [])
-    return with_curves(landmarks, curve_points, options, curve_names)
+    return declare_curves(landmarks, curve_points, options, curve_names)
 
 
 def _read_counted_points(text: str, stem: str, options: ReadOptions) -> Landmarks:
     """Read one shape from a version, a count, and so many points."""
-    lines_after_version = lines_of(text, comment_marks="#/")[1:]
+    lines_after_version = content_lines(text, comment_marks="#/")[1:]
     lines = [(number, line) for number, line in lines_after_version if line not in ("{", "}")]
     if not lines:
         raise InputError("it ends after its version: is it cut short?")
 
     count_line_number, count_line = lines[0]
     count = parse_count(_COUNT_KEY.sub("", count_line), count_line_number)
-    rows = [(number, cells_of(line)) for number, line in lines[1:] if not _ANY_KEY.match(line)]
+    rows = [(number, split_coordinates(line)) for number, line in lines[1:] if not _ANY_KEY.match(line)]
     if len(rows) != count:
         raise InputError(f"line {count_line_number} promises {count} points, but {len(rows)} follow")
 
     labels = None
     is_from_face_database = "n_points" in count_line.lower()
     if not is_from_face_database and all(_starts_with_label(cells) for _, cells in rows):
-        labels = usable([cells[0] for _, cells in rows])
+        labels = labels_if_distinct([cells[0] for _, cells in rows])
         rows = [(number, cells[1:]) for number, cells in rows]
 
     points = parse_points(rows, options.decimal)

@@ -13,12 +13,21 @@ import numpy as np
 from ...errors import InputError
 from ...stats.design import Table
 from ..faults import damage_as_error
-from ..landmarks import Landmarks, Links, ReadOptions, distinct_names, listing, rows_of, shape_names, usable
-from .arrays import SHAPES_LAST, choose, from_array
+from ..landmarks import (
+    Landmarks,
+    Links,
+    ReadOptions,
+    default_shape_names,
+    format_list,
+    labels_if_distinct,
+    make_names_distinct,
+    take_table_rows,
+)
+from .arrays import SHAPES_LAST_AXES, choose_dataset, landmarks_from_array
 from .combine import combine
 from .r_objects import RObject, read_objects
 from .tables import read_rows
-from .tables.extras import UNTITLED, tidy
+from .tables.extras import ROW_NAMES_TITLE, normalise_column
 
 
 def read(path: Path, stem: str, options: ReadOptions) -> Landmarks:
@@ -51,7 +60,7 @@ def read_table(path: Path, options: ReadOptions) -> Table:
     """Read covariates from an R file, and return each column's cells, as text, under its title.
 
     They come from the object that `options.dataset` names, else from the only data frame, else from the only list that
-    has vectors. Row names are put under `UNTITLED`.
+    has vectors. Row names are put under `ROW_NAMES_TITLE`.
     """
     objects = read_objects(path)
     with damage_as_error("a file that R saved"):
@@ -67,7 +76,7 @@ def read_table(path: Path, options: ReadOptions) -> Table:
         longest_vector = max(vectors, key=lambda vector: (vector.shape, bool(vector.names())))
         names = _specimen_names(source, longest_vector)
         if names:
-            return {UNTITLED: names, **_collect_covariates(source, names)}
+            return {ROW_NAMES_TITLE: names, **_collect_covariates(source, names)}
 
         blank_names = [""] * longest_vector.shape[0]
         return _collect_covariates(source, blank_names)
@@ -102,7 +111,7 @@ def _choose_landmark_object(objects: dict[str, RObject], options: ReadOptions) -
         if len(dataset_shapes) == 1:
             return next(iter(dataset_shapes))
 
-    return choose(dataset_shapes, replace(options, dataset=_requested_address(options)))
+    return choose_dataset(dataset_shapes, replace(options, dataset=_requested_address(options)))
 
 
 def _choose_table_object(objects: dict[str, RObject], options: ReadOptions) -> str:
@@ -118,7 +127,7 @@ def _choose_table_object(objects: dict[str, RObject], options: ReadOptions) -> s
         return candidates[0]
 
     r_names = [address.replace("/", "$") or "the whole" for address in candidates]
-    contents = listing(r_names, 10) or "no data frame"
+    contents = format_list(r_names, 10) or "no data frame"
     raise InputError(f"it holds {contents}. Name the table in data.dataset, or save it as CSV")
 
 
@@ -134,9 +143,9 @@ def _is_list_of_shapes(candidate: RObject) -> bool:
 
 def _read_matrix_list(matrices: RObject, stem: str, options: ReadOptions) -> Landmarks:
     """Read a list with a matrix `(N, d)` for each shape."""
-    names = shape_names(len(matrices.items), stem)
+    names = default_shape_names(len(matrices.items), stem)
     if matrices.names():
-        names = distinct_names(matrices.names(), stem)
+        names = make_names_distinct(matrices.names(), stem)
 
     parts = [_read_array(matrix, name, options) for name, matrix in zip(names, matrices.items, strict=True)]
     return combine(parts, options)
@@ -144,16 +153,16 @@ def _read_matrix_list(matrices: RObject, stem: str, options: ReadOptions) -> Lan
 
 def _read_array(array: RObject, stem: str, options: ReadOptions) -> Landmarks:
     """Read one shape's matrix or a stack of shapes, with the names and the labels in its `dimnames`."""
-    axes = list(options.axes or SHAPES_LAST)
-    landmarks = from_array(np.asarray(array.values), stem, replace(options, axes=axes))
+    axes = list(options.axes or SHAPES_LAST_AXES)
+    landmarks = landmarks_from_array(np.asarray(array.values), stem, replace(options, axes=axes))
     if len(array.shape) == 2:
-        return replace(landmarks, labels=usable(array.names(axis=0)))
+        return replace(landmarks, labels=labels_if_distinct(array.names(axis=0)))
 
     names = array.names(axes.index("shape"))
     labels = array.names(axes.index("landmark"))
     if names:
-        landmarks = replace(landmarks, names=distinct_names(names, stem))
-    return replace(landmarks, labels=usable(labels))
+        landmarks = replace(landmarks, names=make_names_distinct(names, stem))
+    return replace(landmarks, labels=labels_if_distinct(labels))
 
 
 def _read_wireframe(parent: RObject, N: int) -> Links:
@@ -171,14 +180,14 @@ def _read_wireframe(parent: RObject, N: int) -> Links:
 
 
 def _frame_columns(frame: RObject) -> dict[str, list[str]]:
-    """Return a data frame's row names, under `UNTITLED`, and those of its columns that are plain vectors."""
+    """Return a data frame's row names, under `ROW_NAMES_TITLE`, and those of its columns that are plain vectors."""
     columns = {}
     if frame.names():
-        columns[UNTITLED] = frame.names()
+        columns[ROW_NAMES_TITLE] = frame.names()
 
     for title, column in frame.named_items():
         if column.shape == frame.shape[:1]:
-            columns[title] = tidy(column.cells())
+            columns[title] = normalise_column(column.cells())
     return columns
 
 
@@ -195,7 +204,7 @@ def _specimen_names(parent: RObject, longest_vector: RObject) -> list[str]:
     """Return the names of the shapes in a list's first 3-D array, or else the names, if any, of its longest vector."""
     for item in parent.items:
         if len(item.shape) == 3:
-            return item.names(axis=2) or shape_names(item.shape[2], "1")
+            return item.names(axis=2) or default_shape_names(item.shape[2], "1")
     return longest_vector.names()
 
 
@@ -209,7 +218,7 @@ def _collect_covariates(parent: RObject, names: list[str]) -> Table:
         if item.is_frame:
             columns = _frame_columns(item)
         elif len(item.shape) == 1:
-            columns = {UNTITLED: item.names(), title: tidy(item.cells())}
+            columns = {ROW_NAMES_TITLE: item.names(), title: normalise_column(item.cells())}
         else:
             continue
         covariates.update(_order_by_names(columns, names))
@@ -225,13 +234,13 @@ def _order_by_names(columns: dict[str, list[str]], names: list[str]) -> dict[str
         row_by_name = {name: row for row, name in enumerate(columns[name_title])}
         rows = [row_by_name[name] for name in names]
 
-    covariates = {title: cells for title, cells in columns.items() if title not in (UNTITLED, name_title)}
-    return {title: list(cells) for title, cells in rows_of(covariates, rows).items()}
+    covariates = {title: cells for title, cells in columns.items() if title not in (ROW_NAMES_TITLE, name_title)}
+    return {title: list(cells) for title, cells in take_table_rows(covariates, rows).items()}
 
 
 def _find_name_column(columns: dict[str, list[str]], names: list[str]) -> str | None:
     """Return the title of the first column that has the `names` in some order, if they tell the shapes apart."""
-    if not usable(names):
+    if not labels_if_distinct(names):
         return None
     for title, cells in columns.items():
         if set(cells) == set(names):

@@ -22,8 +22,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
-from ...extras import extra
-from ...stats.clock import date_text
+from ...extras import import_extra
+from ...stats.clock import format_date
 from ..faults import damage_as_error
 from ..memory import require_memory
 from ..text import decode_name
@@ -84,7 +84,7 @@ class RObject:
     items: list["RObject"] = field(default_factory=list)  # A list's members, or a data frame's columns
     attributes: dict[str, "RObject"] = field(default_factory=dict)  # R's attributes, such as `dimnames`, by name
 
-    def attribute(self, name: str) -> list[str]:
+    def attribute_cells(self, name: str) -> list[str]:
         """Return the values of the attribute with this `name` as text, or an empty list if there is none."""
         if name not in self.attributes:
             return []
@@ -103,7 +103,7 @@ class RObject:
     @property
     def is_frame(self) -> bool:
         """Tell whether this is a data frame with at least one column."""
-        return "data.frame" in self.attribute("class") and bool(self.items)
+        return "data.frame" in self.attribute_cells("class") and bool(self.items)
 
     @property
     def is_array(self) -> bool:
@@ -118,19 +118,19 @@ class RObject:
         The list is empty if there are none. A data frame's automatic row names count as none.
         """
         if self.is_frame and axis == 0:
-            row_labels = self.attribute("row.names")
+            row_labels = self.attribute_cells("row.names")
             # R stores automatic row names as NA and the number of rows.
             return row_labels if all(row_labels) else []
         if "dimnames" in self.attributes:
             return self.attributes["dimnames"].items[axis].cells()
-        return self.attribute("names")
+        return self.attribute_cells("names")
 
     def named_items(self) -> list[tuple[str, "RObject"]]:
         """Return each item of a list after its name. One that has no name gets its position, counted from 1."""
         if not self.items:
             return []
 
-        names = self.attribute("names")
+        names = self.attribute_cells("names")
         if not names:
             names = [""] * len(self.items)
         names = [name or str(position) for position, name in enumerate(names, start=1)]
@@ -152,8 +152,8 @@ class RObject:
         """
         values = [] if self.values is None else self.values.ravel("F").tolist()
 
-        if "factor" in self.attribute("class"):
-            levels = self.attribute("levels")
+        if "factor" in self.attribute_cells("class"):
+            levels = self.attribute_cells("levels")
             return [_level_of(code, levels) for code in values]
 
         format_number = self._number_formatter()
@@ -169,11 +169,11 @@ class RObject:
 
     def _number_formatter(self) -> Callable[[float], str]:
         """Return the function that writes one of this object's numbers: as a time, as a date, or plainly."""
-        classes = self.attribute("class")
+        classes = self.attribute_cells("class")
         if "POSIXct" in classes:
-            return partial(_format_time, _time_zone(self.attribute("tzone")))
+            return partial(_format_time, _time_zone(self.attribute_cells("tzone")))
         if "Date" in classes:
-            return date_text
+            return format_date
         return "{:.15g}".format
 
 
@@ -201,7 +201,7 @@ def read_objects(path: Path) -> dict[str, RObject]:
 
     The outermost object has the empty address. A workspace counts as a list of its variables.
     """
-    rdata = extra("rdata", "r", "reading R's files", "Or save it as CSV")
+    rdata = import_extra("rdata", "r", "reading R's files", "Or save it as CSV")
 
     # R stores some vectors in a short form (ALTREP), for each of which rdata has an expander.
     expanders = {}
@@ -232,7 +232,7 @@ def _make_lenient_parser_class(rdata: ModuleType) -> type:
     for a type that they lack. The stream has no index by which to skip an object either. So this subclasses a private
     class, and pyproject.toml bounds rdata's version. The class is made here because rdata is an optional extra.
     """
-    xdr_parser: Any = extra("rdata.parser._xdr", "r", "reading R's files").ParserXDR
+    xdr_parser: Any = import_extra("rdata.parser._xdr", "r", "reading R's files").ParserXDR
     null_info = rdata.parser.RObjectInfo(
         type=rdata.parser.RObjectType.NILVALUE,
         object=False,

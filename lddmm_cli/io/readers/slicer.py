@@ -12,11 +12,11 @@ import numpy as np
 
 from ...errors import InputError
 from ...shapes.topology import SlidingCurve, Topology
-from ..labels import warn_of_disorder
-from ..landmarks import Landmarks, NoLandmarks, ReadOptions, usable
+from ..labels import warn_if_labels_out_of_order
+from ..landmarks import Landmarks, NoLandmarksError, ReadOptions, labels_if_distinct
 from .combine import combine
-from .curves import with_curves
-from .delimited import split
+from .curves import declare_curves
+from .delimited import split_rows
 from .numerals import parse_numbers
 from .tables.body import Cells
 
@@ -52,7 +52,7 @@ def read_fcsv(text: str, stem: str, options: ReadOptions) -> Landmarks:
 
     rows = _split_fcsv_rows(lines)
     if not rows:
-        raise NoLandmarks
+        raise NoLandmarksError
 
     needed_titles = {"x", "y", "z", "label"} & set(titles)
     coordinates = []
@@ -97,7 +97,7 @@ def _split_fcsv_rows(lines: list[str]) -> list[tuple[int, Cells]]:
     """Return the line number and the cells of each point."""
     # Comments are blanked and not removed, so that the other lines keep their numbers.
     point_lines = ["" if line.lstrip('"').startswith("#") else line for line in lines]
-    numbered_rows = enumerate(split(point_lines, ","), start=1)
+    numbered_rows = enumerate(split_rows(point_lines, ","), start=1)
     return [(number, row) for number, row in numbered_rows if any(row)]
 
 
@@ -120,7 +120,7 @@ def read_json(text: str, stem: str, options: ReadOptions) -> Landmarks:
         raise InputError("it is not a Slicer markups file: each control point needs a position of 3 numbers") from None
 
     if not parts:
-        raise NoLandmarks
+        raise NoLandmarksError
     if _are_separate_shapes(markups, parts):
         return combine(parts, options)
     return _join_markups(parts, stem, options)
@@ -145,7 +145,7 @@ def _read_markup(markup: _JsonObject, name: str, stem: str, options: ReadOptions
         labels = None
         is_closed = markup_type == "ClosedCurve" and N > 2
         curve = SlidingCurve(tuple(range(N)), is_closed)
-        topology = Topology((curve.listed,))
+        topology = Topology((curve.point_sequence,))
     else:
         written_labels = [str(point.get("label", "")) for point in control_points]
         labels = _comparable_labels(written_labels, stem, options)
@@ -200,7 +200,7 @@ def _join_markups(parts: list[Landmarks], stem: str, options: ReadOptions) -> La
 
     labels = parts[0].labels if len(parts) == 1 else prefixed_labels
     landmarks = Landmarks(points, [stem], labels=labels, coordinate_system=system)
-    return with_curves(landmarks, curves, options)
+    return declare_curves(landmarks, curves, options)
 
 
 def _parse_coordinate_system(name: object) -> str:
@@ -215,9 +215,9 @@ def _comparable_labels(labels: list[str], stem: str, options: ReadOptions) -> li
 
     Slicer's automatic labels are `<list name>-<number>`, of which only the number carries over between specimens.
     """
-    if not usable(labels):
+    if not labels_if_distinct(labels):
         return None
-    warn_of_disorder(labels, stem, options)
+    warn_if_labels_out_of_order(labels, stem, options)
 
     list_names = set()
     numbers = []

@@ -19,11 +19,11 @@ import numpy as np
 
 from ...errors import InputError
 from ...notices import note, warn
-from ..landmarks import Landmarks, NoLandmarks, ReadOptions, natural_key, usable
-from ..origins import DOWN, NEGATED, Origin
-from ..text import Line, SplitLine, lines_of
-from ..units import unit_of
-from .curves import with_curves
+from ..landmarks import Landmarks, NoLandmarksError, ReadOptions, labels_if_distinct, natural_sort_key
+from ..origins import Y_DOWN, Y_NEGATED, Origin
+from ..text import Line, SplitLine, content_lines
+from ..units import normalise_unit
+from .curves import declare_curves
 from .numerals import MAX_SCALE, MIN_SCALE, parse_points
 
 OPENING_PATTERN = r"<shapes[ >]"
@@ -46,7 +46,7 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
     The 3-D landmarks are preferred, then the scaled ones, then pixels. Without `data.use_scale`, pixels come before the
     scaled ones. Curves are read only if `data.curves` has counts.
     """
-    lines = lines_of(text)
+    lines = content_lines(text)
     _, last_line = lines[-1]
     if not last_line.endswith("</shapes>"):
         raise InputError("it does not end in </shapes>: is it cut short?")
@@ -61,13 +61,13 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
     elif options.curves and _CURVES_START.search(text):
         # They are traced pixel by pixel, so no two specimens have as many points.
         note("StereoMorph's curves are left out. To read them, set data.curves to the number of points for each")
-        landmarks = replace(fixed, unread_curves=True)
+        landmarks = replace(fixed, has_unread_curves=True)
 
     origin = Origin(image=_read_value(text, "image.name"))
     if tag == _PIXEL_TAG:
         if options.use_scale:
             warn(f"{stem} has no scale, so is in pixels with y downwards. To read all so, set data.use_scale: false")
-        return replace(landmarks, origins={stem: origin._replace(y_axis=DOWN)})
+        return replace(landmarks, origins={stem: origin._replace(y_axis=Y_DOWN)})
 
     if tag == _SCALED_TAG:
         pixels = None
@@ -75,7 +75,7 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
             pixels = _read_matrix(lines, starts[_PIXEL_TAG], stem, options)
         origin = _calibrate_origin(origin, _read_value(text, "scaling"), fixed, pixels)
 
-    unit = unit_of(_read_value(text, "scaling.units"))
+    unit = normalise_unit(_read_value(text, "scaling.units"))
     return replace(landmarks, unit=unit or None, origins={stem: origin})
 
 
@@ -99,7 +99,7 @@ def _choose_version(starts: dict[str, int], options: ReadOptions) -> str:
     for tag in preferred_tags:
         if tag in starts:
             return tag
-    raise NoLandmarks
+    raise NoLandmarksError
 
 
 def _read_value(text: str, tag: str) -> str:
@@ -136,7 +136,7 @@ def _read_matrix(lines: list[Line], start: int, name: str, options: ReadOptions)
 
     labels = None
     if attributes.get("rownames") != "FALSE":
-        labels = usable([cells[0] for _, cells in rows])
+        labels = labels_if_distinct([cells[0] for _, cells in rows])
         rows = [(number, cells[1:]) for number, cells in rows]
 
     points = parse_points(rows, options.decimal)
@@ -155,7 +155,7 @@ def _find_closing_tag(lines: list[Line], tag: str, start: int) -> int:
 def _append_curves(fixed: Landmarks, lines: list[Line], list_tag: str, options: ReadOptions) -> Landmarks:
     """Return the `fixed` landmarks followed by the resampled curves under `list_tag`, in the order of their names."""
     starts = _find_curve_matrices(lines, list_tag)
-    curve_names = sorted(starts, key=natural_key)
+    curve_names = sorted(starts, key=natural_sort_key)
 
     pieces = [fixed.shapes]
     for name in curve_names:
@@ -171,7 +171,7 @@ def _append_curves(fixed: Landmarks, lines: list[Line], list_tag: str, options: 
     if labels:  # The curves' points get their labels when they are resampled.
         labels = labels + [""] * (ends[-1] - ends[0])
     landmarks = replace(fixed, shapes=np.concatenate(pieces, axis=1), labels=labels)
-    return with_curves(landmarks, curve_points, options, curve_names)
+    return declare_curves(landmarks, curve_points, options, curve_names)
 
 
 def _find_curve_matrices(lines: list[Line], list_tag: str) -> dict[str, int]:
@@ -210,5 +210,5 @@ def _calibrate_origin(origin: Origin, scaling: str, scaled: Landmarks, pixels: L
 
     if not MIN_SCALE < factors[0] < MAX_SCALE:
         return origin
-    y_axis = DOWN if factors[1] > 0 else NEGATED
+    y_axis = Y_DOWN if factors[1] > 0 else Y_NEGATED
     return origin._replace(pixel_size=float(factors[0]), y_axis=y_axis)

@@ -7,15 +7,15 @@ import numpy as np
 from ...core.arrays import Array
 from ...errors import InputError
 from ...notices import warn
-from ...stats.screening import flat_axis
-from ..landmarks import Landmarks, ReadOptions, listing, repeated
-from .gaps import warn_of_marks, without
+from ...stats.screening import find_flat_axis
+from ..landmarks import Landmarks, ReadOptions, find_repeats, format_list
+from .gaps import blank_marked_points, warn_of_undeclared_marks
 
 # A coordinate beyond this is taken for damage. It is only a bound, far beyond any measurement.
 _MAX_COORDINATE = 1e30
 
 
-def tidied(landmarks: Landmarks, options: ReadOptions) -> Landmarks:
+def check_and_clean(landmarks: Landmarks, options: ReadOptions) -> Landmarks:
     """Check landmarks that were just read, and return them with every missing point all NaN.
 
     A point is missing if it has the mark in `data.missing`, or lacks any coordinate. 3-D shapes become 2-D if they have
@@ -24,11 +24,11 @@ def tidied(landmarks: Landmarks, options: ReadOptions) -> Landmarks:
     landmarks gets a warning.
     """
     names = landmarks.names
-    repeated_names = repeated(names)
+    repeated_names = find_repeats(names)
     if repeated_names:
-        raise InputError(f"more than one shape is named {listing(repeated_names)}")
+        raise InputError(f"more than one shape is named {format_list(repeated_names)}")
 
-    shapes = without(landmarks.shapes, options.missing)
+    shapes = blank_marked_points(landmarks.shapes, options.missing)
     is_absurd = (np.abs(shapes) > _MAX_COORDINATE).any((1, 2))
     if is_absurd.any():
         raise InputError(
@@ -37,7 +37,7 @@ def tidied(landmarks: Landmarks, options: ReadOptions) -> Landmarks:
 
     landmarks = _apply_dimension(replace(landmarks, shapes=shapes), options.dim)
     shapes = _blank_incomplete_points(landmarks.shapes, names)
-    warn_of_marks(shapes, names)
+    warn_of_undeclared_marks(shapes, names)
     return replace(landmarks, shapes=shapes)
 
 
@@ -45,7 +45,7 @@ def _apply_dimension(landmarks: Landmarks, dim: int | None) -> Landmarks:
     """Drop the axis that says nothing from 3-D shapes that are really 2-D, and refuse a dimension other than `dim`."""
     shapes = landmarks.shapes
     if shapes.shape[2] == 3 and (dim == 2 or np.isnan(shapes[..., 2]).all()):
-        axis = flat_axis(shapes)
+        axis = find_flat_axis(shapes)
         if axis is None:
             raise InputError("data.dim is 2, but z varies within a shape, and so do x and y")
 
@@ -70,17 +70,17 @@ def _blank_incomplete_points(shapes: Array, names: list[str]) -> Array:
     has_partial_points = is_partial.any(1)
     if has_partial_points.any():
         affected_names = np.array(names)[has_partial_points]
-        warn(f"landmarks that lack one coordinate count as missing, in {listing(affected_names)}")
+        warn(f"landmarks that lack one coordinate count as missing, in {format_list(affected_names)}")
 
     return np.where(is_incomplete[..., None], np.nan, shapes)
 
 
-def without_empty(landmarks: Landmarks) -> Landmarks:
+def drop_empty_shapes(landmarks: Landmarks) -> Landmarks:
     """Leave out, with a warning, the shapes in which every landmark is missing. If that is all of them, all stay."""
-    is_empty = landmarks.empty
+    is_empty = landmarks.empty_shape_mask
     if not is_empty.any() or is_empty.all():
         return landmarks
 
     empty_names = np.array(landmarks.names)[is_empty]
-    warn(f"these shapes have no landmarks, and are left out: {listing(empty_names, 10)}")
-    return landmarks.take(np.flatnonzero(~is_empty))
+    warn(f"these shapes have no landmarks, and are left out: {format_list(empty_names, 10)}")
+    return landmarks.take_shapes(np.flatnonzero(~is_empty))

@@ -27,12 +27,21 @@ from ...core.arrays import Array
 from ...core.model import radius
 from ...errors import InputError
 from ...notices import note
-from ..landmarks import OUTLINE, Landmarks, NoCorrespondence, NoLandmarks, ReadOptions, distinct_names, listing, usable
-from ..origins import UP, Origin
-from ..text import Line, SplitLine, cells_of, lines_of
+from ..landmarks import (
+    MIN_OUTLINE_POINTS,
+    Landmarks,
+    NoCorrespondenceError,
+    NoLandmarksError,
+    ReadOptions,
+    format_list,
+    labels_if_distinct,
+    make_names_distinct,
+)
+from ..origins import Y_UP, Origin
+from ..text import Line, SplitLine, content_lines, split_coordinates
 from .combine import combine
-from .curves import DIFFERING, with_curves
-from .gaps import warn_of_marks, without
+from .curves import DIFFERING_CURVES_ADVICE, declare_curves
+from .gaps import blank_marked_points, warn_of_undeclared_marks
 from .numerals import MAX_SCALE, MIN_SCALE, parse_cells, parse_count, parse_numbers
 
 OPENING_PATTERN = r"LM3?\s*="
@@ -78,7 +87,7 @@ class _Specimen:
 
     def add_point(self, number: int, line: str) -> None:
         """Take in a line of coordinates. Refuse it if no point is due, or if it has the wrong number of cells."""
-        cells = cells_of(line)
+        cells = split_coordinates(line)
         if not self.rows and len(cells) == 3:  # Not every program writes LM3.
             self.d = 3
 
@@ -108,12 +117,12 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
     shapes = np.clip(landmarks.shapes, -_COORDINATE_LIMIT, _COORDINATE_LIMIT)
     factors = np.ones(len(names))
     if any(scales):
-        warn_of_marks(shapes, names)  # Scaling would disguise them.
+        warn_of_undeclared_marks(shapes, names)  # Scaling would disguise them.
         factors = _scale_factors(shapes, scales, names, options)
 
     origins = {}
     for name, specimen, factor in zip(names, specimens, factors.tolist(), strict=True):
-        y_axis = UP if specimen.d == 2 else ""
+        y_axis = Y_UP if specimen.d == 2 else ""
         origins[name] = Origin(image=specimen.value_of("IMAGE"), pixel_size=factor, y_axis=y_axis)
     return replace(landmarks, shapes=shapes * factors[:, None, None], origins=origins)
 
@@ -121,7 +130,7 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
 def _parse_specimens(text: str) -> list[_Specimen]:
     """Share out the lines among the specimens, and check that each has all the points that it promises."""
     specimens: list[_Specimen] = []
-    for number, line in lines_of(text, comment_marks="#"):
+    for number, line in content_lines(text, comment_marks="#"):
         match = _KEYWORD_LINE.fullmatch(line)
         keyword = match["keyword"].upper() if match else ""
         value = match["value"].strip() if match else ""
@@ -139,7 +148,7 @@ def _parse_specimens(text: str) -> list[_Specimen]:
             specimens[-1].add_point(number, line)
 
     if not specimens:
-        raise NoLandmarks
+        raise NoLandmarksError
     for specimen in specimens:
         lacks_curves = specimen.curve_count > len(specimen.block_sizes) - 1
         if specimen.pending_point_count or lacks_curves:
@@ -177,9 +186,9 @@ def _choose_names(specimens: list[_Specimen], stem: str) -> list[str]:
 
     # The images' folders are kept only if they are needed to tell them apart.
     for names in (ids, image_names, image_paths):
-        if usable(names):
+        if labels_if_distinct(names):
             return names
-    return distinct_names(ids, stem)
+    return make_names_distinct(ids, stem)
 
 
 def _read_shapes(specimens: list[_Specimen], names: list[str], options: ReadOptions) -> list[Landmarks]:
@@ -227,9 +236,9 @@ def _read_shape(specimen: _Specimen, name: str, values: Array, options: ReadOpti
         points = points[:, : specimen.block_sizes[0]]
         curve_points = []
 
-    points = without(points, _MISSING_MARK)
-    points = without(points, options.missing)
-    return with_curves(Landmarks(points, [name]), curve_points, options)
+    points = blank_marked_points(points, _MISSING_MARK)
+    points = blank_marked_points(points, options.missing)
+    return declare_curves(Landmarks(points, [name]), curve_points, options)
 
 
 def _is_skipped(part: Landmarks) -> bool:
@@ -243,14 +252,14 @@ def _unequal_blocks_error(specimen: _Specimen, name: str, reference: _Specimen, 
 
     landmark_count = specimen.block_sizes[0]
     has_same_landmarks = landmark_count > 0 and landmark_count == reference.block_sizes[0]
-    remedy = DIFFERING if has_same_landmarks else "set data.resample"
+    remedy = DIFFERING_CURVES_ADVICE if has_same_landmarks else "set data.resample"
     message = (
         f"line {specimen.line_number}: specimen {name} has {sizes} points, but {reference_name} has {reference_sizes}. "
         f"Mark missing landmarks NA NA; or, if the curves differ, {remedy}"
     )
 
-    is_outline = not has_same_landmarks and sum(specimen.block_sizes) >= OUTLINE
-    return NoCorrespondence(message) if is_outline else InputError(message)
+    is_outline = not has_same_landmarks and sum(specimen.block_sizes) >= MIN_OUTLINE_POINTS
+    return NoCorrespondenceError(message) if is_outline else InputError(message)
 
 
 def _read_scale(specimen: _Specimen, part: Landmarks) -> float | None:
@@ -282,7 +291,7 @@ def _scale_factors(shapes: Array, scales: list[float | None], names: list[str], 
     if not unscaled_rows:
         return factors
 
-    unscaled_names = listing(names[i] for i in unscaled_rows)
+    unscaled_names = format_list(names[i] for i in unscaled_rows)
     if not options.mixed_scales:
         raise InputError(
             f"some specimens have a SCALE and others ({unscaled_names}) have none, so their units differ. "

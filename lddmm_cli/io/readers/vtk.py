@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
-from ...shapes.topology import Groups, Topology
+from ...shapes.topology import LandmarkGroups, Topology
 from ..faults import damage_as_error
-from ..landmarks import Landmarks, Links, NoLandmarks, ReadOptions
-from ..memory import read_whole
+from ..landmarks import Landmarks, Links, NoLandmarksError, ReadOptions
+from ..memory import read_whole_file
 
 # NumPy's code for each of VTK's types. Binary values are big-endian.
 _BINARY_DTYPES = {"float": ">f4", "double": ">f8", "int": ">i4", "vtktypeint32": ">i4", "vtktypeint64": ">i8"}
@@ -77,7 +77,7 @@ class _Stream:
 
 def read(path: Path, stem: str, options: ReadOptions) -> Landmarks:
     """Read a legacy VTK file as one 3-D shape, named `stem`, with its lines as links and its polygons as faces."""
-    raw = read_whole(path, "reading it", "Is it a mesh, and not landmarks?")
+    raw = read_whole_file(path, "reading it", "Is it a mesh, and not landmarks?")
     raw = raw.removeprefix(_UTF8_BYTE_ORDER_MARK)
     header = _HEADER.match(raw)
     if not header:
@@ -90,7 +90,7 @@ def read(path: Path, stem: str, options: ReadOptions) -> Landmarks:
             raise InputError("it has no POINTS")
         _, count, vtk_type = words
         if int(count) == 0:
-            raise NoLandmarks
+            raise NoLandmarksError
 
         coordinates = stream.read_values(3 * int(count), vtk_type)
         points = coordinates.astype(float).reshape(1, -1, 3)
@@ -101,7 +101,7 @@ def read(path: Path, stem: str, options: ReadOptions) -> Landmarks:
     return Landmarks(points, [stem], coordinate_system=system, links=links, topology=Topology(faces=faces))
 
 
-def _read_links_and_faces(stream: _Stream, N: int) -> tuple[Links, Groups]:
+def _read_links_and_faces(stream: _Stream, N: int) -> tuple[Links, LandmarkGroups]:
     """Return the links and the triangles of all the remaining sections, among N points.
 
     Links are the steps of the lines, and the polygons of two points with which Deformetrica draws a curve. Any other

@@ -26,7 +26,7 @@ from ...errors import InputError
 from ...inference.bridges.bounded import Shortfall
 from ...inference.diagnostics.atypicality import Atypicality, Prediction
 from ...inference.diagnostics.measures import Measures
-from ...inference.diagnostics.model_check import ModelCheck, SecondOrder
+from ...inference.diagnostics.model_check import ModelCheck, MomentSummary
 from ...inference.diagnostics.pilot import Pilot
 from ...inference.families import ModelFamily, family_of
 from ...inference.fit_result import FitTrace
@@ -35,19 +35,19 @@ from ...inference.registration.modes import Deformations
 from ...inference.registration.scans import ScanMatcher
 from ...shapes.alignment.procrustes import Alignment
 from ...shapes.surfaces.descriptors import CutLimits
-from ...shapes.surfaces.regions import spanned
+from ...shapes.surfaces.regions import landmark_surface
 from ...shapes.surfaces.surface import OrientedPoints, Surface
 from ...stats.anova import Anova
 from ...stats.clock import Clock
 from ...stats.regression import MeanEstimate
 from ...stats.replicates import Replicates
 from ...stats.symmetry import Asymmetry
-from ..hdf5 import reading_hdf5, writing_hdf5
-from ..landmarks import Landmarks, numbered, shape_names
+from ..hdf5 import create_hdf5, open_hdf5
+from ..landmarks import Landmarks, default_shape_names, number_labels
 from ..origins import Origin
 from .models import (
-    ByParameter,
     StoredAlignment,
+    StoredByParameter,
     StoredCalibration,
     StoredChecks,
     StoredEffects,
@@ -55,7 +55,19 @@ from .models import (
     StoredOrigins,
     StoredTopology,
 )
-from .parts import JsonRecord, LargeArray, OpenFile, Part, Section, T, TextTable, Value, Within, large, reporting_damage
+from .parts import (
+    JsonRecord,
+    LargeArray,
+    OpenFile,
+    Section,
+    StoredAttribute,
+    T,
+    TextTable,
+    Value,
+    WithinGroup,
+    large_array,
+    report_damage,
+)
 from .records import (
     CarriedLandmarks,
     Closure,
@@ -73,21 +85,21 @@ from .records import (
 # The version of the format that is written. All earlier versions can still be read.
 FORMAT_VERSION = 4
 # Where a result is: in a file, or in memory.
-Location = Path | BinaryIO
+ResultLocation = Path | BinaryIO
 
 _DATA_COVARIATES = TextTable("data/covariates")
 _SAMPLE_COVARIATES = TextTable("covariates")
 
 
-def _second_order_section(prefix: str) -> Section[SecondOrder]:
-    return Section(SecondOrder, prefix, "mean landmark_covariance modes variances")
+def _second_order_section(prefix: str) -> Section[MomentSummary]:
+    return Section(MomentSummary, prefix, "mean landmark_covariance modes variances")
 
 
 class ResultFile:
     """An open result, with an attribute for each section that it may have.
 
     Reading an attribute gives None, or something empty, if the result lacks that section. Assigning one writes it.
-    Use `open_result` to read a result, and `writing_result` to make one.
+    Use `open_result` to read a result, and `create_result` to make one.
     """
 
     # --- The run ---
@@ -159,9 +171,9 @@ class ResultFile:
     # --- The shapes that were read ---
 
     # (n, N, d): as they were slid and aligned, with NaN where a landmark is missing.
-    data_shapes = large("data/shapes")
+    data_shapes = large_array("data/shapes")
     # (n, N, d): the same in their own coordinates, before any reflection and alignment.
-    unaligned = large("data/unaligned")
+    unaligned = large_array("data/unaligned")
     # Each shape's name.
     data_names = Value[list[str]]("data/names")
     # The columns of covariates that the run used, as text.
@@ -184,7 +196,7 @@ class ResultFile:
     # --- The shapes that were simulated, and paths ---
 
     # (samples, N, d): with their observation error.
-    samples = large("shapes")
+    samples = large_array("shapes")
     # Each sample's covariates, which are no real subject's.
     sample_covariates = _SAMPLE_COVARIATES
     # (samples,): in a series, the number of each visit's subject.
@@ -192,7 +204,7 @@ class ResultFile:
     # (samples,): in a series, each visit's time on the model's clock.
     sample_times = Value[Array]("visits/time")
     # The first samples' paths (kept, steps + 1, N, d), or the bridges to each unit (units, kept, steps + 1, N, d).
-    paths = large("paths")
+    paths = large_array("paths")
     # (steps + 1,): the times along the paths. A series has a row for each subject.
     path_times = Value[Array]("times")
 
@@ -206,9 +218,9 @@ class ResultFile:
         trace=Section(FitTrace, "trace/", " ".join(FitTrace._fields)),
     )
     # Of each estimated parameter, in the parameter's own shape.
-    standard_errors = ByParameter("standard_error")
+    standard_errors = StoredByParameter("standard_error")
     # (iterations, ...): each estimated parameter in the course of EM.
-    iterates = ByParameter("trace")
+    iterates = StoredByParameter("trace")
     # The proposals that EM used, and their bias.
     e_step = Section(EStepRecord, "e_step/", "rung bias")
     # The standard errors of the effects' coefficients.
@@ -275,9 +287,9 @@ class ResultFile:
     # (units,): the mean distance from a bridge's end to an observed landmark.
     miss = Value[Array | None]("miss")
     # (n, steps, N, d): in the gradient-flow scheme, the predicted endpoint along the first path that was kept.
-    guide_predicted = large("guide/predicted")
+    guide_predicted = large_array("guide/predicted")
     # (n, steps, N, d): likewise, the guiding drift.
-    guide_term = large("guide/term")
+    guide_term = large_array("guide/term")
     # How unusual each shape is, as a whole and at each landmark.
     atypicality = Section(
         Atypicality, "atypicality/", "percentile distance departure local_departure patch_percentile patch_departure"
@@ -309,7 +321,7 @@ class ResultFile:
             "cells parts sd radii",
             symmetric="matching@symmetric",
             cohort=Section(Deformations, "matching/", "noise typical folds"),
-            model=Within("matching", StoredModel()),
+            model=WithinGroup("matching", StoredModel()),
             sites=Section(OrientedPoints, "matching/sites/", "points normals parts"),
         ),
     )
@@ -320,7 +332,7 @@ class ResultFile:
         """Wrap an open HDF5 file. `name` is its path, or else words by which errors can call it."""
         self.file = OpenFile(hdf5, name)
         self.name = name
-        self.cache: dict[Part[Any], Any] = {}  # The sections that have been read or assigned
+        self.cache: dict[StoredAttribute[Any], Any] = {}  # The sections that have been read or assigned
         # A result that was made in Python may have no files behind it, from which to read what it does not store.
         self.fit_in_memory: ResultFile | None = None
         self.data_in_memory: Landmarks | None = None
@@ -341,7 +353,7 @@ class ResultFile:
     def names(self) -> list[str]:
         """Return the name of each of the result's shapes. Simulated shapes are named by their numbers."""
         if self.samples:
-            return numbered(self.samples.shape[0])
+            return number_labels(self.samples.shape[0])
         return self.data_names
 
     @property
@@ -371,17 +383,17 @@ class ResultFile:
         return self.split
 
     @property
-    def units(self) -> Indices:
+    def likelihood_units(self) -> Indices:
         """Return `(n,)`: each shape's place among the log-likelihoods, of which a series has one for each subject."""
         return self.family.units(self.subjects)
 
     @property
     def held_out_units(self) -> Mask:
         """Return, for each log-likelihood, whether its shape or its subject was held out of the fit."""
-        held_out_counts = np.bincount(self.units, weights=self.held_out)
+        held_out_counts = np.bincount(self.likelihood_units, weights=self.held_out)
         return held_out_counts > 0
 
-    def gain_over(self, rival: Array | float) -> MeanEstimate:
+    def held_out_gain_over(self, rival: Array | float) -> MeanEstimate:
         """Return the mean of the held-out log-likelihoods less a rival model's, with its standard error.
 
         `rival` has a value for each of the result's log-likelihoods, held out or not. With 0, the mean is that of the
@@ -396,7 +408,7 @@ class ResultFile:
         return MeanEstimate.of(held_out_gains, subjects)
 
     @property
-    def calibrated(self) -> int:
+    def calibrated_shape_count(self) -> int:
         """Return the number of fitted shapes on which the percentiles were calibrated, or 0 if they were not."""
         if self.calibration:
             return len(self.calibration.shapes)
@@ -414,24 +426,24 @@ class ResultFile:
         """Return the landmarks' labels, or their numbers if they have none."""
         if self.labels:
             return self.labels
-        return numbered(len(self.model.template))
+        return number_labels(len(self.model.template))
 
-    def landmarks(self, max_shapes: int | None = None) -> Landmarks:
+    def read_landmarks(self, max_shapes: int | None = None) -> Landmarks:
         """Read the result's shapes with their names, labels and covariates: all of them, or the first `max_shapes`."""
         self.require_shapes()
         rows = slice(max_shapes)
         shapes = self.shapes.read(rows)
 
-        with reporting_damage(self.name):
+        with report_damage(self.name):
             if self.samples:
                 covariates = _SAMPLE_COVARIATES.read(self.file, rows)
-                names = shape_names(len(shapes), "1")
+                names = default_shape_names(len(shapes), "1")
             else:
                 covariates = _DATA_COVARIATES.read(self.file, rows)
                 names = self.data_names[rows]
-        return replace(self.named(shapes, names), covariates=covariates)
+        return replace(self.as_landmarks(shapes, names), covariates=covariates)
 
-    def named(self, shapes: Array, names: list[str]) -> Landmarks:
+    def as_landmarks(self, shapes: Array, names: list[str]) -> Landmarks:
         """Return any `shapes` `(n, N, d)` as landmarks with these `names`.
 
         They get this result's labels, links, topology, coordinate system and unit.
@@ -450,7 +462,7 @@ class ResultFile:
     @property
     def template(self) -> Landmarks:
         """Return the model's template as landmarks with a single shape, which is named "template"."""
-        return self.named(self.model.template[None], ["template"])
+        return self.as_landmarks(self.model.template[None], ["template"])
 
     @property
     def frame(self) -> Alignment | None:
@@ -466,9 +478,9 @@ class ResultFile:
     @cached_property
     def surface(self) -> Surface | None:
         """Return the template as a surface, or None if no faces or curves join its landmarks into one."""
-        return spanned(self.model.template, self.topology)
+        return landmark_surface(self.model.template, self.topology)
 
-    def need(self, section: T | None, purpose: str, commands: str) -> T:
+    def require_section(self, section: T | None, purpose: str, commands: str) -> T:
         """Return a `section` that was read from this result, and refuse the result if the section is absent or empty.
 
         The error says that `purpose`, such as an option, needs a result of the `commands` that write the section.
@@ -498,14 +510,14 @@ class ResultFile:
         if self.is_registration:
             raise InputError(f"{self.name} is a register result, and not a fit. Run `slddmm fit-linear` on it first")
 
-    def attributes(self) -> dict[str, Any]:
+    def root_attributes(self) -> dict[str, Any]:
         """Return the HDF5 attributes of the file's root as plain values, by their names."""
-        with reporting_damage(self.name):
-            return {name: self.file.get(f"@{name}") for name in self.file.hdf5.attrs}
+        with report_damage(self.name):
+            return {name: self.file.read(f"@{name}") for name in self.file.hdf5.attrs}
 
-    def datasets(self) -> dict[str, list[int]]:
+    def dataset_shapes(self) -> dict[str, list[int]]:
         """Return the shape of every dataset in the file, by the dataset's path."""
-        with reporting_damage(self.name):
+        with report_damage(self.name):
             item_paths: list[str] = []
             self.file.hdf5.visit(item_paths.append)
 
@@ -518,7 +530,7 @@ class ResultFile:
 
 
 @contextmanager
-def open_result(place: str | Location, name: str = "the result") -> Iterator[ResultFile]:
+def open_result(place: str | ResultLocation, name: str = "the result") -> Iterator[ResultFile]:
     """Open a result for reading, for the length of a `with` block.
 
     `place` is a path, or a result in memory, which errors then call `name`. A file is refused if it does not exist, if
@@ -531,9 +543,9 @@ def open_result(place: str | Location, name: str = "the result") -> Iterator[Res
 
     # Only the opening is watched for damage. An error in the caller's block is the caller's own.
     with ExitStack() as stack:
-        with reporting_damage(name):
+        with report_damage(name):
             if isinstance(place, str | Path):
-                hdf5 = stack.enter_context(reading_hdf5(Path(place)))
+                hdf5 = stack.enter_context(open_hdf5(Path(place)))
             else:
                 hdf5 = stack.enter_context(h5py.File(place))
             result = ResultFile(hdf5, name)
@@ -551,8 +563,8 @@ def _require_known_format(result: ResultFile) -> None:
 
 
 @contextmanager
-def writing_result(
-    place: Location, command: str, config: str, model: Model, inputs: Inputs, command_line: str | None
+def create_result(
+    place: ResultLocation, command: str, config: str, model: Model, inputs: Inputs, command_line: str | None
 ) -> Iterator[ResultFile]:
     """Create a result with what every result has, and yield it so that a `with` block can assign its other sections.
 
@@ -573,14 +585,14 @@ def writing_result(
     command_line
         The command as it was typed, or None if the result is made in Python.
     """
-    with writing_hdf5(place) as hdf5:
+    with create_hdf5(place) as hdf5:
         result = ResultFile(hdf5, "the result")
         result.format_version = FORMAT_VERSION
         result.command = command
         result.command_line = command_line
         result.version = __version__
         result.config = config
-        result.inputs = replace(inputs, folder=folder_of(place))
+        result.inputs = replace(inputs, folder=result_folder(place))
         result.model = model
         result.libraries = _describe_libraries()
         yield result
@@ -597,7 +609,7 @@ def _describe_libraries() -> str:
     return ", ".join(f"{library} {version}" for library, version in versions.items())
 
 
-def folder_of(place: Location) -> str:
+def result_folder(place: ResultLocation) -> str:
     """Return the absolute path of the folder that holds the result at `place`, or "" if the result is in memory."""
     if isinstance(place, Path):
         return str(place.resolve().parent)
@@ -608,7 +620,7 @@ def is_result(path: str | Path) -> bool:
     """Tell whether `path` is a file that slddmm wrote as a result. Anything that cannot be opened is not."""
     if not Path(path).is_file():  # Opening a pipe would drain it.
         return False
-    with suppress(KeyError, OSError, OverflowError, RuntimeError, ValueError), reading_hdf5(Path(path)) as file:
+    with suppress(KeyError, OSError, OverflowError, RuntimeError, ValueError), open_hdf5(Path(path)) as file:
         return "format_version" in file.attrs and "command" in file.attrs
     return False
 

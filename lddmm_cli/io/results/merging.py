@@ -14,7 +14,7 @@ import numpy as np
 from ...core.arrays import Indices
 from ..origins import Origin
 from .file import ResultFile
-from .parts import reporting_damage
+from .parts import report_damage
 
 # The most bytes that are copied at once, unless one row is larger. A round number, not tuned.
 _BLOCK_BYTES = 2**24
@@ -66,7 +66,7 @@ def add_part(whole: ResultFile, part: ResultFile, placement: Placement) -> None:
 
 def _add_group(target: h5py.Group, source: h5py.Group, part: ResultFile, placement: Placement) -> None:
     """Add the attributes, datasets and subgroups of a part's group `source` to the same group of the whole."""
-    with reporting_damage(part.name):
+    with report_damage(part.name):
         attributes = dict(source.attrs)
         items = {name: source[name] for name in source}
 
@@ -133,7 +133,7 @@ def _add_rows(
 
     for start in range(0, len(places), rows_per_block):
         block = slice(start, start + rows_per_block)
-        with reporting_damage(part_name):
+        with report_damage(part_name):
             values = source[block]
         if holds_subjects:
             values = subjects[values]

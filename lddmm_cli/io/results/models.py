@@ -15,8 +15,8 @@ from ...inference.covariance.matrices import BlockPlusLowRank, FullMatrix, Matri
 from ...inference.cross_validation.calibration import Calibration
 from ...inference.longitudinal.prediction import VisitCalibration
 from ...inference.parameters.kind import Key
-from ...inference.parameters.vector import NAMES
-from ...notices import CONVERGENCE, NOT_RUN, Check
+from ...inference.parameters.vector import PARAMETER_NAMES
+from ...notices import CONVERGENCE_CHECK, NOT_RUN, Check
 from ...shapes.alignment.mirror import WHOLE
 from ...shapes.alignment.procrustes import Alignment
 from ...shapes.topology import Topology
@@ -24,7 +24,7 @@ from ...stats.design import Design, Effects
 from ...stats.design_summary import DesignSummary, SummarisedDesign
 from ...stats.population import Population
 from ..origins import Origin
-from .parts import JsonRecord, OpenFile, Part, Section, TextTable
+from .parts import JsonRecord, OpenFile, Section, StoredAttribute, TextTable
 
 
 def parameter_path(key: Key) -> str:
@@ -38,7 +38,7 @@ def _layer_count(file: OpenFile) -> int:
     return len(file.hdf5["model/noise"])
 
 
-class StoredTopology(Part[Topology]):
+class StoredTopology(StoredAttribute[Topology]):
     """How the landmarks are connected: a dataset for each curve, and one each for pairs, faces and semilandmarks."""
 
     def __init__(self, group: str = "topology") -> None:
@@ -49,7 +49,7 @@ class StoredTopology(Part[Topology]):
         curve_count = len(file.hdf5.get(f"{self.group}/curves", ()))
         curves = []
         for index in range(curve_count):
-            curve = file.get(f"{self.group}/curves/{index}")
+            curve = file.read(f"{self.group}/curves/{index}")
             curves.append(tuple(curve.tolist()))
 
         return Topology(
@@ -65,17 +65,17 @@ class StoredTopology(Part[Topology]):
         for name in ("pairs", "faces", "sliders", "surface"):
             table = getattr(value, name)
             if table:
-                file.set(f"{self.group}/{name}", table)
+                file.write(f"{self.group}/{name}", table)
         for index, curve in enumerate(value.curves):
-            file.set(f"{self.group}/curves/{index}", curve)
+            file.write(f"{self.group}/curves/{index}", curve)
 
     def _read_list(self, file: OpenFile, name: str) -> list[Any]:
         """Return a dataset of the group as a list of its rows, which is empty if there is no such dataset."""
-        array = file.get(f"{self.group}/{name}")
+        array = file.read(f"{self.group}/{name}")
         return [] if array is None else array.tolist()
 
 
-class StoredAlignment(Part[Alignment | None]):
+class StoredAlignment(StoredAttribute[Alignment | None]):
     """An alignment, in a group of its own.
 
     One that slides or mirrors has its own copy of the semilandmarks and the pairs, without which it would mean another.
@@ -106,7 +106,7 @@ class StoredAlignment(Part[Alignment | None]):
             fields["part"] = None  # The default is not stored.
         self._fields.write(file, fields)
 
-        if value.reshapes:
+        if value.changes_shape:
             self._topology.write(file, replace(value.topology, curves=(), faces=()))
 
 
@@ -122,7 +122,7 @@ _POSE = StoredAlignment("model/pose")
 _COURSE = Section(Course, "model/course/", "knots slopes pivot error")
 
 
-class StoredModel(Part[Model]):
+class StoredModel(StoredAttribute[Model]):
     """A model, under /model, with a group for each of its noise layers."""
 
     def read(self, file: OpenFile) -> Model:
@@ -135,7 +135,7 @@ class StoredModel(Part[Model]):
         fields["layers"] = layers
 
         # A Gaussian model stores no degrees of freedom.
-        tails = file.get("model/tails")
+        tails = file.read("model/tails")
         fields["tails"] = tails if tails else np.inf
         for name in ("observation_sd", "kernel_scale", "time", "tails"):
             fields[name] = float(fields[name])
@@ -146,21 +146,21 @@ class StoredModel(Part[Model]):
         if not kernels.issubset(KERNELS):
             raise ValueError("it has an unknown kernel")
 
-        fields["linearised"] = bool(file.get("model@linearised"))
+        fields["linearised"] = bool(file.read("model@linearised"))
         return Model(**fields, pose=_POSE.read(file), course=_COURSE.read(file))
 
     def write(self, file: OpenFile, value: Model) -> None:
         """Store the model. Flags that are false are left out, and so is a pose that is no `Alignment`."""
         _PLAIN_MODEL_FIELDS.write(file, value)
         if np.isfinite(value.tails):
-            file.set("model/tails", value.tails)
+            file.write("model/tails", value.tails)
         if value.linearised:
-            file.set("model@linearised", value.linearised)
+            file.write("model@linearised", value.linearised)
 
         for index, layer in enumerate(value.layers):
             fields = {name: field for name, field in vars(layer).items() if field is not False}
             _layer_section(index).write(file, fields)
-            file.set(f"model/noise/{index}@type", layer.type)
+            file.write(f"model/noise/{index}@type", layer.type)
 
         if isinstance(value.pose, Alignment):
             _POSE.write(file, value.pose)
@@ -181,7 +181,7 @@ def _layer_section(index: int) -> Section[Layer]:
     )
 
 
-class ByParameter(Part[dict[Key, Array]]):
+class StoredByParameter(StoredAttribute[dict[Key, Array]]):
     """An array for each estimated parameter, in a group that is laid out as /model is."""
 
     def __init__(self, group: str) -> None:
@@ -191,10 +191,10 @@ class ByParameter(Part[dict[Key, Array]]):
         """Return the array of each parameter that has one, by the parameter's key."""
         layers = [None, *range(_layer_count(file))]
         arrays = {}
-        for name in NAMES:
+        for name in PARAMETER_NAMES:
             for layer in layers:
                 key = Key(name, layer)
-                array = file.get(f"{self.group}/{parameter_path(key)}")
+                array = file.read(f"{self.group}/{parameter_path(key)}")
                 if array is not None:
                     arrays[key] = array
         return arrays
@@ -202,7 +202,7 @@ class ByParameter(Part[dict[Key, Array]]):
     def write(self, file: OpenFile, value: dict[Key, Array]) -> None:
         """Store each array at its parameter's path within the group."""
         for key, array in value.items():
-            file.set(f"{self.group}/{parameter_path(key)}", array)
+            file.write(f"{self.group}/{parameter_path(key)}", array)
 
 
 # A fit stores its design's covariates. A result that must not reveal them has the other two in their place.
@@ -211,16 +211,16 @@ _DESIGN_SUMMARY = JsonRecord(DesignSummary, "effects/summary")
 _POPULATION = JsonRecord(Population, "effects/population")
 
 
-class StoredEffects(Part[Effects | None]):
+class StoredEffects(StoredAttribute[Effects | None]):
     """The effects of covariates: their coefficients under /model, and their design under /effects."""
 
     def read(self, file: OpenFile) -> Effects | None:
         """Return the effects, or None if the model has none."""
-        coefficients = file.get("model/effects")
+        coefficients = file.read("model/effects")
         if coefficients is None:
             return None
 
-        terms = tuple(file.get("effects/terms"))
+        terms = tuple(file.read("effects/terms"))
         design = Design(terms, _DESIGN_COVARIATES.read(file))
         summary = _DESIGN_SUMMARY.read(file)
         population = _POPULATION.read(file) if summary else None
@@ -235,9 +235,9 @@ class StoredEffects(Part[Effects | None]):
     def write(self, file: OpenFile, value: Effects) -> None:
         """Store the effects, with either their design's covariates or its summary."""
         design = value.design
-        file.set("model/effects", value.moves)
-        file.set("effects/terms", list(design.terms))
-        file.set("effects/columns", [column.label for column in design.columns])
+        file.write("model/effects", value.coefficients)
+        file.write("effects/terms", list(design.terms))
+        file.write("effects/columns", [column.label for column in design.columns])
         if isinstance(design, SummarisedDesign):
             _DESIGN_SUMMARY.write(file, design.summary)
             _POPULATION.write(file, design.population)
@@ -256,7 +256,7 @@ _VISIT_CALIBRATION = Section(
 )
 
 
-class StoredCalibration(Part[Calibration | VisitCalibration | None]):
+class StoredCalibration(StoredAttribute[Calibration | VisitCalibration | None]):
     """What a fit's percentiles are calibrated on, under /calibration: for single shapes, or for visits of series."""
 
     def read(self, file: OpenFile) -> Calibration | VisitCalibration | None:
@@ -292,15 +292,15 @@ class StoredCalibration(Part[Calibration | VisitCalibration | None]):
 def _read_precisions(file: OpenFile, fold_count: int) -> list[Matrix]:
     """Return each fold's precision matrix: from one array of them all, or for dense shapes from a group for each."""
     if "calibration/precision/0" not in file.hdf5:
-        return [FullMatrix(array) for array in file.get("calibration/precision")]
+        return [FullMatrix(array) for array in file.read("calibration/precision")]
 
     precisions: list[Matrix] = []
     for fold in range(fold_count):
         group = f"calibration/precision/{fold}"
-        blocks = file.get(f"{group}/blocks")
-        basis = file.get(f"{group}/basis")
-        core = file.get(f"{group}/core")
-        precisions.append(BlockPlusLowRank.of(blocks, basis, core))
+        blocks = file.read(f"{group}/blocks")
+        basis = file.read(f"{group}/basis")
+        core = file.read(f"{group}/core")
+        precisions.append(BlockPlusLowRank.from_blocks(blocks, basis, core))
     return precisions
 
 
@@ -308,26 +308,26 @@ def _write_precisions(file: OpenFile, precisions: Sequence[Matrix]) -> None:
     """Store the folds' precision matrices: as one array, or in a group for each if they are blocks plus a low rank."""
     low_rank_matrices = [matrix for matrix in precisions if isinstance(matrix, BlockPlusLowRank)]
     if not low_rank_matrices:
-        file.set("calibration/precision", np.array([matrix.to_array() for matrix in precisions]))
+        file.write("calibration/precision", np.array([matrix.to_array() for matrix in precisions]))
         return
 
     for fold, matrix in enumerate(low_rank_matrices):
         group = f"calibration/precision/{fold}"
-        file.set(f"{group}/blocks", matrix.parts[0])
-        file.set(f"{group}/basis", matrix.basis)
-        file.set(f"{group}/core", np.diag(matrix.weights))
+        file.write(f"{group}/blocks", matrix.block_stacks[0])
+        file.write(f"{group}/basis", matrix.basis)
+        file.write(f"{group}/core", np.diag(matrix.weights))
 
 
-class StoredOrigins(Part[list[Origin]]):
+class StoredOrigins(StoredAttribute[list[Origin]]):
     """How each shape lay on its photograph, if any has one. The file that a shape was read from is not stored."""
 
     def read(self, file: OpenFile) -> list[Origin]:
         """Return an origin for each shape, or an empty list if none has a photograph."""
         if "data/photograph" not in file.hdf5:
             return []
-        images = file.get("data/photograph/image")
-        pixel_sizes = file.get("data/photograph/pixel_size")
-        y_axes = file.get("data/photograph/y_axis")
+        images = file.read("data/photograph/image")
+        pixel_sizes = file.read("data/photograph/pixel_size")
+        y_axes = file.read("data/photograph/y_axis")
 
         origins = []
         for image, pixel_size, y_axis in zip(images, pixel_sizes, y_axes, strict=True):
@@ -338,22 +338,22 @@ class StoredOrigins(Part[list[Origin]]):
         """Store the origins of all the shapes, unless none says anything of a photograph."""
         if not any(origin.image or origin.y_axis for origin in value):
             return
-        file.set("data/photograph/image", [origin.image for origin in value])
-        file.set("data/photograph/pixel_size", [origin.pixel_size for origin in value])
-        file.set("data/photograph/y_axis", [origin.y_axis for origin in value])
+        file.write("data/photograph/image", [origin.image for origin in value])
+        file.write("data/photograph/pixel_size", [origin.pixel_size for origin in value])
+        file.write("data/photograph/y_axis", [origin.y_axis for origin in value])
 
 
-class StoredChecks(Part[list[Check]]):
+class StoredChecks(StoredAttribute[list[Check]]):
     """The checks of a result, under /checks, with a dataset for each of their fields."""
 
     def read(self, file: OpenFile) -> list[Check]:
         """Return the checks. For a result from a release that stored none, return what little is known."""
         if "checks" not in file.hdf5:
             return _checks_of_older_result(file)
-        names = file.get("checks/name")
-        statuses = file.get("checks/status")
-        details = file.get("checks/detail")
-        inherited_flags = file.get("checks/inherited")
+        names = file.read("checks/name")
+        statuses = file.read("checks/status")
+        details = file.read("checks/detail")
+        inherited_flags = file.read("checks/inherited")
 
         checks = []
         for name, status, detail, is_inherited in zip(names, statuses, details, inherited_flags, strict=False):
@@ -363,14 +363,14 @@ class StoredChecks(Part[list[Check]]):
     def write(self, file: OpenFile, value: list[Check]) -> None:
         """Store the checks, even if there are none."""
         for field in ("name", "status", "detail", "inherited"):
-            file.set(f"checks/{field}", [getattr(check, field) for check in value])
+            file.write(f"checks/{field}", [getattr(check, field) for check in value])
 
 
 def _checks_of_older_result(file: OpenFile) -> list[Check]:
     """Return the check of convergence if the result is a fit, and one which says that no others were recorded."""
     unrecorded = Check("all others", NOT_RUN, "the release that made this result did not record them")
-    converged = file.get("@converged")
+    converged = file.read("@converged")
     if converged is None:
         return [unrecorded]
     problem = "" if converged else "the fit did not converge"
-    return [Check.of(CONVERGENCE, problem), unrecorded]
+    return [Check.from_problem(CONVERGENCE_CHECK, problem), unrecorded]

@@ -34,7 +34,7 @@ _UNSAFE_IN_NAME = re.compile(r"[%/\x00]|^\.$")
 
 
 @contextmanager
-def reporting_damage(name: str) -> Iterator[None]:
+def report_damage(name: str) -> Iterator[None]:
     """Turn the errors that a broken file causes within the block into an `InputError`, which calls the file `name`."""
     try:
         yield
@@ -45,7 +45,7 @@ def reporting_damage(name: str) -> Iterator[None]:
         raise InputError(f"{name} is damaged, or is not an slddmm result ({cause})") from None
 
 
-def put_text(group: h5py.Group, name: str, items: Sequence[str]) -> None:
+def write_text_dataset(group: h5py.Group, name: str, items: Sequence[str]) -> None:
     """Write strings as a dataset of UTF-8 text. Null characters are dropped, and what cannot be encoded is replaced."""
     encoded_items = [item.replace("\0", "").encode(errors="replace") for item in items]
     group.create_dataset(
@@ -59,13 +59,13 @@ class OpenFile(NamedTuple):
     hdf5: h5py.File  # Or a group of it, from which the paths then start
     name: str  # What errors call the file
 
-    def get(self, path: str, rows: int | slice = slice(None)) -> Any:
+    def read(self, path: str, rows: int | slice = slice(None)) -> Any:
         """Return the array, the list of strings or the plain value at `path`, or None if there is none.
 
         Only these `rows` of a dataset are read. One that is too large for the memory is refused.
         """
         item_path, at_sign, attribute = path.partition("@")
-        with reporting_damage(self.name):
+        with report_damage(self.name):
             item = self.hdf5.get(item_path or "/")
             if item is None:
                 return None
@@ -80,7 +80,7 @@ class OpenFile(NamedTuple):
                 return item.asstr()[rows].tolist()
             return item[rows]
 
-    def set(self, path: str, value: object) -> None:
+    def write(self, path: str, value: object) -> None:
         """Write an array, a list of strings or a plain value at `path`. None writes nothing."""
         if value is None:
             return
@@ -91,7 +91,7 @@ class OpenFile(NamedTuple):
                 value = _FLAG_TYPE(value)
             self.hdf5.require_group(group_path or "/").attrs[attribute] = value
         elif isinstance(value, list) and all(isinstance(item, str) for item in value):
-            put_text(self.hdf5, path, value)
+            write_text_dataset(self.hdf5, path, value)
         else:
             self.hdf5[path] = value
 
@@ -117,10 +117,10 @@ class _Result(Protocol):
 
     file: OpenFile
     name: str
-    cache: "dict[Part[Any], Any]"
+    cache: "dict[StoredAttribute[Any], Any]"
 
 
-class Part(ABC, Generic[T]):
+class StoredAttribute(ABC, Generic[T]):
     """A descriptor for one attribute of a result, which is read when it is first used, and written when it is assigned.
 
     Assigning None writes nothing. A subclass says where the value lies in the file, and in what form.
@@ -136,7 +136,7 @@ class Part(ABC, Generic[T]):
 
     def __get__(self, result: _Result, owner: type) -> T:
         if self not in result.cache:
-            with reporting_damage(result.name):
+            with report_damage(result.name):
                 result.cache[self] = self.read(result.file)
         return result.cache[self]
 
@@ -146,7 +146,7 @@ class Part(ABC, Generic[T]):
             self.write(result.file, value)
 
 
-class Value(Part[T]):
+class Value(StoredAttribute[T]):
     """A value that is stored as one dataset or one HDF5 attribute."""
 
     def __init__(self, path: str, default: object = None) -> None:
@@ -156,21 +156,26 @@ class Value(Part[T]):
 
     def read(self, file: OpenFile) -> T:
         """Return the value at the path, or the default if there is none."""
-        value = file.get(self.path)
+        value = file.read(self.path)
         if value is None:
             value = self.default
         return value
 
     def write(self, file: OpenFile, value: object) -> None:
         """Store the value at the path."""
-        file.set(self.path, value)
+        file.write(self.path, value)
 
 
-class Section(Part[T | None]):
+class Section(StoredAttribute[T | None]):
     """A record whose fields are each stored at a path of their own."""
 
     def __init__(
-        self, record_type: Callable[..., T], prefix: str = "", names: str = "", /, **other_fields: "str | Part[Any]"
+        self,
+        record_type: Callable[..., T],
+        prefix: str = "",
+        names: str = "",
+        /,
+        **other_fields: "str | StoredAttribute[Any]",
     ) -> None:
         """Say where each field of the record lies.
 
@@ -184,7 +189,7 @@ class Section(Part[T | None]):
             For each further field, its whole path or else the descriptor that stores it.
         """
         self.record_type = record_type
-        self.parts: dict[str, Part[Any]] = {}
+        self.parts: dict[str, StoredAttribute[Any]] = {}
         for name in names.split():
             self.parts[name] = Value(prefix + name)
         for name, place in other_fields.items():
@@ -212,10 +217,10 @@ class Section(Part[T | None]):
                 part.write(file, field_value)
 
 
-class Within(Part[T | None]):
+class WithinGroup(StoredAttribute[T | None]):
     """A value that another descriptor stores, with that one's paths starting from a group and not from the root."""
 
-    def __init__(self, group: str, part: Part[T]) -> None:
+    def __init__(self, group: str, part: StoredAttribute[T]) -> None:
         self.group = group
         self.part = part
 
@@ -231,7 +236,7 @@ class Within(Part[T | None]):
         self.part.write(OpenFile(group, file.name), value)
 
 
-class JsonRecord(Part[T | None]):
+class JsonRecord(StoredAttribute[T | None]):
     """A dataclass of plain values that is stored as one dataset of JSON text, in which null stands for NaN."""
 
     def __init__(self, record_type: Callable[..., T], path: str) -> None:
@@ -240,7 +245,7 @@ class JsonRecord(Part[T | None]):
 
     def read(self, file: OpenFile) -> T | None:
         """Return the dataclass, or None if the file lacks it."""
-        texts = file.get(self.path)
+        texts = file.read(self.path)
         if not texts:
             return None
         fields = json.loads(texts[0], object_hook=_nulls_to_nan)
@@ -251,7 +256,7 @@ class JsonRecord(Part[T | None]):
         # Python writes NaN and Infinity, which JSON does not allow. Reading its text back turns them into None.
         lax_text = json.dumps(asdict(value))
         fields = json.loads(lax_text, parse_constant=lambda _: None)
-        file.set(self.path, [json.dumps(fields)])
+        file.write(self.path, [json.dumps(fields)])
 
 
 def _nulls_to_nan(json_object: dict[str, object]) -> dict[str, object]:
@@ -273,13 +278,13 @@ class LargeArray(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...]:
         """Return the dataset's shape, without reading it. A file that lacks the dataset is reported as damaged."""
-        with reporting_damage(self.file.name):
+        with report_damage(self.file.name):
             return self.file.hdf5[self.path].shape
 
     def read(self, rows: int | slice = slice(None)) -> Array:
         """Return one row of the dataset, a slice of its rows, or by default all of it."""
         assert self.shape  # Asking for the shape reports a dataset that is absent.
-        return self.file.get(self.path, rows)
+        return self.file.read(self.path, rows)
 
     def write(self, values: Array, first: int = 0, total: int | None = None) -> None:
         """Write `values` to the rows from `first` on, in a dataset of `total` rows, which is created if need be.
@@ -293,7 +298,7 @@ class LargeArray(NamedTuple):
             dataset[first : first + len(values)] = values
 
 
-def large(path: str) -> cached_property[LargeArray]:
+def large_array(path: str) -> cached_property[LargeArray]:
     """Return a property that gives a result's dataset at `path` as a `LargeArray`, without reading it."""
 
     def open_array(result: _Result) -> LargeArray:
@@ -302,7 +307,7 @@ def large(path: str) -> cached_property[LargeArray]:
     return cached_property(open_array)
 
 
-class TextTable(Part[Table]):
+class TextTable(StoredAttribute[Table]):
     """A table that is stored as a group, with a dataset of text for each column, in order."""
 
     def __init__(self, path: str) -> None:
@@ -321,7 +326,7 @@ class TextTable(Part[Table]):
             return
         group = file.hdf5.create_group(self.path, track_order=True)
         for title, cells in value.items():
-            put_text(group, _dataset_name(title), cells)
+            write_text_dataset(group, _dataset_name(title), cells)
 
 
 def _dataset_name(title: str) -> str:

@@ -15,7 +15,7 @@ import numpy as np
 from ...core.arrays import Array, Indices, Integers, Mask
 from ...inference.bridges.weighted_moments import Scores
 from ...inference.fit_result import FitTrace
-from ...inference.longitudinal.trend import interpolated
+from ...inference.longitudinal.trend import interpolate_in_time
 from ...inference.registration.modes import Deformations
 from ...inference.registration.scans import ScanMatcher
 from ...shapes.alignment.motion import Motion
@@ -35,11 +35,11 @@ class Inputs:
     digests: dict[str, str] = field(default_factory=dict)  # The SHA-256 of each of this run's own files, by its path
 
     @property
-    def config(self) -> str:
+    def config_path(self) -> str:
         """Return the path of the run's config file, or "" if the command was given the data or a fit instead."""
         return "" if self.source in self.main else self.source
 
-    def without(self, file: Path) -> "Inputs":
+    def without_shared_file(self, file: Path) -> "Inputs":
         """Return a copy that does not have `file` among its shared files."""
         shared = [path for path in self.shared if Path(path) != file]
         return replace(self, shared=shared)
@@ -65,7 +65,7 @@ class PartRecord(NamedTuple):
     asymmetry_positions: Indices  # Likewise, for the specimens that have an asymmetry
     scan_names: Sequence[str] = ()  # Of the raw scans that it matched, which need not each be one of its shapes
     scan_positions: Sequence[int] = ()  # Their places among all the run's scans
-    lists: Sequence[str] = ()  # Those of its warnings that are `Listed`, as JSON
+    lists: Sequence[str] = ()  # Those of its warnings that are `SpecimenWarning`, as JSON
 
 
 class FitRecord(NamedTuple):
@@ -94,7 +94,7 @@ class Likelihoods(NamedTuple):
     rung: Integers | None = None  # (n,): the level of the proposal that guided them, or -1 if it has none
 
     @classmethod
-    def of(cls, scores: Scores, rows: Indices | Mask | slice = slice(None)) -> "Likelihoods":
+    def from_scores(cls, scores: Scores, rows: Indices | Mask | slice = slice(None)) -> "Likelihoods":
         """Take the log-likelihoods and their diagnostics from these `rows` of the `scores`, or by default from all."""
         return cls(
             log_likelihood=scores.log_likelihood[rows],
@@ -133,9 +133,9 @@ class TrendRecord(NamedTuple):
     shapes: Array  # (times, N, d): the aligned trend at those times, for the average covariates
     variances: Array  # (4, N): each landmark's at the start, from noise in time, from the slope, and of a visit's error
 
-    def at(self, times: Array) -> Array:
+    def shapes_at(self, times: Array) -> Array:
         """Return the trend's shapes `(*times.shape, N, d)` at any `times` on the model's clock, by interpolation."""
-        return interpolated(self.times, self.shapes, times)
+        return interpolate_in_time(self.times, self.shapes, times)
 
 
 class Registration(NamedTuple):
@@ -162,7 +162,7 @@ class Registration(NamedTuple):
     folded: Integers  # (n,): the number of faces that turn over or cross
     partial: Mask | None = None  # (n,): which are partial scans. Only the command `bridge` stores it.
 
-    def take(self, rows: list[int]) -> "Registration":
+    def take_specimens(self, rows: list[int]) -> "Registration":
         """Return the record of just the specimens in these `rows`, in that order."""
         selected_arrays: dict[str, Any] = {}
         for name, values in self._asdict().items():
@@ -177,7 +177,7 @@ class Registration(NamedTuple):
         return Motion.of(self.linear[row], self.offset[row])
 
     @property
-    def mirrored(self) -> Mask:
+    def is_mirrored(self) -> Mask:
         """Return `(n,)`: whether each specimen was matched as a mirror image of the template."""
         return np.linalg.det(self.linear) < 0
 
@@ -187,7 +187,7 @@ class Registration(NamedTuple):
         return (self.to_specimen + self.from_specimen) / 2 / self.radius
 
     @property
-    def ranking(self) -> Indices:
+    def rows_worst_first(self) -> Indices:
         """Return the specimens' rows from the worst match to the best.
 
         Those that failed come first. Within them, and within the rest, the greatest relative distance comes first.
@@ -208,7 +208,7 @@ class MatchingRecord(NamedTuple):
     misfits: Array  # (n, 2): the mean and the worst distance of each of the cohort's matches, over its radius
 
     @property
-    def placing(self) -> Motion:
+    def placing_motion(self) -> Motion:
         """Return the similarity that takes the matcher's standardised template to the data's units."""
         return Motion.of(self.linear, self.offset)
 

@@ -5,14 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ...config.schema import CovariateFile, Data
+from ...config.schema import CovariateFile, DataSpec
 from ...errors import InputError
-from ...io.landmarks import Landmarks, listing, rows_of
-from ...io.origins import Position
-from ...io.readers.tables.extras import UNTITLED, tidy
+from ...io.landmarks import Landmarks, format_list, take_table_rows
+from ...io.origins import PositionalName
+from ...io.readers.tables.extras import ROW_NAMES_TITLE, normalise_column
 from ...notices import note, warn
 from ...stats.design import Table, is_numeral
-from ...values import BadKey
+from ...values import ConfigKeyError
 from .join_choice import (
     COVARIATES_KEY,
     ROW_ORDER_ADVICE,
@@ -23,12 +23,12 @@ from .join_choice import (
     match_by_position,
     require_no_chance_match,
 )
-from .names import MatchedRows, Names, key_of, stem
-from .table import as_table, cells_of, read_table, stray_words
-from .titles import names_specimens
+from .names import MatchedRows, NameMatcher, key_of, stem_of
+from .table import as_table, list_stray_words, read_covariate_file, to_cells
+from .titles import is_specimen_title
 
 
-def joined(data: Landmarks, spec: Data, all_shapes: Landmarks) -> Landmarks:
+def join_covariate_file(data: Landmarks, spec: DataSpec, all_shapes: Landmarks) -> Landmarks:
     """Return the shapes with the columns of the file that the config's key data.covariates names, if it names one.
 
     Each shape must match exactly one row: by its name or its photograph's, by its position if the config says so, or
@@ -46,7 +46,7 @@ def joined(data: Landmarks, spec: Data, all_shapes: Landmarks) -> Landmarks:
     file = spec.covariates
     if not file:
         return data
-    table = read_table(file, COVARIATES_KEY, spec.encoding)
+    table = read_covariate_file(file, COVARIATES_KEY, spec.encoding)
     file_name = Path(file.path[0]).name
     _require_header(table, all_shapes.names)
 
@@ -63,7 +63,7 @@ def joined(data: Landmarks, spec: Data, all_shapes: Landmarks) -> Landmarks:
     if is_by_subject:
         subject_title = str(spec.subject)
         sought_names = list(data.covariates[subject_title])
-        join = Join.of(table, (subject_title,), "subjects", Names(sought_names))
+        join = Join.of(table, (subject_title,), "subjects", NameMatcher(sought_names))
         matched_rows = join.rows
     elif join.titles and not file.column and are_numbers(join.names):
         require_no_chance_match(join, table)
@@ -80,7 +80,7 @@ def joined(data: Landmarks, spec: Data, all_shapes: Landmarks) -> Landmarks:
     return replace(data, covariates={**data.covariates, **columns})
 
 
-def with_columns(data: Landmarks, columns: Any) -> Landmarks:
+def join_columns_in_memory(data: Landmarks, columns: Any) -> Landmarks:
     """Return the shapes with more covariates: the `columns` of a mapping or of a data frame.
 
     The rows are matched by name if a column or the index names most of the shapes, and otherwise taken in order.
@@ -95,7 +95,7 @@ def with_columns(data: Landmarks, columns: Any) -> Landmarks:
     if join and not (has_row_for_each_shape and join.allows_row_order):
         _require_one_row_each(join, data.names, join.rows, spare_cells=[])
         _announce(join, "the table of covariates")
-        table = rows_of(table, [row for (row,) in join.rows])
+        table = take_table_rows(table, [row for (row,) in join.rows])
     elif not has_row_for_each_shape:
         raise InputError(
             f"covariates: {first_title!r} must have a value for each of the {len(data.names)} shapes, or else "
@@ -118,7 +118,7 @@ def _with_index(table: Table, columns: Any) -> Table:
     if not all(index.equals(column_index) for column_index in indexes):
         raise InputError("covariates: the series have different indexes. Put them in one data frame")
 
-    cells = cells_of(index)
+    cells = to_cells(index)
     if index.name is None and are_serial_numbers(cells):
         return table
     return {str(index.name or "index"): cells, **table}
@@ -126,12 +126,12 @@ def _with_index(table: Table, columns: Any) -> Table:
 
 def _find_naming_column(table: Table, data: Landmarks) -> Join | None:
     """Return the join by the column of a table in memory that names most of the shapes, or None if none does."""
-    if isinstance(data.names[0], Position):
+    if isinstance(data.names[0], PositionalName):
         return None
     join = match_by_name(table, CovariateFile(), data)
     if join.matched_count <= len(data.names) / 2:
         return None
-    if not are_numbers(join.names) or names_specimens(join.titles[0]):
+    if not are_numbers(join.names) or is_specimen_title(join.titles[0]):
         return join
 
     # The names are numbers, and the title does not say that the column has names. It may hold them by chance.
@@ -151,13 +151,15 @@ def _require_header(table: Table, names: Sequence[str]) -> None:
 
     The sign of that is a title which names a shape, above a column that names other shapes and not that one.
     """
-    name_stems = {stem(name) for name in names}
+    name_stems = {stem_of(name) for name in names}
     for title, cells in table.items():
-        if stem(title) not in name_stems:
+        if stem_of(title) not in name_stems:
             continue
-        cell_stems = {stem(cell) for cell in cells}
-        if stem(title) not in cell_stems and cell_stems & name_stems:
-            raise BadKey(COVARIATES_KEY, f"has no header: its first row is that of shape {title}. Add a row of titles")
+        cell_stems = {stem_of(cell) for cell in cells}
+        if stem_of(title) not in cell_stems and cell_stems & name_stems:
+            raise ConfigKeyError(
+                COVARIATES_KEY, f"has no header: its first row is that of shape {title}. Add a row of titles"
+            )
 
 
 def _find_spare_cells(join: Join, table: Table, file_name: str) -> list[str]:
@@ -166,7 +168,7 @@ def _find_spare_cells(join: Join, table: Table, file_name: str) -> list[str]:
     first_row = [cells[0] for cells in table.values()]
     if used_rows and 0 not in used_rows and any(first_row[1:]) and not _starts_with_data(table):
         warn(f"{file_name} seems to have two rows of header. The second matches no shape, and is skipped")
-        note(f"the row that is skipped is {listing(cell for cell in first_row if cell)}")
+        note(f"the row that is skipped is {format_list(cell for cell in first_row if cell)}")
         used_rows.add(0)
     return [cell for row, cell in enumerate(join.cells) if cell and row not in used_rows]
 
@@ -186,24 +188,26 @@ def _require_one_row_each(join: Join, names: Sequence[str], matched_rows: Matche
     ambiguous_names = dict.fromkeys(name for name, count in row_counts if count > 1)
 
     if unmatched_names:
-        spare_rows = f", and its rows {listing(spare_cells)} match no shape" if spare_cells else ""
+        spare_rows = f", and its rows {format_list(spare_cells)} match no shape" if spare_cells else ""
         if join.matched_count:
             remedy = "name those shapes in data.exclude"
             last_resort = ""
         else:
             remedy = "give their table with --covariates"
             last_resort = f". {ROW_ORDER_ADVICE}"
-        raise BadKey(
+        raise ConfigKeyError(
             COVARIATES_KEY,
-            f"has no row for {listing(unmatched_names, max_shown=10)} in its column {join.quoted_titles}{spare_rows}. "
-            f"Correct the names, {remedy}, or say which column has the names in {COVARIATES_KEY}.column{last_resort}",
+            f"has no row for {format_list(unmatched_names, max_shown=10)} in its column "
+            f"{join.quoted_titles}{spare_rows}. Correct the names, {remedy}, or say which column has the names in "
+            f"{COVARIATES_KEY}.column{last_resort}",
         )
 
     if ambiguous_names:
-        raise BadKey(
+        raise ConfigKeyError(
             COVARIATES_KEY,
-            f"has more than one row for {listing(ambiguous_names, max_shown=10)} in its column {join.quoted_titles}. "
-            f"Keep one of each, or list the columns that tell them apart in {COVARIATES_KEY}.column",
+            f"has more than one row for {format_list(ambiguous_names, max_shown=10)} in its column "
+            f"{join.quoted_titles}. Keep one of each, or list the columns that tell them apart in "
+            f"{COVARIATES_KEY}.column",
         )
 
 
@@ -214,7 +218,7 @@ def _report_spare_cells(join: Join, spare_cells: list[str]) -> None:
     """
     share = f"{len(spare_cells)} of its {len(join.cells)}"
     warn(f"{COVARIATES_KEY} has rows that match no shape, and are not used: {share}")
-    note(f"the rows that match no shape are {listing(spare_cells, max_shown=10)}")
+    note(f"the rows that match no shape are {format_list(spare_cells, max_shown=10)}")
 
 
 def _announce(join: Join, table_name: str) -> None:
@@ -236,25 +240,27 @@ def _announce(join: Join, table_name: str) -> None:
 
     partial_pairs = [f"{cell} to {name}" for cell, name in inexact_pairs if key_of(cell) != key_of(name)]
     if 0 < len(partial_pairs) < join.matched_count / 2:
-        warn(f"unlike the others, these are joined by only a part of the name: {listing(partial_pairs)}. Check them")
+        warn(
+            f"unlike the others, these are joined by only a part of the name: {format_list(partial_pairs)}. Check them"
+        )
 
 
 def _take_covariates(table: Table, join: Join, rows: list[int], subject_title: str | None) -> Table:
     """Return these `rows` of a table, with normalised cells, and without the columns that only name the shapes."""
-    naming_titles = {UNTITLED}
+    naming_titles = {ROW_NAMES_TITLE}
     # A column that names several shapes at once tells their subject, and is kept.
     if len(join.titles) == 1 and len(set(rows)) == len(rows):
         naming_titles.add(join.titles[0])
 
     columns = {}
-    for title, cells in rows_of(table, rows).items():
+    for title, cells in take_table_rows(table, rows).items():
         if title not in naming_titles or title == subject_title:
-            columns[title] = tidy(cells)
+            columns[title] = normalise_column(cells)
     return columns
 
 
 def _note_stray_words(columns: Table, names: Sequence[str]) -> None:
     for title, cells in columns.items():
-        words = stray_words(cells, names)
+        words = list_stray_words(cells, names)
         if words:
-            note(f"{title} is not taken as numbers, since it has {listing(words)}")
+            note(f"{title} is not taken as numbers, since it has {format_list(words)}")

@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 from ...config.schema import CovariateFile
 from ...io.landmarks import Landmarks
-from ...io.lookup import column_named
-from ...io.origins import Position
-from ...io.readers.tables.extras import UNTITLED
+from ...io.lookup import resolve_column_title
+from ...io.origins import PositionalName
+from ...io.readers.tables.extras import ROW_NAMES_TITLE
 from ...notices import warn
 from ...stats.design import Table
-from ...values import BadKey
-from .names import MatchedRows, Names, stem
-from .titles import names_specimens
+from ...values import ConfigKeyError
+from .names import MatchedRows, NameMatcher, stem_of
+from .titles import is_specimen_title
 
 COVARIATES_KEY = "data.covariates"
 ROW_ORDER_ADVICE = f"If the rows are in the shapes' order, set {COVARIATES_KEY}.match: position"
@@ -44,11 +44,11 @@ class Join:
     rows: MatchedRows  # For each shape, the rows that match it
 
     @classmethod
-    def of(cls, table: Table, titles: tuple[str, ...], name_kind: str, matcher: Names) -> "Join":
+    def of(cls, table: Table, titles: tuple[str, ...], name_kind: str, matcher: NameMatcher) -> "Join":
         """Look up the `matcher`'s names in the table's columns of these `titles`, whose cells are joined by "_"."""
         columns = [table[title] for title in titles]
         cells = ["_".join(row) for row in zip(*columns, strict=True)]
-        rows = matcher.rows_in(cells, names_specimens(titles[0]))
+        rows = matcher.match_rows(cells, is_specimen_title(titles[0]))
         return cls(titles, cells, name_kind, matcher.names, rows)
 
     @property
@@ -95,14 +95,14 @@ class _Merit(NamedTuple):
 
 def are_numbers(names: Sequence[str]) -> bool:
     """Tell whether every name is a whole number, perhaps with leading zeros or a file's ending."""
-    return all(stem(name).isdecimal() and len(name) < _LONG_NAME_LENGTH for name in names)
+    return all(stem_of(name).isdecimal() and len(name) < _LONG_NAME_LENGTH for name in names)
 
 
 def are_serial_numbers(names: Sequence[str]) -> bool:
     """Tell whether n names are just the numbers 0 to n - 1, or 1 to n, in any order."""
     if not are_numbers(names):
         return False
-    serials = sorted(int(stem(name)) for name in names)
+    serials = sorted(int(stem_of(name)) for name in names)
     count = len(names)
     return serials in (list(range(count)), list(range(1, count + 1)))
 
@@ -117,7 +117,7 @@ def match_by_name(table: Table, file: CovariateFile, all_shapes: Landmarks) -> J
         written_titles: tuple[str, ...] = (file.column,)
     else:
         written_titles = file.column or ()
-    titles = tuple(column_named(title, table, f"{COVARIATES_KEY}.column") for title in written_titles)
+    titles = tuple(resolve_column_title(title, table, f"{COVARIATES_KEY}.column") for title in written_titles)
 
     shape_count = len(all_shapes.names)
     merit_of = partial(_rate_join, table=table, shape_count=shape_count)
@@ -127,7 +127,7 @@ def match_by_name(table: Table, file: CovariateFile, all_shapes: Landmarks) -> J
 
     for rival in complete_joins:
         if merit_of(rival) == merit_of(best) and rival.contradicts(best):
-            raise BadKey(
+            raise ConfigKeyError(
                 COVARIATES_KEY,
                 f"has the shapes' names in both {best.quoted_titles} and {rival.quoted_titles}. "
                 f"Choose {COVARIATES_KEY}.column",
@@ -160,7 +160,7 @@ def _candidate_joins(table: Table, titles: tuple[str, ...], all_shapes: Landmark
     for name_kind, names in names_by_kind.items():
         if not any(names):
             continue
-        matcher = Names(names, strict=not titles and are_serial_numbers(names))
+        matcher = NameMatcher(names, strict=not titles and are_serial_numbers(names))
         # Where a column has every name as it is, the other columns need no search.
         exact_choices = _choices_with_every_name(choices, table, names)
         for choice in exact_choices or choices:
@@ -181,10 +181,10 @@ def _rate_join(join: Join, *, table: Table, shape_count: int) -> _Merit:
     if join.unique_count <= shape_count / 2:
         evidence = 0
     elif are_numbers(join.names):
-        evidence = _is_meant_for_names(join, table) + names_specimens(join.titles[0])
+        evidence = _is_meant_for_names(join, table) + is_specimen_title(join.titles[0])
     else:
         evidence = _EVIDENCE_OF_WORDS
-    return _Merit(evidence, join.unique_count, join.matched_count, has_title=join.titles != (UNTITLED,))
+    return _Merit(evidence, join.unique_count, join.matched_count, has_title=join.titles != (ROW_NAMES_TITLE,))
 
 
 def _is_meant_for_names(join: Join, table: Table) -> bool:
@@ -193,11 +193,11 @@ def _is_meant_for_names(join: Join, table: Table) -> bool:
     Its title may say so. Or else it is the table's first column and has a title, and the shapes have names.
     """
     title = join.titles[0]
-    if names_specimens(title):
+    if is_specimen_title(title):
         return True
     is_first = title == next(iter(table))
-    are_unnamed = isinstance(join.names[0], Position)
-    return is_first and title != UNTITLED and not are_unnamed
+    are_unnamed = isinstance(join.names[0], PositionalName)
+    return is_first and title != ROW_NAMES_TITLE and not are_unnamed
 
 
 def require_no_chance_match(join: Join, table: Table) -> None:
@@ -209,7 +209,7 @@ def require_no_chance_match(join: Join, table: Table) -> None:
     if are_serial_numbers(join.names):
         _check_serial_match(join, is_meant=is_meant)
     elif join.matched_count and not is_meant and are_serial_numbers(join.cells):
-        raise BadKey(COVARIATES_KEY, f"{_describe_chance(join)}. {ROW_ORDER_ADVICE}; {_COLUMN_ADVICE}")
+        raise ConfigKeyError(COVARIATES_KEY, f"{_describe_chance(join)}. {ROW_ORDER_ADVICE}; {_COLUMN_ADVICE}")
 
 
 def _check_serial_match(join: Join, *, is_meant: bool) -> None:
@@ -217,9 +217,9 @@ def _check_serial_match(join: Join, *, is_meant: bool) -> None:
 
     `is_meant` says whether the join's column is there to name the shapes.
     """
-    serials = [int(stem(name)) for name in join.names]
+    serials = [int(stem_of(name)) for name in join.names]
     shape_count = len(serials)
-    are_unnamed = isinstance(join.names[0], Position)
+    are_unnamed = isinstance(join.names[0], PositionalName)
     if are_unnamed:
         reason = "the shapes have no names"
     else:
@@ -228,23 +228,23 @@ def _check_serial_match(join: Join, *, is_meant: bool) -> None:
     advice = f"{ROW_ORDER_ADVICE}; {_COLUMN_ADVICE}"
 
     # One may count from 0 and the other from 1.
-    cell_stems = {stem(cell) for cell in join.cells}
+    cell_stems = {stem_of(cell) for cell in join.cells}
     for shift in -1, 1:
         fits_when_shifted = all(str(serial + shift) in cell_stems for serial in serials)
         if fits_when_shifted and join.matched_count < shape_count:
-            raise BadKey(
+            raise ConfigKeyError(
                 COVARIATES_KEY,
                 f"counts from {min(serials) + shift} in {column}, but {reason}: each would get another's row. "
                 f"{ROW_ORDER_ADVICE}",
             )
 
     if not join.matched_count or (not is_meant and join.unique_count <= shape_count / 2):
-        raise BadKey(COVARIATES_KEY, f"cannot be joined by name, since {reason}. {advice}")
+        raise ConfigKeyError(COVARIATES_KEY, f"cannot be joined by name, since {reason}. {advice}")
 
     if not is_meant:
         only_counts_rows = join.is_in_row_order and len(join.cells) == shape_count
         if not only_counts_rows:
-            raise BadKey(COVARIATES_KEY, f"{_describe_chance(join)}: {reason}. {advice}")
+            raise ConfigKeyError(COVARIATES_KEY, f"{_describe_chance(join)}: {reason}. {advice}")
         warn(f"{reason}, and {column} only counts the rows, so nothing confirms the join. {ROW_ORDER_ADVICE}")
     elif are_unnamed and not join.is_in_row_order and join.titles != ("shape",):
         warn(f"{reason}, so the first gets the row in which {column} is 1, and so on. {advice}")
@@ -267,7 +267,7 @@ def match_by_position(table: Table, all_shapes: Landmarks) -> Join:
             hint = " Does it lack a header?"
         elif row_count == shape_count + 1:
             hint = " Has its header two rows?"
-        raise BadKey(
+        raise ConfigKeyError(
             COVARIATES_KEY,
             f"has {row_count} rows, and match: position takes one for each of the {shape_count} shapes read.{hint}",
         )

@@ -14,15 +14,15 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
-from ...io.labels import folded
-from ...io.readers.formats import BY_ENDING
-from ...io.readers.tables.extras import plain_text
+from ...io.labels import normalise_label
+from ...io.readers.formats import FORMAT_BY_ENDING
+from ...io.readers.tables.extras import normalise_cell
 from ...stats.design import is_numeral
 
 MatchedRows = list[list[int]]  # For each name, the rows that match it
 
 _SCAN_ENDINGS = ".jpg .jpeg .png .tif .tiff .bmp .ply .stl .obj .vtp .gii .nii .nii.gz .seg.nrrd .nrrd .mha .mgz"
-_ENDINGS = [".mrk.json", *_SCAN_ENDINGS.split(), *BY_ENDING]
+_ENDINGS = [".mrk.json", *_SCAN_ENDINGS.split(), *FORMAT_BY_ENDING]
 _ANY_ENDING = "|".join(re.escape(ending) for ending in _ENDINGS)
 _FINAL_ENDING = re.compile(f"(?:{_ANY_ENDING})$", re.IGNORECASE)
 
@@ -37,18 +37,18 @@ class Rule(NamedTuple):
     look_up: Callable[[int, Collection[str]], Iterable[str]]  # Takes a name's position, and all the texts on file
 
 
-def without_ending(name: str) -> str:
+def strip_file_ending(name: str) -> str:
     """Return a name without its file ending, if that is the ending of a landmark file, a picture, a mesh or a scan."""
     return _FINAL_ENDING.sub("", name)
 
 
 @lru_cache(2**12)  # Most columns of words have few different ones.
-def stem(name: str) -> str:
+def stem_of(name: str) -> str:
     """Return a name without capitals or a file's ending: "Ape07.JPG" gives "ape07".
 
     A whole number also loses the zeros that a spreadsheet takes off or adds, so "007" and "7.0" both give "7".
     """
-    bare_name = without_ending(folded(plain_text(name)))
+    bare_name = strip_file_ending(normalise_label(normalise_cell(name)))
     return re.sub(r"^0*([0-9]+)(\.0)?$", r"\1", bare_name)
 
 
@@ -61,7 +61,7 @@ def key_of(name: str) -> str:
 
 
 def _split_fields(name: str) -> list[str]:
-    return re.findall(r"[^\W_]+", stem(name))
+    return re.findall(r"[^\W_]+", stem_of(name))
 
 
 def _join_fields(fields: Iterable[str]) -> str:
@@ -91,7 +91,7 @@ def _find_parts(name: str, *, allow_number: bool = True) -> dict[str, set[int]]:
     return parts
 
 
-class Names:
+class NameMatcher:
     """Find the rows that match each of some shapes' `names`, in any column of a table.
 
     If `strict`, a name matches only a cell that has the same `stem`. Otherwise keys and parts of names are tried too.
@@ -99,7 +99,7 @@ class Names:
 
     def __init__(self, names: Sequence[str], strict: bool = False) -> None:
         self.names = names
-        self.stems = [stem(name) for name in names]
+        self.stems = [stem_of(name) for name in names]
         self.strict = strict
         self.all_have_letters = all(_has_letters(name_stem) for name_stem in self.stems)
 
@@ -119,7 +119,7 @@ class Names:
         """
         return [_find_parts(name) if key else {} for name, key in zip(self.names, self.keys, strict=True)]
 
-    def rows_in(self, cells: Sequence[str], of_names: bool) -> MatchedRows:
+    def match_rows(self, cells: Sequence[str], of_names: bool) -> MatchedRows:
         """Return, for each name, the positions of the `cells` that match it: none, one or several.
 
         The rules are tried from the strictest to the loosest. A name or a row that one rule has matched is not offered
@@ -150,13 +150,13 @@ class Names:
             return [self.names[position]]
 
         def cell_stem(cell: str) -> list[str]:
-            return [stem(cell)]
+            return [stem_of(cell)]
 
         def name_stem(position: int, _: Collection[str]) -> list[str]:
             return [self.stems[position]]
 
         def cell_key(cell: str) -> list[str]:
-            if of_names or _has_letters(stem(cell)):
+            if of_names or _has_letters(stem_of(cell)):
                 return [key_of(cell)]
             return []
 

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...core.arrays import Array
-from ...io.landmarks import Landmarks, listing
-from ...io.lookup import SIZES
+from ...io.landmarks import Landmarks, format_list
+from ...io.lookup import SIZE_TITLES
 from ...notices import note, warn
-from ...stats.design import Design, numbers
-from ...stats.screening import copies, in_tight_clusters
-from .titles import MOST_CODES, is_identifier, is_quantity, subject_column
+from ...stats.design import Design, cells_as_numbers
+from ...stats.screening import find_copies, share_in_tight_clusters
+from .titles import MAX_GROUP_CODES, guess_subject_column, is_identifier, is_quantity_title
 
 # Repeated digitisings are suspected if more than this share of the shapes lie in tight clusters. A judgement.
 _MAX_CLUSTERED_SHARE = 0.3
@@ -40,22 +40,22 @@ def warn_of_dependence(aligned: Landmarks, adjusted: Array, has_subjects: bool) 
     has_subjects
         Whether the config says which shapes are of one individual.
     """
-    data = aligned.take(np.flatnonzero(~aligned.empty))
-    duplicates = [f"{data.names[first]} and {data.names[second]}" for first, second in copies(data.shapes)]
+    data = aligned.take_shapes(np.flatnonzero(~aligned.empty_shape_mask))
+    duplicates = [f"{data.names[first]} and {data.names[second]}" for first, second in find_copies(data.shapes)]
     if duplicates:
         warn(
-            f"some shapes are identical copies ({listing(duplicates, max_shown=3)}), and would count twice as "
+            f"some shapes are identical copies ({format_list(duplicates, max_shown=3)}), and would count twice as "
             "evidence. Remove the duplicates, or name them in data.exclude"
         )
     if has_subjects:
         return
 
     effect = "They are taken as independent, which makes p values and standard errors too small"
-    title = subject_column(data.covariates)
+    title = guess_subject_column(data.covariates)
     if title:
         warn(f"some shapes have the same {title}. {effect}. If they are of one individual, set data.subject: {title}")
     elif not duplicates:
-        share = in_tight_clusters(adjusted[~aligned.empty])
+        share = share_in_tight_clusters(adjusted[~aligned.empty_shape_mask])
         if share > _MAX_CLUSTERED_SHARE:
             warn(
                 f"{share:.0%} of the shapes are far nearer to a few others than to the rest, as repeated digitisings "
@@ -63,17 +63,17 @@ def warn_of_dependence(aligned: Landmarks, adjusted: Array, has_subjects: bool) 
             )
 
 
-def warn_of_numbers(design: Design, names: Sequence[str], time_title: str | None = None) -> None:
+def warn_of_suspect_numbers(design: Design, names: Sequence[str], time_title: str | None = None) -> None:
     """Warn of each numeric variable of a design that looks like an identifier or codes for groups, or has an outlier.
 
     `names` are those of the shapes. The sizes are not looked at, nor is the column of times called `time_title`.
     """
     for variable in design.variables.values():
-        title = variable.column
-        if variable.levels or title in (*SIZES, time_title):
+        title = variable.covariate
+        if variable.levels or title in (*SIZE_TITLES, time_title):
             continue
 
-        values = variable.values(design.covariates)[:, 0]
+        values = variable.encode(design.covariates)[:, 0]
         if is_identifier(title, design.covariates):
             warn(
                 f"{title} looks like an identifier, but is taken as a number with an effect. Remove it from "
@@ -81,23 +81,23 @@ def warn_of_numbers(design: Design, names: Sequence[str], time_title: str | None
             )
             continue
 
-        has_outlier = warn_of_strays(title, design.covariates[title], values, names)
+        has_outlier = warn_of_outlying_value(title, design.covariates[title], values, names)
         if not has_outlier and _are_like_group_codes(values):
             message = f"{title} is taken as a number. If its values stand for groups, write factor({title})"
-            if is_quantity(title):
+            if is_quantity_title(title):
                 note(message)
             else:
                 warn(message)
 
 
-def warn_of_strays(title: str, cells: Sequence[str], values: Array, names: Sequence[str]) -> bool:
+def warn_of_outlying_value(title: str, cells: Sequence[str], values: Array, names: Sequence[str]) -> bool:
     """Warn if a covariate's least or greatest value lies far from all its others, and tell whether it does.
 
     Distances are measured in the `values` `(shapes,)` that the model uses, such as logarithms. The warning quotes the
     `cells` as they are written, with the shapes' `names`. Nothing is done unless the cells are numbers.
     """
     distinct_values = np.unique(values)
-    written_values = numbers(cells)
+    written_values = cells_as_numbers(cells)
     if written_values is None or len(distinct_values) < 3:
         return False
 
@@ -111,7 +111,7 @@ def warn_of_strays(title: str, cells: Sequence[str], values: Array, names: Seque
         if gap > max_gap * np.ptp(other_values):
             rest = written_values[~is_extreme]
             warn(
-                f"{title} is {cell} for {listing(np.array(names)[is_extreme])}, and {rest.min():g} to "
+                f"{title} is {cell} for {format_list(np.array(names)[is_extreme])}, and {rest.min():g} to "
                 f"{rest.max():g} for the others. That one value decides its effect. If it stands for missing, correct "
                 "it or name those shapes in data.exclude"
             )
@@ -122,7 +122,7 @@ def warn_of_strays(title: str, cells: Sequence[str], values: Array, names: Seque
 def _are_like_group_codes(values: Array) -> bool:
     """Tell whether the values are a few whole numbers, but more than two, of which each occurs more than once."""
     distinct_values, counts = np.unique(values, return_counts=True)
-    if not 2 < len(distinct_values) <= MOST_CODES:
+    if not 2 < len(distinct_values) <= MAX_GROUP_CODES:
         return False
     are_whole = not (distinct_values % 1).any()
     return are_whole and counts.min() > 1

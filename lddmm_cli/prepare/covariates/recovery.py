@@ -12,61 +12,61 @@ from pathlib import Path
 
 import numpy as np
 
-from ...config.loader import stored_data
-from ...config.schema import Data
+from ...config.loader import parse_stored_data_section
+from ...config.schema import DataSpec
 from ...errors import InputError
-from ...io.landmarks import Landmarks, listing
-from ...io.lookup import SIZES
+from ...io.landmarks import Landmarks, format_list
+from ...io.lookup import SIZE_TITLES
 from ...io.origins import Origin
-from ...io.readers import read_all
+from ...io.readers import read_including_empty
 from ...io.readers.files import find_surfaces, surface_names
-from ...io.readers.tidy import without_empty
+from ...io.readers.tidy import drop_empty_shapes
 from ...io.results.file import ResultFile, is_result, open_result
-from ...notices import muted, note, warn
-from ...outputs.lineage import row_order_digest, whereabouts
-from ...stats.design import Table, changes_within
-from ...values import suggestion
-from .columns import columns_in
-from .join import joined
-from .table import chosen, with_name_parts
+from ...notices import mute_notices, note, warn
+from ...outputs.lineage import locate_input, row_order_digest
+from ...stats.design import Table, varies_within_subjects
+from ...values import did_you_mean
+from .columns import list_needed_columns
+from .join import join_covariate_file
+from .table import add_columns_from_names, choose_shapes
 
 _CLOCK_TITLE = re.compile(r"time\(.*\)")  # Of the column that a clock adds, such as "time(age)"
 
 
-def lacking_columns(terms: Sequence[str], table: Table) -> list[str]:
+def list_missing_columns(terms: Sequence[str], table: Table) -> list[str]:
     """List the titles of the columns that some terms or titles need, and that a `table` lacks.
 
     The sizes and a clock's time are never listed, since slddmm adds those itself.
     """
     missing_titles = []
-    for title in columns_in(terms, table):
-        will_be_added = title.casefold() in SIZES or _CLOCK_TITLE.fullmatch(title)
+    for title in list_needed_columns(terms, table):
+        will_be_added = title.casefold() in SIZE_TITLES or _CLOCK_TITLE.fullmatch(title)
         if title not in table and not will_be_added:
             missing_titles.append(title)
     return missing_titles
 
 
-def with_recovered(data: Landmarks, spec: Data, terms: Sequence[str]) -> Landmarks:
+def add_recovered_columns(data: Landmarks, spec: DataSpec, terms: Sequence[str]) -> Landmarks:
     """Return the shapes with the covariates that some terms or titles need, read again from their original tables.
 
     Nothing is done unless a column is missing and the config's section `spec` reads the shapes from a result. If a
     column cannot be found there either, all the original columns are added, so that the later error can list them.
     """
-    missing_titles = lacking_columns(terms, data.covariates)
+    missing_titles = list_missing_columns(terms, data.covariates)
     if not missing_titles or not any(is_result(path) for path in spec.path):
         return data
 
     original_columns = _recover_through_results(data, missing_titles, visited_paths=())
     table = {**original_columns, **data.covariates}
-    if lacking_columns(terms, table):
+    if list_missing_columns(terms, table):
         titles = list(table)
     else:
-        titles = columns_in(terms, table)
+        titles = list_needed_columns(terms, table)
     columns = {title: table[title] for title in titles if title in table}
     return replace(data, covariates={**data.covariates, **columns})
 
 
-def recovered_columns(
+def recover_columns(
     result: ResultFile, missing_titles: Sequence[str], visited_paths: Sequence[Path | None] = ()
 ) -> Table:
     """Return every covariate that a result's run could read, by reading its inputs again.
@@ -88,12 +88,12 @@ def recovered_columns(
 
     spec = _relocate_inputs(result)
     try:
-        with muted():
+        with mute_notices():
             source = result.data_in_memory or _read_again(result, spec, missing_titles, [*visited_paths, result.path])
     except InputError as error:
-        stored_titles = [title for title in result.data_covariates if title not in SIZES]
-        hint = suggestion(missing_titles[0], stored_titles)
-        quoted_titles = listing(repr(title) for title in missing_titles)
+        stored_titles = [title for title in result.data_covariates if title not in SIZE_TITLES]
+        hint = did_you_mean(missing_titles[0], stored_titles)
+        quoted_titles = format_list(repr(title) for title in missing_titles)
         raise InputError(
             f"{result.name} stores only the columns that its run used.{hint} For {quoted_titles}, its "
             f"table cannot be read again ({error}). Give one with --covariates"
@@ -102,23 +102,23 @@ def recovered_columns(
         file_name = Path(spec.covariates.path[0]).name
         note(f"{result.name} stores only the columns that it used, so {file_name} is read again")
 
-    stored = result.landmarks()
+    stored = result.read_landmarks()
     _warn_of_changes(result, spec, stored, source)
 
     subject = result.clock.subject if result.clock else spec.subject
-    subject_title = columns_in([subject], stored.covariates)[0] if subject else None
+    subject_title = list_needed_columns([subject], stored.covariates)[0] if subject else None
     return _arrange_as_stored(stored, source, subject_title)
 
 
-def _warn_of_changes(result: ResultFile, spec: Data, stored: Landmarks, source: Landmarks) -> None:
+def _warn_of_changes(result: ResultFile, spec: DataSpec, stored: Landmarks, source: Landmarks) -> None:
     """Warn of the `stored` columns whose cells now differ in the `source`.
 
     The sizes and the times are not compared, since a run rewrites those.
     """
-    rewritten_titles = list(SIZES)
+    rewritten_titles = list(SIZE_TITLES)
     time = result.clock or spec.time
     if time:
-        rewritten_titles += columns_in([time.column], stored.covariates)
+        rewritten_titles += list_needed_columns([time.column], stored.covariates)
 
     changed_titles = []
     for title, stored_cells in stored.covariates.items():
@@ -130,7 +130,7 @@ def _warn_of_changes(result: ResultFile, spec: Data, stored: Landmarks, source: 
 
     if changed_titles:
         warn(
-            f"{listing(changed_titles)} has changed in its table since {result.name} was made. "
+            f"{format_list(changed_titles)} has changed in its table since {result.name} was made. "
             "The stored values are used"
         )
 
@@ -148,7 +148,7 @@ def _recover_through_results(
         if not is_result(file):
             continue
         with open_result(file) as result:
-            columns = recovered_columns(result, missing_titles, visited_paths)
+            columns = recover_columns(result, missing_titles, visited_paths)
             stored_rows = {name: row for row, name in enumerate(result.names)}
 
         rows = [row for row, shape_file in enumerate(shape_files) if shape_file == file]
@@ -172,13 +172,13 @@ def _find_stored_row(stored_rows: dict[str, int], name: str, file: Path) -> int:
     return stored_rows[stored_name]
 
 
-def _relocate_inputs(result: ResultFile) -> Data:
+def _relocate_inputs(result: ResultFile) -> DataSpec:
     """Return the section `data` of a result's config, with the paths that its shapes and covariates have now."""
 
     def current_paths(paths: Sequence[str]) -> tuple[str, ...]:
-        return tuple(str(whereabouts(result, os.path.realpath(path))) for path in paths)
+        return tuple(str(locate_input(result, os.path.realpath(path))) for path in paths)
 
-    spec = stored_data(result.config)
+    spec = parse_stored_data_section(result.config)
     file = spec.covariates
     if file:
         file = replace(file, path=current_paths(file.path))
@@ -186,7 +186,7 @@ def _relocate_inputs(result: ResultFile) -> Data:
 
 
 def _read_again(
-    result: ResultFile, spec: Data, missing_titles: Sequence[str], visited_paths: Sequence[Path | None]
+    result: ResultFile, spec: DataSpec, missing_titles: Sequence[str], visited_paths: Sequence[Path | None]
 ) -> Landmarks:
     """Return the shapes that a result was made from, joined to their covariates as its run joined them."""
     recorded_digest = result.inputs.table_digest if result.inputs else ""
@@ -199,24 +199,24 @@ def _read_again(
         if spec.covariates and spec.covariates.match == "position":
             raise
         # For a join by name, the stored shapes' names are enough.
-        all_shapes = replace(result.landmarks(), origins=result.origins)
+        all_shapes = replace(result.read_landmarks(), origins=result.origins)
 
     stored_names = set(result.names)
     rows = [row for row, name in enumerate(all_shapes.names) if name in stored_names]
     if rows:
-        data = all_shapes.take(rows)
+        data = all_shapes.take_shapes(rows)
     else:
-        data = without_empty(chosen(all_shapes, spec))
-    data = with_name_parts(data, spec.from_names)
-    data = joined(data, spec, all_shapes)
+        data = drop_empty_shapes(choose_shapes(all_shapes, spec))
+    data = add_columns_from_names(data, spec.from_names)
+    data = join_covariate_file(data, spec, all_shapes)
 
-    if lacking_columns(missing_titles, data.covariates):
+    if list_missing_columns(missing_titles, data.covariates):
         earlier_columns = _recover_through_results(data, missing_titles, visited_paths)
         return replace(data, covariates={**earlier_columns, **data.covariates})
     return data
 
 
-def _read_specimens(result: ResultFile, spec: Data) -> Landmarks:
+def _read_specimens(result: ResultFile, spec: DataSpec) -> Landmarks:
     """Read the names of the specimens in a result's inputs, and any columns beside their landmarks.
 
     The meshes or scans of a registration are not opened, and zeros stand in for their shapes.
@@ -229,7 +229,7 @@ def _read_specimens(result: ResultFile, spec: Data) -> Landmarks:
 
     match = "position" if result.registration else spec.match
     lenient_spec = replace(spec, ragged=True, mixed_scales=True, match=match)
-    return read_all(spec.path, lenient_spec)
+    return read_including_empty(spec.path, lenient_spec)
 
 
 def _arrange_as_stored(stored: Landmarks, source: Landmarks, subject_title: str | None) -> Table:
@@ -243,7 +243,7 @@ def _arrange_as_stored(stored: Landmarks, source: Landmarks, subject_title: str 
     table = {}
     for title, cells in source.covariates.items():
         fallback_cells = [""] * len(stored.names)
-        if subject_title is not None and source_subjects and not changes_within(source_subjects, cells):
+        if subject_title is not None and source_subjects and not varies_within_subjects(source_subjects, cells):
             cell_by_subject = dict(zip(source_subjects, cells, strict=True))
             fallback_cells = [cell_by_subject.get(subject, "") for subject in stored.covariates[subject_title]]
 

@@ -6,21 +6,21 @@ from itertools import islice, product
 
 import numpy as np
 
-from ...config.schema import CovariateFile, Simulate
+from ...config.schema import CovariateFile, SimulateSection
 from ...core.model import Model
-from ...core.parallel import Purpose, stream
-from ...io.landmarks import numbered, rows_of
-from ...io.lookup import column_named
+from ...core.parallel import Purpose, random_stream
+from ...io.landmarks import number_labels, take_table_rows
+from ...io.lookup import resolve_column_title
 from ...io.memory import require_memory
-from ...model_setup.clocks import are_dates, read_values
-from ...stats.clock import Clock, date_text
-from ...stats.design import Design, Effects, Table, codes
+from ...model_setup.clocks import are_dates, read_times
+from ...stats.clock import Clock, format_date
+from ...stats.design import Design, Effects, Table, encode_groups
 from ...stats.design_summary import population_of
 from ...stats.sample import Sample
-from ...values import BadKey
-from .table import read_table
-from .terms import require_covered, require_known
-from .visits import timed, warn_if_far
+from ...values import ConfigKeyError
+from .table import read_covariate_file
+from .terms import require_design_covariates, require_usable_values
+from .visits import apply_clock, warn_if_outside_span
 
 _COVARIATES_KEY = "simulate.covariates"
 _TIMES_KEY = "simulate.times"
@@ -41,7 +41,7 @@ class RowTable(dict[str, Sequence[str]]):
     """
 
 
-def scenario(covariates: CovariateFile | Table | None, design: Design | None, samples: int, seed: int) -> Table:
+def plan_covariates(covariates: CovariateFile | Table | None, design: Design | None, samples: int, seed: int) -> Table:
     """Return a table of the covariates that a `design` needs, with a row for each of so many simulated `samples`.
 
     `covariates` is the value of simulate.covariates: a file or a `RowTable` of rows, or a mapping whose values are
@@ -52,29 +52,29 @@ def scenario(covariates: CovariateFile | Table | None, design: Design | None, sa
     """
     if not design:
         if covariates:
-            raise BadKey(
+            raise ConfigKeyError(
                 _COVARIATES_KEY, "needs a model with effects: use a fit that was given --effects, or set model.effects"
             )
         return {}
 
-    drawn_columns = population_of(design).draw(samples, stream(seed, Purpose.COVARIATES))
-    table = {title: drawn_columns[title] for title in design.needs}
+    drawn_columns = population_of(design).draw(samples, random_stream(seed, Purpose.COVARIATES))
+    table = {title: drawn_columns[title] for title in design.covariate_titles}
 
     fixed_columns = _fixed_columns(covariates, design, max_combinations=samples)
     if fixed_columns:
         row_count = len(next(iter(fixed_columns.values())))
-        table |= rows_of(fixed_columns, np.arange(samples) % row_count)
+        table |= take_table_rows(fixed_columns, np.arange(samples) % row_count)
 
         used_rows = range(min(row_count, samples))
         names = [f"sample {row + 1}" for row in used_rows]
-        require_known(design, rows_of(fixed_columns, used_rows), names, _COVARIATES_KEY)
+        require_usable_values(design, take_table_rows(fixed_columns, used_rows), names, _COVARIATES_KEY)
     return table
 
 
 def _read_rows(covariates: CovariateFile | Table | None) -> Table | None:
     """Return the table of a file or of a `RowTable`, or None if the covariates are not given as rows."""
     if isinstance(covariates, CovariateFile):
-        return read_table(covariates, _COVARIATES_KEY)
+        return read_covariate_file(covariates, _COVARIATES_KEY)
     if isinstance(covariates, RowTable):
         return covariates
     return None
@@ -84,9 +84,11 @@ def _fixed_columns(covariates: CovariateFile | Table | None, design: Design, max
     """Return the covariates that the user has fixed: a table's rows, or the combinations of the listed values."""
     table = _read_rows(covariates)
     if table is not None:
-        needed_columns = {title: table[title] for title in design.needs if title in table}
+        needed_columns = {title: table[title] for title in design.covariate_titles if title in table}
         if not needed_columns:
-            raise BadKey(_COVARIATES_KEY, f"has none of the columns that the model needs: {', '.join(design.needs)}")
+            raise ConfigKeyError(
+                _COVARIATES_KEY, f"has none of the columns that the model needs: {', '.join(design.covariate_titles)}"
+            )
         return needed_columns
 
     if not covariates or isinstance(covariates, CovariateFile):
@@ -95,13 +97,18 @@ def _fixed_columns(covariates: CovariateFile | Table | None, design: Design, max
     combinations = list(islice(product(*covariates.values()), max_combinations))
     columns = {}
     for index, written_title in enumerate(covariates):
-        title = column_named(written_title, design.covariates, _COVARIATES_KEY)
+        title = resolve_column_title(written_title, design.covariates, _COVARIATES_KEY)
         columns[title] = [combination[index] for combination in combinations]
     return columns
 
 
-def planned_visits(
-    model: Model, clock: Clock, effects: Effects | None, section: Simulate, seed: int, may_list_visits: bool = True
+def plan_visits(
+    model: Model,
+    clock: Clock,
+    effects: Effects | None,
+    section: SimulateSection,
+    seed: int,
+    may_list_visits: bool = True,
 ) -> tuple[Table, Sample]:
     """Plan the visits of the subjects that are to be simulated from a model of series.
 
@@ -122,7 +129,7 @@ def planned_visits(
     first_visits = {}
     if clock.column in table:
         if section.times:
-            raise BadKey(_TIMES_KEY, f"cannot stand beside a table that has {clock.column!r}. Remove one")
+            raise ConfigKeyError(_TIMES_KEY, f"cannot stand beside a table that has {clock.column!r}. Remove one")
         key = _COVARIATES_KEY
     else:
         table = _plan_regular_visits(model, clock, effects, section, seed=seed)
@@ -131,30 +138,32 @@ def planned_visits(
         if not has_dates:  # Numbers count from the first visit already.
             first_visits = dict.fromkeys(table[clock.subject], 0.0)
 
-    names = [f"visit {number}" for number in numbered(len(table[clock.column]))]
-    times, table = timed(clock, table, names, first_visits, key=key)
-    warn_if_far(clock, times, names)
+    names = [f"visit {number}" for number in number_labels(len(table[clock.column]))]
+    times, table = apply_clock(clock, table, names, first_visits, key=key)
+    warn_if_outside_span(clock, times, names)
 
-    sample = Sample.plain(np.zeros((len(times), *model.template.shape)))
-    sample = replace(sample, subjects=codes(table[clock.subject]), times=times)
+    sample = Sample.from_shapes(np.zeros((len(times), *model.template.shape)))
+    sample = replace(sample, subjects=encode_groups(table[clock.subject]), times=times)
     if effects:
-        require_covered(effects.design, table, names, _COVARIATES_KEY)
-        sample = replace(sample, x=effects.design.matrix(table), effects=effects.moves)
+        require_design_covariates(effects.design, table, names, _COVARIATES_KEY)
+        sample = replace(sample, x=effects.design.matrix(table), effects=effects.coefficients)
     return table, sample
 
 
-def _plan_regular_visits(model: Model, clock: Clock, effects: Effects | None, section: Simulate, *, seed: int) -> Table:
+def _plan_regular_visits(
+    model: Model, clock: Clock, effects: Effects | None, section: SimulateSection, *, seed: int
+) -> Table:
     """Return a row for each visit of the `section`'s number of subjects, who all have the same times."""
     time_cells: Sequence[str]
     if section.times:
         time_cells = section.times
     else:
-        time_cells = [clock.words(time, figures=6) for time in np.linspace(0, 1, _DEFAULT_VISIT_COUNT)]
+        time_cells = [clock.format_time(time, figures=6) for time in np.linspace(0, 1, _DEFAULT_VISIT_COUNT)]
 
     if clock.dates and clock.personal and not are_dates(time_cells):
         # This clock reads dates, so days since the first visit are written as dates from day 0.
-        days = read_values(time_cells, False, _TIMES_KEY)
-        time_cells = [date_text(day) for day in days]
+        days = read_times(time_cells, False, _TIMES_KEY)
+        time_cells = [format_date(day) for day in days]
 
     subject_count = section.samples
     visit_count = len(time_cells)
@@ -162,9 +171,9 @@ def _plan_regular_visits(model: Model, clock: Clock, effects: Effects | None, se
     require_memory(size, f"{subject_count} series of {visit_count} visits", "Lower --samples")
 
     design = effects.design if effects else None
-    covariates = scenario(section.covariates, design, subject_count, seed)
-    subject_names = [f"subject{number}" for number in numbered(subject_count)]
+    covariates = plan_covariates(section.covariates, design, subject_count, seed)
+    subject_names = [f"subject{number}" for number in number_labels(subject_count)]
     subject_table = {clock.subject: subject_names, **covariates}
 
-    visit_table = rows_of(subject_table, np.arange(subject_count).repeat(visit_count))
+    visit_table = take_table_rows(subject_table, np.arange(subject_count).repeat(visit_count))
     return {**visit_table, clock.column: list(time_cells) * subject_count}

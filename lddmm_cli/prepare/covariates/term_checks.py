@@ -5,16 +5,16 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ...core.arrays import Array, Indices, Mask
-from ...io.labels import folded
-from ...io.landmarks import listing, repeated
-from ...io.lookup import SIZES
+from ...io.labels import normalise_label
+from ...io.landmarks import find_repeats, format_list
+from ...io.lookup import SIZE_TITLES
 from ...notices import warn
-from ...stats.descriptive import ONE_SIZE
+from ...stats.descriptive import EQUAL_SIZE_TOLERANCE
 from ...stats.design import Design, Table, Variable, is_numeral
-from ...stats.regression import group_means, span, with_intercept
-from ...values import BadKey
-from .table import require_filled, stray_words
-from .titles import MOST_CODES
+from ...stats.regression import column_space_basis, group_means, with_intercept
+from ...values import ConfigKeyError
+from .table import list_stray_words, require_filled
+from .titles import MAX_GROUP_CODES
 
 EFFECTS_KEY = "model.effects"
 
@@ -36,25 +36,27 @@ def require_usable_cells(variables: Iterable[Variable], table: Table, names: Seq
     they would make groups of it.
     """
     for variable in variables:
-        title = variable.column
+        title = variable.covariate
         require_filled(table, title, names, key)
         cells = table[title]
 
         words = [f"{cell!r} for {name}" for name, cell in zip(names, cells, strict=True) if not is_numeral(cell)]
-        needs_numbers = variable.levels is None or variable.logarithmic
+        needs_numbers = variable.levels is None or variable.is_logarithmic
         # Without log() or factor(), it is the cells of the fitted shapes that decide between a number and groups.
         cells_decide = key == EFFECTS_KEY and variable.name == title
-        looks_numeric = len(words) < len(cells) / 2 and len(set(cells)) > MOST_CODES
+        looks_numeric = len(words) < len(cells) / 2 and len(set(cells)) > MAX_GROUP_CODES
         remedy = f"Correct that, or for groups, write factor({title})"
         if words and (needs_numbers or (cells_decide and looks_numeric)):
-            raise BadKey(key, f"takes {title!r} as numbers, but it has {listing(words)}. {remedy}")
-        if cells_decide and stray_words(cells, names):
-            warn(f"{title} is taken as groups and not as numbers, since it has {listing(words)}. {remedy}")
+            raise ConfigKeyError(key, f"takes {title!r} as numbers, but it has {format_list(words)}. {remedy}")
+        if cells_decide and list_stray_words(cells, names):
+            warn(f"{title} is taken as groups and not as numbers, since it has {format_list(words)}. {remedy}")
 
-        if variable.logarithmic:
+        if variable.is_logarithmic:
             names_too_low = [name for name, cell in zip(names, cells, strict=True) if float(cell) <= 0]
             if names_too_low:
-                raise BadKey(key, f"needs {variable.name}, but {title} is not above 0 for {listing(names_too_low)}")
+                raise ConfigKeyError(
+                    key, f"needs {variable.name}, but {title} is not above 0 for {format_list(names_too_low)}"
+                )
 
 
 def require_estimable(design: Design, names: Sequence[str], subjects: Indices, is_fitted: Mask) -> None:
@@ -64,14 +66,14 @@ def require_estimable(design: Design, names: Sequence[str], subjects: Indices, i
     """
     coefficient_count = len(design.columns)
     if coefficient_count > _MAX_COEFFICIENTS:
-        raise BadKey(
+        raise ConfigKeyError(
             EFFECTS_KEY,
             f"has {coefficient_count} coefficients, and may have {_MAX_COEFFICIENTS}. Join some groups; or if they are "
             "individuals, name their column in data.subject instead",
         )
 
     # A nested group may have a single member: a family of one is still a family.
-    nested_variables = [design.factors(term)[-1] for term in design.nested]
+    nested_variables = [design.variables_of(term)[-1] for term in design.nested_terms]
     for variable in design.variables.values():
         if variable.levels is None:
             _require_spread(variable, design.covariates)
@@ -86,28 +88,28 @@ def require_estimable(design: Design, names: Sequence[str], subjects: Indices, i
 
 def _require_spread(variable: Variable, table: Table) -> None:
     """Refuse a numeric variable that is the same for every shape."""
-    values = variable.values(table)
-    if variable.logarithmic or variable.column == "log_size":
+    values = variable.encode(table)
+    if variable.is_logarithmic or variable.covariate == "log_size":
         magnitude = 1.0  # A difference of logarithms is relative already.
     else:
         magnitude = np.abs(values).max()
 
-    is_size = variable.column in SIZES
-    tolerance = ONE_SIZE if is_size else _CONSTANT_TOLERANCE
+    is_size = variable.covariate in SIZE_TITLES
+    tolerance = EQUAL_SIZE_TOLERANCE if is_size else _CONSTANT_TOLERANCE
     if np.ptp(values) <= tolerance * magnitude:
         hint = " These shapes were scaled to one size: name a column that has the true sizes" if is_size else ""
-        raise BadKey(EFFECTS_KEY, f"has {variable.name!r}, which is the same for every shape.{hint}")
+        raise ConfigKeyError(EFFECTS_KEY, f"has {variable.name!r}, which is the same for every shape.{hint}")
 
 
 def _require_several_levels(variable: Variable) -> None:
     """Refuse a factor that has one level, and warn of levels that differ only in their capitals."""
     levels = variable.levels or []
     if len(levels) < 2:
-        raise BadKey(EFFECTS_KEY, f"has {variable.name!r}, which is {levels[0]!r} for every shape")
+        raise ConfigKeyError(EFFECTS_KEY, f"has {variable.name!r}, which is {levels[0]!r} for every shape")
 
-    clashing_levels = repeated(folded(level) for level in levels)
+    clashing_levels = find_repeats(normalise_label(level) for level in levels)
     if clashing_levels:
-        spellings = " and ".join(repr(level) for level in levels if folded(level) == clashing_levels[0])
+        spellings = " and ".join(repr(level) for level in levels if normalise_label(level) == clashing_levels[0])
         warn(
             f"{variable.name} has both {spellings}, which count as different groups. If they are one, correct the table"
         )
@@ -117,23 +119,23 @@ def _require_two_in_each_group(
     variable: Variable, table: Table, names: Sequence[str], *, subjects: Indices, is_fitted: Mask
 ) -> None:
     """Refuse a factor that has a level with fewer than two fitted subjects."""
-    cells = np.array(table[variable.column])
+    cells = np.array(table[variable.covariate])
     name_array = np.array(names)
     lone_groups = []
     for level in variable.levels or []:
         in_group = cells == level
         if len(set(subjects[is_fitted & in_group])) < 2:
-            lone_groups.append(f"{level!r} ({listing(name_array[in_group], max_shown=2)})")
+            lone_groups.append(f"{level!r} ({format_list(name_array[in_group], max_shown=2)})")
     if not lone_groups:
         return
 
     has_one_shape_each = subjects.max() + 1 == len(subjects)
     unit = "shape" if has_one_shape_each else "subject"
     qualifier = "" if is_fitted.all() else " that is not held out"
-    raise BadKey(
+    raise ConfigKeyError(
         EFFECTS_KEY,
-        f"has {variable.name!r}, with only one {unit}{qualifier} at the level {listing(lone_groups)}. A group takes "
-        "two or more: join it to another, or name its shapes in data.exclude",
+        f"has {variable.name!r}, with only one {unit}{qualifier} at the level {format_list(lone_groups)}. A group "
+        "takes two or more: join it to another, or name its shapes in data.exclude",
     )
 
 
@@ -144,7 +146,7 @@ def _require_enough_units(design: Design, x: Array, subjects: Indices) -> None:
 
     # A column that is the same throughout each subject has only the subjects to learn from.
     is_between_subjects = np.isclose(subject_means, x).all(0)
-    is_between_subjects &= ~np.isin(design.owners, design.nested)
+    is_between_subjects &= ~np.isin(design.column_terms, design.nested_terms)
 
     _require_spare_units(x.shape[1], len(x), "shapes")
     _require_spare_units(is_between_subjects.sum(), len(set(subjects)), "subjects")
@@ -153,7 +155,7 @@ def _require_enough_units(design: Design, x: Array, subjects: Indices) -> None:
 def _require_spare_units(coefficient_count: int, unit_count: int, unit_name: str) -> None:
     needed_count = coefficient_count + _MIN_SPARE_UNITS
     if coefficient_count and unit_count < needed_count:
-        raise BadKey(
+        raise ConfigKeyError(
             EFFECTS_KEY,
             f"has {coefficient_count} coefficients, which take {needed_count} {unit_name} or more, "
             f"and there are {unit_count}",
@@ -167,15 +169,15 @@ def _require_no_collinearity(design: Design, x: Array) -> None:
     """
 
     def rank_of(terms: list[int]) -> int:
-        columns = x[:, np.isin(design.owners, terms)]
-        return span(with_intercept(columns)).shape[1]
+        columns = x[:, np.isin(design.column_terms, terms)]
+        return column_space_basis(with_intercept(columns)).shape[1]
 
     def added_rank(term: int, other_terms: list[int]) -> int:
         return rank_of([*other_terms, term]) - rank_of(other_terms)
 
     for term, name in enumerate(design.terms):
         earlier_terms = list(range(term))
-        column_count = np.sum(design.owners == term)
+        column_count = np.sum(design.column_terms == term)
         if added_rank(term, earlier_terms) >= column_count:
             continue
 
@@ -187,8 +189,8 @@ def _require_no_collinearity(design: Design, x: Array) -> None:
 
         culprit_names = " and ".join(repr(design.terms[culprit]) for culprit in culprits) or "the mean"
         remedy = "Drop one"
-        if len(design.factors(term)) > 1:
+        if len(design.variables_of(term)) > 1:
             remedy += ", or fill each combination of its groups"
-        raise BadKey(
+        raise ConfigKeyError(
             EFFECTS_KEY, f"has {name!r}, which is collinear with {culprit_names}: no fit can part them. {remedy}"
         )

@@ -12,15 +12,15 @@ from itertools import combinations
 import numpy as np
 
 from ...core.arrays import Indices, Mask
-from ...io.labels import folded
-from ...io.landmarks import Landmarks, listing
-from ...io.listed import Entry, Listed
-from ...io.lookup import column_named
+from ...io.labels import normalise_label
+from ...io.landmarks import Landmarks, format_list
+from ...io.listed import SpecimenWarning, WarningEntry
+from ...io.lookup import resolve_column_title
 from ...notices import warn
 from ...stats.clock import Clock
-from ...stats.design import Design, Table, Variable, parts_of, source_of
-from ...stats.regression import span, with_intercept
-from ...values import BadKey
+from ...stats.design import Design, Table, Variable, parse_variable, split_term
+from ...stats.regression import column_space_basis, with_intercept
+from ...values import ConfigKeyError
 from .term_checks import EFFECTS_KEY, require_estimable, require_usable_cells
 
 # A value is warned of if it lies outside the fitted range by more than this share of that range. A judgement: a
@@ -55,26 +55,26 @@ def build_design(
         That of a series. Its time becomes the first term, and stands in for its column in the other terms.
     """
     if clock:
-        written_terms = [clock.title, *written_terms]
-    terms = spelt_out(written_terms, data.covariates, clock)
+        written_terms = [clock.covariate_title, *written_terms]
+    terms = expand_terms(written_terms, data.covariates, clock)
 
-    titles = Design(terms, data.covariates).needs
+    titles = Design(terms, data.covariates).covariate_titles
     design = Design(terms, {title: data.covariates[title] for title in titles})
     require_usable_cells(design.variables.values(), data.covariates, data.names, EFFECTS_KEY)
     require_estimable(design, data.names, subjects, is_fitted)
     return design
 
 
-def beside_the_trend(design: Design, clock: Clock) -> Design | None:
+def drop_time_terms(design: Design, clock: Clock) -> Design | None:
     """Return a design without its terms of the clock's time alone, or None if no other term is left.
 
     A model of series has its trend for those terms.
     """
-    other_terms = [term for term in design.terms if set(parts_of(term, design.covariates)) != {clock.title}]
-    return design.keeping(other_terms)
+    other_terms = [term for term in design.terms if set(split_term(term, design.covariates)) != {clock.covariate_title}]
+    return design.with_terms(other_terms)
 
 
-def spelt_out(written_terms: Sequence[str], table: Table, clock: Clock | None = None) -> tuple[str, ...]:
+def expand_terms(written_terms: Sequence[str], table: Table, clock: Clock | None = None) -> tuple[str, ...]:
     """Expand the items of model.effects into single terms, each once, with titles spelt as the `table` spells them.
 
     So "a*b" gives a, b and a:b, and "a/b" gives a and a:b. Terms of fewer variables come first. A product is refused
@@ -101,9 +101,9 @@ def spelt_out(written_terms: Sequence[str], table: Table, clock: Clock | None = 
 
     _require_lower_terms(terms)
     for term in nested_terms.values():
-        inner_name = parts_of(term, table)[-1]
+        inner_name = split_term(term, table)[-1]
         if (inner_name,) in terms:
-            raise BadKey(EFFECTS_KEY, f"has {inner_name!r} both alone and nested. Keep one")
+            raise ConfigKeyError(EFFECTS_KEY, f"has {inner_name!r} both alone and nested. Keep one")
 
     terms |= nested_terms
     return tuple(terms[names] for names in sorted(terms, key=len))
@@ -121,11 +121,11 @@ def _has_only_titles(formula: str, table: Table) -> bool:
     """Tell whether every variable of a formula is a column, so that any slash in it is only a part of a title."""
     if formula in table:
         return True
-    normal_titles = {folded(title) for title in table}
+    normal_titles = {normalise_label(title) for title in table}
     for term in formula.split("*"):
-        for variable in parts_of(term.strip(), table):
-            title, _ = source_of(variable, table)
-            if folded(title) not in normal_titles:
+        for variable in split_term(term.strip(), table):
+            title, _ = parse_variable(variable, table)
+            if normalise_label(title) not in normal_titles:
                 return False
     return True
 
@@ -134,31 +134,31 @@ def _expand_crossing(formula: str, table: Table, clock: Clock | None) -> list[li
     """List the variables of each term that a formula stands for: "a*b" gives [a], [b] and lastly [a, b]."""
     operands = [formula] if formula in table else formula.split("*")
     if len(operands) > _MAX_CROSSED_VARIABLES:
-        raise BadKey(EFFECTS_KEY, f"crosses {len(operands)} variables, and may cross {_MAX_CROSSED_VARIABLES}")
+        raise ConfigKeyError(EFFECTS_KEY, f"crosses {len(operands)} variables, and may cross {_MAX_CROSSED_VARIABLES}")
 
     products = []
     for count in range(1, len(operands) + 1):
         for combination in combinations(operands, count):
             names = []
             for operand in combination:
-                names += [_spell_variable(name, table, clock) for name in parts_of(operand.strip(), table)]
+                names += [_spell_variable(name, table, clock) for name in split_term(operand.strip(), table)]
             products.append(names)
     return products
 
 
 def _spell_variable(variable: str, table: Table, clock: Clock | None) -> str:
     """Return a variable with its title as the table spells it, or the clock's time if it names the clock's column."""
-    written_title, function = source_of(variable, table)
-    title = column_named(written_title, table, EFFECTS_KEY)
+    written_title, function = parse_variable(variable, table)
+    title = resolve_column_title(written_title, table, EFFECTS_KEY)
 
     if clock and title == clock.column:
         agrees_with_clock = not function or (function == "log" and clock.log)
         if not agrees_with_clock:
             remedy = "Set data.time.log: true" if function == "log" else "Remove data.time"
-            raise BadKey(
+            raise ConfigKeyError(
                 EFFECTS_KEY, f"has {variable}, but {title} acts as the clock measures it. {remedy}, or write {title}"
             )
-        return clock.title
+        return clock.covariate_title
 
     return f"{function}({title})" if function else title
 
@@ -167,7 +167,9 @@ def _require_factors(names: Sequence[str], table: Table) -> None:
     """Refuse a nested term if one of its variables is a number."""
     for name in names:
         if not Variable.of(name, table).levels:
-            raise BadKey(EFFECTS_KEY, f"nests groups, but {name} is a number. If it is a code, write factor({name})")
+            raise ConfigKeyError(
+                EFFECTS_KEY, f"nests groups, but {name} is a number. If it is a code, write factor({name})"
+            )
 
 
 def _require_lower_terms(terms: _TermsByVariables) -> None:
@@ -176,7 +178,7 @@ def _require_lower_terms(terms: _TermsByVariables) -> None:
         for lower_names in combinations(names, len(names) - 1):
             if lower_names and lower_names not in terms:
                 lower_term = ":".join(lower_names)
-                raise BadKey(
+                raise ConfigKeyError(
                     EFFECTS_KEY, f"has {term!r} without {lower_term!r}. Add that term too, or nest it as in a/b"
                 )
 
@@ -185,12 +187,12 @@ def takes_log_of(title: str, written_terms: Sequence[str]) -> bool:
     """Tell whether some item of model.effects has the logarithm of the column of this `title`, whatever its case."""
     for term in written_terms:
         for argument in _LOG_ARGUMENT.findall(term):
-            if folded(argument) == folded(title):
+            if normalise_label(argument) == normalise_label(title):
                 return True
     return False
 
 
-def require_seen_throughout(design: Design, data: Landmarks, is_fitted: Mask) -> None:
+def require_estimable_at_each_landmark(design: Design, data: Landmarks, is_fitted: Mask) -> None:
     """Refuse a landmark that is present in too few kinds of shape for every effect on it to be estimated.
 
     For each landmark, the design matrix with an intercept must have full rank in the rows of the shapes that have the
@@ -201,7 +203,7 @@ def require_seen_throughout(design: Design, data: Landmarks, is_fitted: Mask) ->
 
     # Landmarks that the same shapes have need only one test between them.
     patterns, pattern_of_landmark = np.unique(is_observed, axis=1, return_inverse=True)
-    ranks = np.array([span(with_intercept(x[rows])).shape[1] for rows in patterns.T])
+    ranks = np.array([column_space_basis(with_intercept(x[rows])).shape[1] for rows in patterns.T])
     is_deficient = ranks <= x.shape[1]
     landmarks = np.flatnonzero(is_deficient[pattern_of_landmark.ravel()])
     if not len(landmarks):
@@ -210,13 +212,13 @@ def require_seen_throughout(design: Design, data: Landmarks, is_fitted: Mask) ->
     example = landmarks[0]
     absent_groups = _list_absent_groups(design, is_observed[:, example])
     if absent_groups:
-        cause = f"no shape of {listing(absent_groups)} has"
+        cause = f"no shape of {format_list(absent_groups)} has"
     else:
         cause = "too few combinations of the covariates have"
     labels = np.array(data.landmark_names)
-    raise BadKey(
+    raise ConfigKeyError(
         EFFECTS_KEY,
-        f"cannot be estimated at landmarks {listing(labels[landmarks])}: {cause} landmark {labels[example]}. "
+        f"cannot be estimated at landmarks {format_list(labels[landmarks])}: {cause} landmark {labels[example]}. "
         "Leave those landmarks out in data.landmarks, or those shapes in data.exclude",
     )
 
@@ -226,32 +228,33 @@ def _list_absent_groups(design: Design, is_included: Mask) -> list[str]:
     absent_groups = []
     for variable in design.variables.values():
         if variable.levels:
-            cells = np.array(design.covariates[variable.column])
+            cells = np.array(design.covariates[variable.covariate])
             absent_levels = set(cells.tolist()) - set(cells[is_included])
-            absent_groups += [f"{variable.column} {level!r}" for level in sorted(absent_levels)]
+            absent_groups += [f"{variable.covariate} {level!r}" for level in sorted(absent_levels)]
     return absent_groups
 
 
-def require_covered(design: Design, table: Table, names: Sequence[str], key: str) -> None:
+def require_design_covariates(design: Design, table: Table, names: Sequence[str], key: str) -> None:
     """Refuse a table of new shapes' covariates unless it has every column of a fitted design, with usable values.
 
-    The values are checked by `require_known`. `names` has a name for each row, and an error blames the config's `key`.
+    The values are checked by `require_usable_values`. `names` has a name for each row, and an error blames the config's
+    `key`.
     """
-    missing_titles = [title for title in design.needs if title not in table]
+    missing_titles = [title for title in design.covariate_titles if title not in table]
     if missing_titles:
-        raise BadKey(
-            key, f"must give {listing(missing_titles)}, since the model has effects of {listing(design.terms)}"
+        raise ConfigKeyError(
+            key, f"must give {format_list(missing_titles)}, since the model has effects of {format_list(design.terms)}"
         )
-    require_known(design, table, names, key)
+    require_usable_values(design, table, names, key)
 
 
-def require_known(design: Design, table: Table, names: Sequence[str], key: str) -> None:
+def require_usable_values(design: Design, table: Table, names: Sequence[str], key: str) -> None:
     """Refuse values in a table that a fitted design cannot use, and warn of numbers far outside the fitted range.
 
     An empty cell is refused, as are a word in the place of a number and a group that the fit did not have. The table
     may lack some of the design's columns. `names` has a name for each row, and an error blames the config's `key`.
     """
-    variables = [variable for variable in design.variables.values() if variable.column in table]
+    variables = [variable for variable in design.variables.values() if variable.covariate in table]
     require_usable_cells(variables, table, names, key)
     for variable in variables:
         if variable.levels:
@@ -262,28 +265,28 @@ def require_known(design: Design, table: Table, names: Sequence[str], key: str) 
 
 def _require_fitted_levels(variable: Variable, table: Table, names: Sequence[str], key: str) -> None:
     levels = variable.levels or []
-    cells = table[variable.column]
+    cells = table[variable.covariate]
     name_by_new_level = {cell: name for name, cell in zip(names, cells, strict=True) if cell not in levels}
     if name_by_new_level:
-        examples = listing(f"{level!r} for {name}" for level, name in name_by_new_level.items())
-        raise BadKey(key, f"has {variable.column} {examples}, but the fit knew only {listing(levels)}")
+        examples = format_list(f"{level!r} for {name}" for level, name in name_by_new_level.items())
+        raise ConfigKeyError(key, f"has {variable.covariate} {examples}, but the fit knew only {format_list(levels)}")
 
 
 def _warn_of_far_values(variable: Variable, design: Design, table: Table, names: Sequence[str]) -> None:
     """Warn of the rows of a table in which a numeric variable lies far outside the range that was fitted."""
     low, high = design.range_of(variable)
-    values = variable.values(table)[:, 0]
+    values = variable.encode(table)[:, 0]
     distance_outside = np.maximum(low - values, values - high)
     far_rows = np.flatnonzero(distance_outside > _MAX_EXTRAPOLATION * (high - low)).tolist()
     if not far_rows:
         return
 
-    if variable.logarithmic:
+    if variable.is_logarithmic:
         low, high = np.exp([low, high])
-    cells = table[variable.column]
-    entries = [Entry(names[row], f"{float(cells[row]):g} for {names[row]}") for row in far_rows]
+    cells = table[variable.covariate]
+    entries = [WarningEntry(names[row], f"{float(cells[row]):g} for {names[row]}") for row in far_rows]
     after = (
         f", far outside the {low:g} to {high:g} that was fitted. Its effect is continued in a straight line "
         "there, which cannot be trusted"
     )
-    warn(Listed.of(f"{variable.column} is ", entries, after))
+    warn(SpecimenWarning.of(f"{variable.covariate} is ", entries, after))

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...io.landmarks import listing, repeated
-from ...io.readers.tables.header import word
+from ...io.landmarks import find_repeats, format_list
+from ...io.readers.tables.header import normalise_title
 from ...notices import note
-from ...stats.design import Table, is_numeral, levels_of, numbers
+from ...stats.design import Table, cells_as_numbers, is_numeral, list_levels
 
 # These are compared with a title's letters and digits alone, in lower case, such as "subjectid".
 _SUBJECT = re.compile(
@@ -34,10 +34,10 @@ _SPECIMEN = re.compile(r"(shape|sample|image|photo|file|tps|scan)? ?(id|name|no|
 _MAX_GROUPS = 5
 
 # Up to so many different whole numbers may well stand for groups. A round number.
-MOST_CODES = 10
+MAX_GROUP_CODES = 10
 
 
-def subject_column(table: Table) -> str | None:
+def guess_subject_column(table: Table) -> str | None:
     """Return the title of the first column that seems to tell subjects apart, or None if no column does.
 
     Both its title and its values must suggest individuals and not groups, and some individual must come twice.
@@ -50,7 +50,7 @@ def subject_column(table: Table) -> str | None:
 
 def note_subject_column(table: Table) -> None:
     """Tell the user which column `subject_column` chooses or, if none, which it passes over despite their titles."""
-    subject_title = subject_column(table)
+    subject_title = guess_subject_column(table)
     if subject_title:
         count = len(set(table[subject_title]))
         note(
@@ -62,7 +62,7 @@ def note_subject_column(table: Table) -> None:
     for title in _subject_candidates(table):
         note(
             f"the column {title!r} is taken as groups and not as subjects, since it has only the values "
-            f"{listing(levels_of(table[title]))}. If those are individuals, set data.subject: {title}"
+            f"{format_list(list_levels(table[title]))}. If those are individuals, set data.subject: {title}"
         )
 
 
@@ -70,19 +70,19 @@ def _subject_candidates(table: Table) -> list[str]:
     """List the titles that suggest subjects, of the columns that have no empty cell and have some value twice."""
     titles = []
     for title, cells in table.items():
-        if _is_subject_title(title) and all(cells) and repeated(cells):
+        if _is_subject_title(title) and all(cells) and find_repeats(cells):
             titles.append(title)
     return titles
 
 
 def _is_subject_title(title: str) -> bool:
-    return bool(_SUBJECT.fullmatch(word(title)))
+    return bool(_SUBJECT.fullmatch(normalise_title(title)))
 
 
 def _holds_groups(title: str, cells: Sequence[str]) -> bool:
     """Tell whether a column with a subject's title has groups instead, such as "case" 0 or 1, or "mouse" WT or KO."""
-    levels = levels_of(cells)
-    may_be_diagnosis = word(title) in _DIAGNOSES
+    levels = list_levels(cells)
+    may_be_diagnosis = normalise_title(title) in _DIAGNOSES
     are_few_and_much_repeated = len(levels) <= _MAX_GROUPS and len(cells) > len(levels) ** 2
     if not are_few_and_much_repeated:
         return may_be_diagnosis and len(levels) <= 2
@@ -95,14 +95,14 @@ def _holds_groups(title: str, cells: Sequence[str]) -> bool:
     return not are_numbered
 
 
-def is_time(title: str) -> bool:
+def is_time_title(title: str) -> bool:
     """Tell whether a column's title suggests a time, an age or a date."""
-    return bool(_TIME.fullmatch(word(title)))
+    return bool(_TIME.fullmatch(normalise_title(title)))
 
 
-def is_quantity(title: str) -> bool:
+def is_quantity_title(title: str) -> bool:
     """Tell whether a column's title suggests a measured amount, such as a time, a dose or a weight."""
-    return is_time(title) or bool(_QUANTITY.fullmatch(word(title)))
+    return is_time_title(title) or bool(_QUANTITY.fullmatch(normalise_title(title)))
 
 
 def _spaced_words(title: str) -> str:
@@ -111,7 +111,7 @@ def _spaced_words(title: str) -> str:
     return spaced_title.casefold().strip()
 
 
-def names_specimens(title: str) -> bool:
+def is_specimen_title(title: str) -> bool:
     """Tell whether a title, such as "subject" or "Image ID", suggests a column of specimens' or subjects' names."""
     return _is_subject_title(title) or bool(_SPECIMEN.fullmatch(_spaced_words(title)))
 
@@ -128,11 +128,11 @@ def is_identifier(title: str, table: Table) -> bool:
     words = _spaced_words(title)
     if _BOOKKEEPING.fullmatch(words) or _PERSONAL.search(words):
         return True
-    if _NUMBERING.fullmatch(words) and len(set(cells)) > MOST_CODES:
+    if _NUMBERING.fullmatch(words) and len(set(cells)) > MAX_GROUP_CODES:
         return True
 
-    values = numbers(cells)
-    if values is None or is_quantity(title):
+    values = cells_as_numbers(cells)
+    if values is None or is_quantity_title(title):
         return False
     counts_up = np.isin(np.diff(values), (0, 1)).all()
-    return bool(counts_up and np.ptp(values) >= MOST_CODES and values[0] % 1 == 0)
+    return bool(counts_up and np.ptp(values) >= MAX_GROUP_CODES and values[0] % 1 == 0)

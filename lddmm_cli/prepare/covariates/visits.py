@@ -12,23 +12,23 @@ from datetime import datetime
 
 import numpy as np
 
-from ...config.schema import Data, Time
+from ...config.schema import DataSpec, TimeSpec
 from ...core.arrays import Array, Indices, Mask
 from ...inference.longitudinal.cohort import times_of
-from ...inference.longitudinal.display import in_frame
+from ...inference.longitudinal.display import project_and_align
 from ...inference.longitudinal.trend import Trend
-from ...io.landmarks import Landmarks, listing, repeated, rows_of
-from ...io.listed import Listed
-from ...io.lookup import SIZES, column_named
-from ...model_setup.clocks import TIME_KEY, are_dates, checked_clock, read_values
+from ...io.landmarks import Landmarks, find_repeats, format_list, take_table_rows
+from ...io.listed import SpecimenWarning
+from ...io.lookup import SIZE_TITLES, resolve_column_title
+from ...model_setup.clocks import TIME_KEY, are_dates, read_times, validate_clock
 from ...model_setup.source import SourceFit
 from ...notices import warn
 from ...shapes.alignment.procrustes import Alignment
-from ...stats.clock import Clock, date_text, day_of, since_first
-from ...stats.design import Table, changes_within, codes
+from ...stats.clock import Clock, format_date, parse_date, subtract_first_visits
+from ...stats.design import Table, encode_groups, varies_within_subjects
 from ...stats.regression import regress, with_intercept
 from ...stats.sample import Sample
-from ...values import BadKey
+from ...values import ConfigKeyError
 from ..data import PreparedData
 from .table import require_filled
 
@@ -47,46 +47,48 @@ _PARABOLA_POWERS = 3
 _REALIGNMENT_ROUNDS = 3
 
 
-def with_plain_dates(data: Landmarks, spec: Time | None) -> Landmarks:
+def normalise_dates(data: Landmarks, spec: TimeSpec | None) -> Landmarks:
     """Return the shapes with their column of dates rewritten in ISO form, such as 2024-01-31.
 
     `spec` is the config's data.time. Nothing is done unless it has a `format`, which says how the dates are written.
     """
     if not (spec and spec.format):
         return data
-    title = column_named(spec.column, data.covariates, TIME_KEY)
+    title = resolve_column_title(spec.column, data.covariates, TIME_KEY)
 
     cells = []
     for name, cell in zip(data.names, data.covariates[title], strict=True):
         try:
             moment = datetime.strptime(cell, spec.format)
         except (ValueError, re.error):
-            if day_of(cell) is None:
+            if parse_date(cell) is None:
                 problem = f"is {spec.format!r}, which {cell!r} for {name} does not fit"
-                raise BadKey(f"{TIME_KEY}.format", problem) from None
+                raise ConfigKeyError(f"{TIME_KEY}.format", problem) from None
             cells.append(cell)  # A result, or a workbook, has its dates in ISO form already.
         else:
             cells.append(moment.isoformat().removesuffix("T00:00:00"))
     return replace(data, covariates={**data.covariates, title: cells})
 
 
-def columns_of(table: Table, names: Sequence[str], time: str, subject: str, key: str = TIME_KEY) -> tuple[str, str]:
+def find_time_and_subject_columns(
+    table: Table, names: Sequence[str], time: str, subject: str, key: str = TIME_KEY
+) -> tuple[str, str]:
     """Return the titles of the `time` and `subject` columns, in that order, as the `table` spells them.
 
     Either is refused if it is missing or has an empty cell. `names` has a name for each row, and an error blames the
     config's `key`.
     """
     subject_key = "data.subject" if key == TIME_KEY else key
-    time_title = column_named(time, table, key)
-    subject_title = column_named(subject, table, subject_key)
+    time_title = resolve_column_title(time, table, key)
+    subject_title = resolve_column_title(subject, table, subject_key)
 
     require_filled(table, time_title, names, key)
     require_filled(table, subject_title, names, key)
     return time_title, subject_title
 
 
-def new_clock(
-    spec: Time,
+def build_clock(
+    spec: TimeSpec,
     data: Landmarks,
     time_title: str,
     subject_title: str,
@@ -116,9 +118,9 @@ def new_clock(
     """
     cells = data.covariates[time_title]
     has_dates = are_dates(cells)
-    is_used = is_fitted & ~data.empty
-    common_values = read_values(cells, has_dates, TIME_KEY, data.names)
-    personal_values = since_first(common_values, codes(data.covariates[subject_title]))
+    is_used = is_fitted & ~data.empty_shape_mask
+    common_values = read_times(cells, has_dates, TIME_KEY, data.names)
+    personal_values = subtract_first_visits(common_values, encode_groups(data.covariates[subject_title]))
 
     is_personal = spec.since == "first"
     if has_dates and not spec.since and not span:
@@ -127,13 +129,13 @@ def new_clock(
         is_personal = personal_misfit < common_misfit
 
     if span:
-        ends = read_values(span, has_dates and not is_personal, "model.span")
+        ends = read_times(span, has_dates and not is_personal, "model.span")
         start = ends[0]
         end = ends[1]
     else:
         values = personal_values[is_used] if is_personal else common_values[is_used]
         if not np.ptp(values):
-            raise BadKey(
+            raise ConfigKeyError(
                 TIME_KEY,
                 f"has {time_title!r}, which is the same for every visit. Without change in time, remove that key",
             )
@@ -149,7 +151,7 @@ def new_clock(
         dates=has_dates,
         personal=is_personal,
     )
-    return checked_clock(clock)
+    return validate_clock(clock)
 
 
 def _parabola_misfit(values: Array, shapes: Array) -> float:
@@ -163,7 +165,7 @@ def _parabola_misfit(values: Array, shapes: Array) -> float:
     return float(np.float32(np.nansum(residuals**2)))
 
 
-def timed(
+def apply_clock(
     clock: Clock, table: Table, names: Sequence[str], first_visits: Mapping[str, float], key: str = TIME_KEY
 ) -> tuple[Array, Table]:
     """Convert the times in a table of visits to the model's time. Those that the `clock` cannot take are refused.
@@ -178,27 +180,29 @@ def timed(
     table
         The table with one more column, such as "time(age)", which effects on the trend read.
     """
-    time_title, subject_title = columns_of(table, names, clock.column, clock.subject, key=key)
-    values = read_values(table[time_title], clock.dates, key, names)
-    values = clock.elapsed(values, table[subject_title], first_visits)
+    time_title, subject_title = find_time_and_subject_columns(table, names, clock.column, clock.subject, key=key)
+    values = read_times(table[time_title], clock.dates, key, names)
+    values = clock.count_from_first_visit(values, table[subject_title], first_visits)
 
     if clock.log:
         names_too_low = [name for name, value in zip(names, values, strict=True) if value <= 0]
         if names_too_low:
-            raise BadKey(key, f"is on a log scale, but {time_title} is not above 0 for {listing(names_too_low)}")
+            raise ConfigKeyError(
+                key, f"is on a log scale, but {time_title} is not above 0 for {format_list(names_too_low)}"
+            )
 
-    times = clock.times(values)
+    times = clock.to_model_time(values)
     names_too_far = [name for name, time in zip(names, times, strict=True) if abs(time) > _MAX_TIME]
     if names_too_far:
-        raise BadKey(
-            key, f"puts {listing(names_too_far)} over {_MAX_TIME} times the model's span away. Check the units"
+        raise ConfigKeyError(
+            key, f"puts {format_list(names_too_far)} over {_MAX_TIME} times the model's span away. Check the units"
         )
 
-    cells = [f"{value:.12g}" for value in clock.scaled(values)]
-    return times, {**table, clock.title: cells}
+    cells = [f"{value:.12g}" for value in clock.apply_scale(values)]
+    return times, {**table, clock.covariate_title: cells}
 
 
-def warn_if_far(clock: Clock, times: Array, names: Sequence[str], remedy: str = "") -> None:
+def warn_if_outside_span(clock: Clock, times: Array, names: Sequence[str], remedy: str = "") -> None:
     """Warn of the visits whose model `times` lie far outside the clock's span of 0 to 1.
 
     The warning lists their `names`, and ends with the `remedy`, which must bring its own punctuation.
@@ -206,13 +210,13 @@ def warn_if_far(clock: Clock, times: Array, names: Sequence[str], remedy: str = 
     is_far = np.abs(times - 0.5) > 0.5 + _MAX_EXTRAPOLATION
     if is_far.any():
         after = (
-            f" lie far outside the {clock.words(0)} to {clock.words(1)} in {clock.label} that the model spans. Its "
-            f"trend is simply continued there, which cannot be trusted{remedy}"
+            f" lie far outside the {clock.format_time(0)} to {clock.format_time(1)} in {clock.label} that the model "
+            f"spans. Its trend is simply continued there, which cannot be trusted{remedy}"
         )
-        warn(Listed.of("", np.array(names)[is_far], after))
+        warn(SpecimenWarning.of("", np.array(names)[is_far], after))
 
 
-def with_forecasts(data: Landmarks, spec: Data, forecast_times: Sequence[str], source: SourceFit) -> Landmarks:
+def add_forecast_visits(data: Landmarks, spec: DataSpec, forecast_times: Sequence[str], source: SourceFit) -> Landmarks:
     """Return the visits followed by new ones without landmarks, one for each subject at each of the `forecast_times`.
 
     A new visit is named "subject@time", and has the covariates of its subject's last visit with landmarks. If the data
@@ -224,7 +228,7 @@ def with_forecasts(data: Landmarks, spec: Data, forecast_times: Sequence[str], s
     assert spec.time
     assert spec.subject
     table = data.covariates
-    time_title, subject_title = columns_of(table, data.names, spec.time.column, spec.subject)
+    time_title, subject_title = find_time_and_subject_columns(table, data.names, spec.time.column, spec.subject)
     clock = source.clock
     if clock:
         has_dates = clock.dates
@@ -234,31 +238,33 @@ def with_forecasts(data: Landmarks, spec: Data, forecast_times: Sequence[str], s
         is_personal = spec.time.since == "first"
 
     # Each new visit copies one of these rows.
-    subjects = codes(table[subject_title])
-    values = read_values(table[time_title], has_dates, TIME_KEY, data.names)
-    rows = _last_visits(values, subjects, is_empty=data.empty).repeat(len(forecast_times))
+    subjects = encode_groups(table[subject_title])
+    values = read_times(table[time_title], has_dates, TIME_KEY, data.names)
+    rows = _last_visits(values, subjects, is_empty=data.empty_shape_mask).repeat(len(forecast_times))
 
     if clock and is_personal:
-        since_first_visit = clock.elapsed(values, table[subject_title], source.firsts)
+        since_first_visit = clock.count_from_first_visit(values, table[subject_title], source.first_visits)
     else:
-        since_first_visit = since_first(values, subjects)
+        since_first_visit = subtract_first_visits(values, subjects)
     first_values = (values - since_first_visit)[rows]
 
     forecasts_are_dates = has_dates and are_dates(forecast_times)
-    new_values = np.resize(read_values(forecast_times, forecasts_are_dates, _FORECAST_KEY), len(rows))
+    new_values = np.resize(read_times(forecast_times, forecasts_are_dates, _FORECAST_KEY), len(rows))
     new_cells = list(forecast_times) * (subjects.max() + 1)
     if (has_dates or is_personal) and not forecasts_are_dates:
         new_values = new_values + first_values
-        new_cells = [date_text(value) if has_dates else f"{value:.12g}" for value in new_values]
+        new_cells = [format_date(value) if has_dates else f"{value:.12g}" for value in new_values]
     if is_personal and (new_values < first_values).any():
-        raise BadKey(_FORECAST_KEY, "has a time before a subject's first visit, from which this model's time counts")
+        raise ConfigKeyError(
+            _FORECAST_KEY, "has a time before a subject's first visit, from which this model's time counts"
+        )
 
-    new_table = {**rows_of(table, rows), time_title: new_cells}
+    new_table = {**take_table_rows(table, rows), time_title: new_cells}
     new_names = [f"{subject}@{cell}" for subject, cell in zip(new_table[subject_title], new_cells, strict=True)]
     names = [*data.names, *new_names]
-    repeated_names = repeated(names)
+    repeated_names = find_repeats(names)
     if repeated_names:
-        raise BadKey(_FORECAST_KEY, f"would add {listing(repeated_names)} a second time")
+        raise ConfigKeyError(_FORECAST_KEY, f"would add {format_list(repeated_names)} a second time")
 
     shapes = np.concatenate([data.shapes, np.nan * data.shapes[rows]])
     covariates = {title: [*table[title], *new_table[title]] for title in table}
@@ -272,15 +278,15 @@ def _last_visits(values: Array, subjects: Indices, *, is_empty: Mask) -> Indices
     return order[ends_subject]
 
 
-def with_carried_sizes(data: Landmarks, subjects: Indices, times: Array) -> Landmarks:
+def fill_sizes_of_empty_visits(data: Landmarks, subjects: Indices, times: Array) -> Landmarks:
     """Return the visits with the sizes of the empty ones filled in, from the subject's nearest visit that has a size.
 
     `subjects` and `times` are `(visits,)`. The sizes are the covariates "size" and "log_size".
     """
-    size_columns = {title: list(data.covariates[title]) for title in SIZES}
+    size_columns = {title: list(data.covariates[title]) for title in SIZE_TITLES}
     for cells in size_columns.values():
         has_size = np.array(cells) != ""
-        for row in np.flatnonzero(data.empty & ~has_size):
+        for row in np.flatnonzero(data.empty_shape_mask & ~has_size):
             donor_rows = np.flatnonzero(has_size & (subjects == subjects[row]))
             if len(donor_rows):
                 nearest = np.abs(times[donor_rows] - times[row]).argmin()
@@ -288,7 +294,7 @@ def with_carried_sizes(data: Landmarks, subjects: Indices, times: Array) -> Land
     return replace(data, covariates={**data.covariates, **size_columns})
 
 
-def realigned(sample: Sample, alignment: Alignment, source: SourceFit, is_fitted: Mask) -> Sample:
+def realign_incomplete_visits(sample: Sample, alignment: Alignment, source: SourceFit, is_fitted: Mask) -> Sample:
     """Return the sample with each visit that lacks some landmarks aligned again, to the mean shape at its own time.
 
     The mean of all times would skew such a visit. The mean at a time is the trend of the `source` fit, if that is of
@@ -298,19 +304,19 @@ def realigned(sample: Sample, alignment: Alignment, source: SourceFit, is_fitted
     times = times_of(sample)
     is_missing = np.isnan(sample.shapes[..., 0])
     incomplete_rows = np.flatnonzero(is_missing.any(1) & ~is_missing.all(1))
-    if not len(incomplete_rows) or not alignment.removes:
+    if not len(incomplete_rows) or not alignment.removed_pose:
         return replace(sample, shapes=shapes)
 
     x = np.vander(times - 0.5, _PARABOLA_POWERS)
     for _ in range(_REALIGNMENT_ROUNDS):
         if source.model and source.clock:
             trend = Trend(source.model, times).mean(times).reshape(shapes.shape)
-            means = in_frame(source.model, trend)
+            means = project_and_align(source.model, trend)
         else:
             coefficients = regress(x[is_fitted], shapes[is_fitted])
             means = np.tensordot(x, coefficients, 1)
         for row in incomplete_rows:
-            shapes[row] = alignment.onto(means[row]).transform(shapes[row])
+            shapes[row] = alignment.with_reference(means[row]).transform(shapes[row])
     return replace(sample, shapes=shapes)
 
 
@@ -322,15 +328,17 @@ def warn_of_extrapolation(data: PreparedData, forecasting: bool) -> None:
     clock = data.clock
     if not clock:
         return
-    warn_if_far(clock, times_of(data.sample), data.raw.names)
+    warn_if_outside_span(clock, times_of(data.sample), data.raw.names)
     if not (forecasting and data.design):
         return
 
-    titles = [title for title in data.design.needs if title != clock.title]
-    changing_titles = [title for title in titles if changes_within(data.sample.subjects, data.raw.covariates[title])]
+    titles = [title for title in data.design.covariate_titles if title != clock.covariate_title]
+    changing_titles = [
+        title for title in titles if varies_within_subjects(data.sample.subjects, data.raw.covariates[title])
+    ]
     if changing_titles:
         after = (
             " changes between a subject's visits, and bridge.forecast holds it at the last. To give its later values, "
             "add empty shapes to the data instead"
         )
-        warn(Listed.of("", changing_titles, after))
+        warn(SpecimenWarning.of("", changing_titles, after))

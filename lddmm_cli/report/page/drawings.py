@@ -13,18 +13,18 @@ import numpy as np
 from ...core.arrays import Array
 from ...core.model import radius
 from ...inference.diagnostics.atypicality import Atypicality
-from ...inference.diagnostics.model_check import ModelCheck, SecondOrder
+from ...inference.diagnostics.model_check import ModelCheck, MomentSummary
 from ...io.landmarks import Landmarks, Links
-from ...io.lookup import MATCHED, SIZES
+from ...io.lookup import REGISTRATION_TITLE, SIZE_TITLES
 from ...io.results.file import ResultFile
 from ...notices import warn
-from ...shapes.outlines import curves_of
-from ...shapes.surfaces.surface import Surface, unit
-from ...stats.clock import date_text
+from ...shapes.outlines import find_curves
+from ...shapes.surfaces.surface import Surface, unit_vectors
+from ...stats.clock import format_date
 from ...views.atypicality import expected_shift
-from ...views.components import MOST_GROUPS, Colouring, component_scores
+from ...views.components import MAX_COLOURED_GROUPS, Colouring, component_scores
 from ...views.effects import contrasts_of
-from ...views.surfaces import ShownSurface, SpecimenSurface
+from ...views.surfaces import DisplaySurface, SpecimenSurface
 from ...views.timeline import Forecasts, Timeline
 from ...views.variation import Movement, ReportData
 
@@ -53,10 +53,10 @@ _NEARLY_VERTICAL = 0.95
 _CAMERA_TILT = 0.3
 
 
-def drawings(
+def gather_figure_data(
     result: ResultFile,
     variation: ReportData,
-    surface: ShownSurface | None,
+    surface: DisplaySurface | None,
     *,
     specimen_rows: list[int],
     links: Links | None,
@@ -127,27 +127,27 @@ def _default_links(data: Landmarks, mean: Array) -> Links:
     if data.links:
         return data.links
     links: list[tuple[int, int]] = []
-    for curve in curves_of(mean, data.topology.curves):
+    for curve in find_curves(mean, data.topology.curves):
         links += pairwise(curve.tolist())
     return tuple(links)
 
 
-def _cloud_shapes(data: Landmarks, mean: Array, surface: ShownSurface | None) -> Array:
+def _cloud_shapes(data: Landmarks, mean: Array, surface: DisplaySurface | None) -> Array:
     """Return the first shapes, whose landmarks are drawn as a cloud. Landmarks that span a 3-D surface get no cloud."""
-    if surface and not surface.lent and mean.shape[1] == 3:
+    if surface and not surface.is_lent and mean.shape[1] == 3:
         return data.shapes[:0]
     shape_count = max(_MAX_POINTS // len(mean), 1)
     return data.shapes[:shape_count]
 
 
-def _mean_surface_json(surface: ShownSurface, size: float) -> Json:
+def _mean_surface_json(surface: DisplaySurface, size: float) -> Json:
     mean = surface.mean
     return {
-        "lent": surface.lent,
+        "lent": surface.is_lent,
         "points": _round_to_lists(mean.points, size),
         "cells": mean.cells.tolist(),
         "curves": mean.topology.curves if mean.dimension == 2 else [],
-        "spread": None if surface.spread is None else _round_to_lists(surface.spread, 10 * size),
+        "spread": None if surface.height_sd is None else _round_to_lists(surface.height_sd, 10 * size),
         "side": _camera_direction(mean, None),
     }
 
@@ -174,13 +174,13 @@ def _camera_direction(surface: Surface, values: Array | None) -> list[float] | N
         turn = outward
 
     broad_side = np.copysign(1, thinnest_axis @ outward) * thinnest_axis
-    direction = unit(broad_side + turn)
+    direction = unit_vectors(broad_side + turn)
     if abs(direction[2]) > _NEARLY_VERTICAL:
         direction[1] -= _CAMERA_TILT
-    return unit(direction).round(3).tolist()
+    return unit_vectors(direction).round(3).tolist()
 
 
-def _modes_json(result: ResultFile, variation: ReportData, surface: ShownSurface | None, size: float) -> list[Json]:
+def _modes_json(result: ResultFile, variation: ReportData, surface: DisplaySurface | None, size: float) -> list[Json]:
     qualifier = ", beside the effects" if result.effects else ""
     modes = []
     for number, (movement, share) in enumerate(zip(variation.modes, variation.shares, strict=True), start=1):
@@ -189,25 +189,25 @@ def _modes_json(result: ResultFile, variation: ReportData, surface: ShownSurface
     return modes
 
 
-def _effects_json(variation: ReportData, surface: ShownSurface | None, size: float) -> list[Json]:
+def _effects_json(variation: ReportData, surface: DisplaySurface | None, size: float) -> list[Json]:
     effects = []
     for movement, contrast in zip(variation.effects, variation.contrasts, strict=True):
         effect = _movement_json(movement, surface, size)
         effect["title"] = contrast.title
-        if contrast.significant is not None:
-            effect["rings"] = contrast.significant.tolist()
+        if contrast.significant_landmarks is not None:
+            effect["rings"] = contrast.significant_landmarks.tolist()
         effects.append(effect)
     return effects
 
 
-def _movement_json(movement: Movement, surface: ShownSurface | None, size: float) -> Json:
+def _movement_json(movement: Movement, surface: DisplaySurface | None, size: float) -> Json:
     """Return what a slider needs to animate a mode or an effect, with no landmark ringed.
 
     The move keeps more digits than a shape does, since the slider magnifies it.
     """
     animation: Json = {
         "move": _round_to_lists(movement.move, size / 100),
-        "reach": movement.reach,
+        "reach": movement.slider_range,
         "grids": [_round_to_lists(grid, 10 * size) for grid in movement.grids],
         "rings": [],
     }
@@ -216,7 +216,7 @@ def _movement_json(movement: Movement, surface: ShownSurface | None, size: float
         animation["surface"] = {
             "heights": _round_to_lists(heights, 100 * np.abs(heights).max()),
             "side": _camera_direction(surface.mean, heights),
-            "move": _round_to_lists(vectors, size) if surface.lent else None,
+            "move": _round_to_lists(vectors, size) if surface.is_lent else None,
         }
     return animation
 
@@ -229,19 +229,21 @@ def _colouring_titles(data: Landmarks, result: ResultFile, asked_titles: list[st
     for title in asked_titles:
         groups, values = Colouring.of(data.covariates[title])
         if values is None and not _can_colour_groups(groups):
-            warn(f"{title} is not shown: it has {len(groups)} groups, and colours tell 2 to {MOST_GROUPS} apart")
+            warn(
+                f"{title} is not shown: it has {len(groups)} groups, and colours tell 2 to {MAX_COLOURED_GROUPS} apart"
+            )
 
     titles = list(asked_titles)
     if result.effects:
-        titles += result.effects.design.needs
+        titles += result.effects.design.covariate_titles
     if result.clock:
         titles.append(result.clock.column)
-    titles += [*SIZES, MATCHED]
+    titles += [*SIZE_TITLES, REGISTRATION_TITLE]
     return [title for title in dict.fromkeys(titles) if title in data.covariates]
 
 
 def _can_colour_groups(groups: list[str]) -> bool:
-    return 1 < len(groups) <= MOST_GROUPS
+    return 1 < len(groups) <= MAX_COLOURED_GROUPS
 
 
 def _components_json(data: Landmarks, colouring_titles: list[str]) -> Json | None:
@@ -265,17 +267,17 @@ def _series_json(timeline: Timeline, size: float) -> Json:
     """Return the trend, and the visits and the forecasts of each subject that is drawn."""
     subjects = []
     for subject in _subjects_to_draw(timeline):
-        rows = timeline.rows(subject)
+        rows = timeline.visit_rows(subject)
         track = _track_json(timeline, timeline.times[rows], timeline.shapes[rows], size)
-        track["name"] = timeline.names[subject]
+        track["name"] = timeline.subject_names[subject]
         track["forecasts"] = _forecasts_json(timeline, timeline.forecasts(subject), size)
         subjects.append(track)
 
     clock = timeline.clock
     trend = _track_json(timeline, timeline.trend.times, timeline.trend.shapes, size)
-    trend["words"] = [clock.words(time) for time in timeline.trend.times]
+    trend["words"] = [clock.format_time(time) for time in timeline.trend.times]
 
-    landmark, _ = timeline.leader()
+    landmark, _ = timeline.leading_landmark()
     return {"label": clock.label, "log": clock.log, "leader": landmark, "trend": trend, "subjects": subjects}
 
 
@@ -295,9 +297,9 @@ def _subjects_to_draw(timeline: Timeline) -> list[int]:
 def _track_json(timeline: Timeline, times: Array, shapes: Array, size: float) -> Json:
     """Return `shapes` `(visits, N, d)` at the model's `times`, with those times in the data's units too."""
     clock = timeline.clock
-    data_times = clock.values(times)
+    data_times = clock.from_model_time(times)
     if clock.shows_dates:
-        when = [date_text(day) for day in data_times]
+        when = [format_date(day) for day in data_times]
     else:
         when = _round_to_lists(data_times)
 
@@ -305,20 +307,20 @@ def _track_json(timeline: Timeline, times: Array, shapes: Array, size: float) ->
         "times": _round_to_lists(times),
         "when": when,
         "shapes": _round_to_lists(shapes, size),
-        "travelled": _round_to_lists(timeline.travelled(shapes), size),
+        "travelled": _round_to_lists(timeline.distance_travelled(shapes), size),
     }
 
 
 def _forecasts_json(timeline: Timeline, forecasts: Forecasts, size: float) -> Json:
     """Return the track of a subject's forecasts, with the semi-axes of each landmark's region as rows `(d, d)`."""
     d = timeline.shapes.shape[2]
-    squared_lengths, directions = np.linalg.eigh(forecasts.reach(d))
+    squared_lengths, directions = np.linalg.eigh(forecasts.region_covariance(d))
     semi_axes = directions * np.sqrt(np.abs(squared_lengths))[..., None, :]
 
     track = _track_json(timeline, forecasts.times, forecasts.mean, size)
     track["axes"] = _round_to_lists(semi_axes.mT, size)
     track["label"] = forecasts.label
-    track["doubts"] = _round_to_lists(timeline.doubts(forecasts), size)
+    track["doubts"] = _round_to_lists(timeline.interval_half_widths(forecasts), size)
     return track
 
 
@@ -326,18 +328,18 @@ def _check_json(check: ModelCheck) -> Json:
     return {"data": _moments_json(check.data), "model": _moments_json(check.model)}
 
 
-def _moments_json(moments: SecondOrder) -> Json:
-    return {"sds": _round_to_lists(moments.distances), "spectrum": _round_to_lists(moments.spectrum)}
+def _moments_json(moments: MomentSummary) -> Json:
+    return {"sds": _round_to_lists(moments.rms_distances), "spectrum": _round_to_lists(moments.spectrum)}
 
 
 def _specimens_json(
-    result: ResultFile, variation: ReportData, surface: ShownSurface | None, rows: list[int], size: float
+    result: ResultFile, variation: ReportData, surface: DisplaySurface | None, rows: list[int], size: float
 ) -> list[Json]:
     """Return what draws the specimen in each of the `rows`: its own surface, or its landmarks and any lent surface."""
-    atypicality = variation.unusual
+    atypicality = variation.atypicality
     if not atypicality:
         return []
-    if surface and not surface.lent:
+    if surface and not surface.is_lent:
         return [{"surface": _specimen_surface_json(surface.specimen(row, atypicality), size)} for row in rows]
 
     shapes = result.shapes.read()
@@ -367,7 +369,7 @@ def _specimen_landmarks_json(
         "shift": None if shift is None else _round_to_lists(shift, size),
         "filled": filled_landmarks,
         "departure": _round_to_lists(atypicality.greater_departure[row], _SCORE_SCALE),
-        "rings": atypicality.outlying(row, shape.shape[1], _MAX_RINGS),
+        "rings": atypicality.outlying_landmarks(row, shape.shape[1], _MAX_RINGS),
     }
 
 
@@ -376,7 +378,7 @@ def _specimen_surface_json(specimen: SpecimenSurface, size: float) -> Json:
 
     prediction_sd = None
     if (specimen.sd > 0).any():
-        prediction_sd = _round_to_lists(np.where(specimen.predicted, specimen.sd, np.nan), scale)
+        prediction_sd = _round_to_lists(np.where(specimen.is_predicted, specimen.sd, np.nan), scale)
 
     colour_values = specimen.heights if specimen.z is None else specimen.z
     return {

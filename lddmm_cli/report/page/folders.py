@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ...config import yaml_text
-from ...config.loader import stored_keys
+from ...config.loader import parse_stored_keys
 from ...io.results.file import ResultFile
 
 # Stands for a path that ends in a folder.
@@ -26,16 +26,16 @@ _NEVER_MATCHES = "(?!)"
 
 
 @dataclass(frozen=True)
-class Folders:
+class FolderRedactor:
     """Remove from texts the folders that a result knows of, from its config and from its record of inputs."""
 
-    keys: dict[str, Any]  # The result's config, as a tree
+    config_tree: dict[str, Any]  # The result's config, as a tree
     pattern: re.Pattern[str]  # Finds a known folder. Its group "below" has what follows, up to a file's name.
 
     @classmethod
-    def of(cls, result: ResultFile) -> "Folders":
+    def of(cls, result: ResultFile) -> "FolderRedactor":
         """Gather every absolute folder that lies on a path in a result's config, or on the path of an input."""
-        keys = stored_keys(result.config)
+        keys = parse_stored_keys(result.config)
         paths = {text for text in _texts_in(keys) if _ABSOLUTE_START.match(text)}
         if result.inputs:
             paths.update(str(file) for file in result.inputs.files)
@@ -50,18 +50,18 @@ class Folders:
         return cls(keys, pattern)
 
     @property
-    def config(self) -> str:
+    def redacted_config(self) -> str:
         """Return the result's config as YAML, with the folders removed from its paths."""
-        return yaml_text.dump(self._remove_from_tree(self.keys))
+        return yaml_text.dump(self._remove_from_tree(self.config_tree))
 
     def _remove_from_tree(self, tree: object) -> Any:
         if isinstance(tree, dict):
             return {key: self._remove_from_tree(value) for key, value in tree.items()}
         if isinstance(tree, list):
             return [self._remove_from_tree(value) for value in tree]
-        return self.removed_from(tree)
+        return self.redact(tree)
 
-    def removed_from(self, value: object) -> object:
+    def redact(self, value: object) -> object:
         """Return a text with each path below a known folder cut to its last name, and "(a folder)" for such a folder.
 
         A `value` that is not text is returned unchanged, and so are the page's own markup and scripts.

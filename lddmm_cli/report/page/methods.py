@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...config.loader import stored_data, stored_seed
+from ...config.loader import parse_stored_data_section, parse_stored_seed
 from ...core.arrays import Array
 from ...core.model import Course, Layer, Model
 from ...inference.parameters.kind import Key
@@ -10,21 +10,21 @@ from ...inference.parameters.lengths import OBSERVATION_SD
 from ...io.landmarks import Landmarks
 from ...io.results.file import ResultFile
 from ...shapes.alignment.mirror import WHOLE
-from ...shapes.alignment.sliding import CRITERIA
+from ...shapes.alignment.sliding import SLIDING_CRITERIA
 from ...stats.anova import RESIDUAL, Anova
 from ...stats.clock import Clock
 from ...views.wording import wording_of
-from ..series import span_words
-from ..summary import POORLY_DETERMINED, counted, joined
+from ..series import describe_time_span
+from ..summary import POORLY_DETERMINED, format_count, join_with_and
 
 _CITATION = "Arnaudon, Holm, Pai and Sommer, 2017"
 
 
-def methods(result: ResultFile) -> str:
+def methods_paragraph(result: ResultFile) -> str:
     """Return one paragraph that describes a result's data, tests, model, computation and software, in that order."""
     sentences = []
     if not result.samples:
-        data = result.landmarks()
+        data = result.read_landmarks()
         sentences += _data_sentences(result, data)
         sentences += _alignment_sentences(result, data)
     if result.anova:
@@ -43,16 +43,16 @@ def methods(result: ResultFile) -> str:
 
 def _data_sentences(result: ResultFile, data: Landmarks) -> list[str]:
     """Count the shapes, their subjects and their gaps, and say if they were matched scans or led to forecasts."""
-    shapes = data.shapes[~data.empty]
+    shapes = data.shapes[~data.empty_shape_mask]
     shape_count, N, d = shapes.shape
-    subject_count = len(np.unique(result.subjects[~data.empty]))
+    subject_count = len(np.unique(result.subjects[~data.empty_shape_mask]))
     missing_count = np.isnan(shapes[..., 0]).sum()
 
-    description = f"{counted(shape_count, 'shape')} of {N} landmarks in {d}-D"
+    description = f"{format_count(shape_count, 'shape')} of {N} landmarks in {d}-D"
     if subject_count < shape_count:
-        description += f", from {counted(subject_count, 'subject')}"
+        description += f", from {format_count(subject_count, 'subject')}"
     if missing_count:
-        description += f", with {counted(missing_count, 'landmark')} missing"
+        description += f", with {format_count(missing_count, 'landmark')} missing"
     sentences = [f"The data were {description}."]
 
     if result.matching:
@@ -61,10 +61,10 @@ def _data_sentences(result: ResultFile, data: Landmarks) -> list[str]:
             "iterative closest points."
         )
 
-    forecast_count = data.empty.sum()
+    forecast_count = data.empty_shape_mask.sum()
     if forecast_count:
         verb = "was" if forecast_count == 1 else "were"
-        sentences.append(f"From them, {counted(forecast_count, 'further visit')} {verb} forecast.")
+        sentences.append(f"From them, {format_count(forecast_count, 'further visit')} {verb} forecast.")
     return sentences
 
 
@@ -72,19 +72,21 @@ def _alignment_sentences(result: ResultFile, data: Landmarks) -> list[str]:
     """Say how the shapes were superimposed, how any semilandmarks slid, and how any two sides were treated."""
     alignment = result.alignment
     topology = data.topology
-    if alignment and alignment.removes:
-        sentences = [f"Procrustes superimposition removed their {alignment.removes}."]
+    if alignment and alignment.removed_pose:
+        sentences = [f"Procrustes superimposition removed their {alignment.removed_pose}."]
     else:
         sentences = ["They were not superimposed."]
 
     if alignment and alignment.criterion:
-        sliders = counted(len(topology.sliders) + len(topology.surface), "semilandmark")
-        sentences.append(f"Of the landmarks, {sliders} slid to the mean shape by {CRITERIA[alignment.criterion]}.")
+        sliders = format_count(len(topology.sliders) + len(topology.surface), "semilandmark")
+        sentences.append(
+            f"Of the landmarks, {sliders} slid to the mean shape by {SLIDING_CRITERIA[alignment.criterion]}."
+        )
 
     if alignment and result.asymmetry:
         if result.asymmetry.paired_organs:
             sides = "left and right organs"
-            part = stored_data(result.config).part or WHOLE
+            part = parse_stored_data_section(result.config).part or WHOLE
         else:
             sides = f"symmetric objects, with {len(topology.pairs)} pairs"
             part = alignment.part
@@ -107,7 +109,7 @@ def _test_sentences(anova: Anova) -> list[str]:
 
 
 def _effect_test_sentences(anova: Anova) -> list[str]:
-    terms = joined([row["term"] for row in anova.terms])
+    terms = join_with_and([row["term"] for row in anova.terms])
     sentences = [
         f"The effects of {terms} were tested by Procrustes ANOVA, with type {anova.type} sums of squares and "
         f"{anova.permutations} random rearrangements of the reduced model's residuals."
@@ -115,7 +117,7 @@ def _effect_test_sentences(anova: Anova) -> list[str]:
 
     error_terms = [f"{row['error']} for {row['term']}" for row in anova.terms if row["error"] != RESIDUAL]
     if error_terms:
-        sentences.append(f"The error term of F was {joined(error_terms)}.")
+        sentences.append(f"The error term of F was {join_with_and(error_terms)}.")
 
     sentences.append(
         "A wild bootstrap, which allows for unequal variances and repeated shapes, tested each term in Euclidean and "
@@ -130,7 +132,7 @@ def _effect_test_sentences(anova: Anova) -> list[str]:
 def _model_sentences(result: ResultFile) -> list[str]:
     """Describe the model: its noise, its momentum or course, its tails, its error, its pose and its effects."""
     model = result.model
-    noise = joined(_noise_phrases(result))
+    noise = join_with_and(_noise_phrases(result))
     sentences = [f"Shapes were modelled as stochastic large deformations of a template ({_CITATION}), with {noise}."]
 
     if model.linearised:
@@ -140,16 +142,16 @@ def _model_sentences(result: ResultFile) -> list[str]:
 
     if result.clock and model.course:
         sentences += _course_sentences(model, model.course, result.clock)
-    elif model.moving:
+    elif model.has_momentum:
         sentences.append(f"A momentum drove them, under {_describe_kernel(model)}.")
 
     if np.isfinite(model.tails):
         sentences.append(f"Their variation had Student tails with {round(model.tails, 1):g} degrees of freedom.")
     sentences.append(_observation_error_sentence(result))
     if model.pose:
-        sentences.append(f"The likelihood ignored {model.pose.ignored}.")
+        sentences.append(f"The likelihood ignored {model.pose.nuisance_description}.")
     if result.effects:
-        terms = joined(list(result.effects.design.terms))
+        terms = join_with_and(list(result.effects.design.terms))
         sentences.append(f"The mean shape depended linearly on {terms}.")
     return sentences
 
@@ -166,23 +168,23 @@ def _noise_phrases(result: ResultFile) -> list[str]:
         phrases.append(phrase)
 
     if model.mode_count:
-        phrases.append(f"{counted(model.mode_count, 'mode')} learned from shapes")
+        phrases.append(f"{format_count(model.mode_count, 'mode')} learned from shapes")
     return phrases
 
 
 def _describe_layer(layer: Layer, scale_error: Array | None) -> str:
     if layer.measured:
         return "digitising error as measured from replicates"
-    if layer.pointwise:
+    if layer.is_pointwise:
         return "independent noise at each landmark"
 
     kind = f"{layer.type.capitalize()} noise field"
-    if layer.oriented:
+    if layer.is_oriented:
         kind = f"oriented {kind}"
     scale = f"scale {np.mean(layer.scale):.3g}"
     if _is_poorly_determined(scale_error):
         scale += f", {POORLY_DETERMINED}"
-    return f"{counted(len(layer.amplitudes), kind)} ({layer.kernel} kernel, {scale})"
+    return f"{format_count(len(layer.amplitudes), kind)} ({layer.kernel} kernel, {scale})"
 
 
 def _describe_kernel(model: Model) -> str:
@@ -192,8 +194,9 @@ def _describe_kernel(model: Model) -> str:
 def _course_sentences(model: Model, course: Course, clock: Clock) -> list[str]:
     kernel = _describe_kernel(model) if model.kernel_scale else "no kernel"
     sentences = [
-        f"Subjects were followed in {span_words(clock)}. Each started at a random baseline shape, and then followed "
-        f"noise in time and a shared momentum, under {kernel} and with {counted(len(course.knots), 'bend')}."
+        f"Subjects were followed in {describe_time_span(clock)}. Each started at a random baseline shape, and then "
+        f"followed noise in time and a shared momentum, under {kernel} and with "
+        f"{format_count(len(course.knots), 'bend')}."
     ]
     if course.slopes is not None:
         sentences.append("Each also had a random slope.")
@@ -215,7 +218,7 @@ def _is_poorly_determined(standard_error: Array | None) -> bool:
 
 
 def _simulation_sentence(result: ResultFile) -> str:
-    shapes = counted(result.samples.shape[0], "shape")
+    shapes = format_count(result.samples.shape[0], "shape")
     method = "were drawn exactly" if result.model.linearised else "came by Heun's method"
     return f"From this model, {shapes} {method}."
 
@@ -233,7 +236,7 @@ def _estimation_sentences(result: ResultFile) -> list[str]:
 
     held_out_count = result.held_out.sum()
     if held_out_count:
-        sentences.append(f"The fit left out {counted(held_out_count, 'shape')}, on which it was scored.")
+        sentences.append(f"The fit left out {format_count(held_out_count, 'shape')}, on which it was scored.")
     if result.blur:
         sentences.append(
             f"Being smoother than the least error, they were given white noise of {result.blur:.3g} first."
@@ -253,7 +256,7 @@ def _name_fit_method(result: ResultFile) -> str:
 
 def _ranking_sentences(result: ResultFile) -> list[str]:
     """Say what the shapes' percentiles rank, and among which shapes."""
-    if result.calibrated:
+    if result.calibrated_shape_count:
         reference = "fitted shapes, each left out by cross-validation"
     elif result.model.linearised:
         reference = "the model's own shapes"
@@ -262,7 +265,7 @@ def _ranking_sentences(result: ResultFile) -> list[str]:
     condition = wording_of(result.model).condition
     sentences = [f"Percentiles rank a shape's Mahalanobis distance{condition} among those of {reference}."]
 
-    if result.calibrated and not result.clock and result.surface:
+    if result.calibrated_shape_count and not result.clock and result.surface:
         sentences.append(
             "A second ranks its greatest score statistic for a Gaussian dent or bulge, of any place and width."
         )
@@ -275,4 +278,4 @@ def _software_sentence(result: ResultFile) -> str:
     software = f"slddmm {result.version}"
     if result.libraries:
         software += f" ({result.libraries})"
-    return f"This was computed with {software}, with the seed {stored_seed(result.config)}."
+    return f"This was computed with {software}, with the seed {parse_stored_seed(result.config)}."

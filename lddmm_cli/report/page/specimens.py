@@ -8,10 +8,10 @@ from ...core.arrays import Array, Indices, Integers
 from ...inference.diagnostics.atypicality import Atypicality
 from ...io.landmarks import Landmarks
 from ...io.results.file import ResultFile
-from ...stats.design import numbers
-from ...views.atypicality import UNUSUAL, patch_words, percentile_words
-from ...views.surfaces import ShownSurface
-from ..regions import departure_words
+from ...stats.design import cells_as_numbers
+from ...views.atypicality import UNUSUAL_PERCENTILE, explain_patch_percentiles, explain_percentiles
+from ...views.surfaces import DisplaySurface
+from ..regions import describe_departure
 
 # The most specimens that are listed. A round number that bounds the size of the page.
 _MAX_LISTED = 2000
@@ -44,15 +44,15 @@ class SpecimenTable(NamedTuple):
     notes: list[str]  # Sentences that explain the table
 
 
-def specimens(result: ResultFile, atypicality: Atypicality, surface: ShownSurface | None) -> SpecimenTable:
+def build_specimen_table(result: ResultFile, atypicality: Atypicality, surface: DisplaySurface | None) -> SpecimenTable:
     """Return the table of a result's specimens, the most unusual first, with their scores and main covariates.
 
     Visits with no landmarks are left out. If the `surface` is the landmarks' own, a specimen's greatest departure is
     described as a place on that surface, and otherwise by naming landmarks.
     """
-    data = result.landmarks()
+    data = result.read_landmarks()
     ranking = atypicality.ranking
-    rows = ranking[~data.empty[ranking]][:_MAX_LISTED]
+    rows = ranking[~data.empty_shape_mask[ranking]][:_MAX_LISTED]
 
     columns = [SpecimenColumn("Specimen", [data.names[row] for row in rows])]
     columns += _score_columns(atypicality, rows)
@@ -79,36 +79,38 @@ def _number_column(title: str, values: Array | Integers, number_format: str, lim
 
 
 def _score_columns(atypicality: Atypicality, rows: Indices) -> list[SpecimenColumn]:
-    columns = [_number_column("Percentile", atypicality.percentile[rows], ".1f", limit=UNUSUAL)]
+    columns = [_number_column("Percentile", atypicality.percentile[rows], ".1f", limit=UNUSUAL_PERCENTILE)]
     if atypicality.patch_percentile is not None:
-        columns.append(_number_column("Worst patch", atypicality.patch_percentile[rows], ".1f", limit=UNUSUAL))
+        columns.append(
+            _number_column("Worst patch", atypicality.patch_percentile[rows], ".1f", limit=UNUSUAL_PERCENTILE)
+        )
     columns.append(_number_column("Distance", atypicality.distance[rows], ".2f"))
     return columns
 
 
 def _describe_greatest_departure(
-    result: ResultFile, atypicality: Atypicality, row: int, surface: ShownSurface | None
+    result: ResultFile, atypicality: Atypicality, row: int, surface: DisplaySurface | None
 ) -> str:
     labels = result.landmark_names
-    if surface and not surface.lent:
-        return departure_words(atypicality, row, surface.template, labels, result.coordinate_system)
-    return ", ".join(labels[landmark] for landmark in atypicality.departing(row))
+    if surface and not surface.is_lent:
+        return describe_departure(atypicality, row, surface.template, labels, result.coordinate_system)
+    return ", ".join(labels[landmark] for landmark in atypicality.most_departing_landmarks(row))
 
 
 def _main_covariates(result: ResultFile) -> list[str]:
     """List the titles of the first few covariates that the model uses: a series' subject and time, and the effects'."""
-    titles = list(result.effects.design.needs) if result.effects else []
+    titles = list(result.effects.design.covariate_titles) if result.effects else []
     clock = result.clock
     if clock:
         titles = [clock.subject, clock.column, *titles]
         # The model's own time from 0 to 1 would only repeat the data's.
-        titles = [title for title in titles if title != clock.title]
+        titles = [title for title in titles if title != clock.covariate_title]
     return list(dict.fromkeys(titles))[:_MAX_COVARIATES]
 
 
 def _covariate_column(data: Landmarks, title: str, rows: Indices) -> SpecimenColumn:
     cells = [data.covariates[title][row] for row in rows]
-    values = numbers(cells)
+    values = cells_as_numbers(cells)
     if values is None:
         return SpecimenColumn(title, cells)
     return SpecimenColumn(title, cells, values.tolist())
@@ -116,13 +118,13 @@ def _covariate_column(data: Landmarks, title: str, rows: Indices) -> SpecimenCol
 
 def _notes(result: ResultFile, atypicality: Atypicality, drawn_count: int) -> list[str]:
     """Return sentences that say how the specimens were judged, and how many of them are listed and can be drawn."""
-    notes = [f"Percentiles: {percentile_words(atypicality.percentile, result.model)}."]
+    notes = [f"Percentiles: {explain_percentiles(atypicality.percentile, result.model)}."]
     if atypicality.patch_percentile is not None:
-        notes.append(f"Worst patches: {patch_words(atypicality.patch_percentile)}.")
+        notes.append(f"Worst patches: {explain_patch_percentiles(atypicality.patch_percentile)}.")
 
     if result.effects:
         notes.append("Each specimen is judged given its covariates.")
-    if result.calibrated:
+    if result.calibrated_shape_count:
         notes.append("One that was fitted is judged as if it had been left out.")
     else:
         notes.append("The model is not calibrated, so a specimen that was fitted looks more ordinary than it is.")

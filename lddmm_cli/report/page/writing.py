@@ -9,21 +9,21 @@ from pathlib import Path
 from types import ModuleType
 
 from ... import __version__
-from ...extras import extra
+from ...extras import import_extra
 from ...inference.diagnostics.atypicality import Atypicality
 from ...io.landmarks import Landmarks, Links
 from ...io.results.file import ResultFile
 from ...shapes.surfaces.surface import Surface
-from ...views.surfaces import ShownSurface
-from ...views.variation import report_data
-from ..findings import sections
-from ..summary import Coordinates
+from ...views.surfaces import DisplaySurface
+from ...views.variation import compute_report_data
+from ..findings import summary_sections
+from ..summary import AxisLabels
 from ..tables import anova_notes, anova_tables
-from ..verdict import check_lists, next_steps, outlier_words, trust, what_was_done
-from .drawings import Json, drawings
-from .folders import Folders
-from .methods import methods
-from .specimens import specimens
+from ..verdict import assess_trust, check_status_rows, describe_gross_outliers, describe_run, suggest_next_steps
+from .drawings import Json, gather_figure_data
+from .folders import FolderRedactor
+from .methods import methods_paragraph
+from .specimens import build_specimen_table
 
 # The page's own scripts in `templates/`, in the order in which they run.
 _SCRIPTS = ("figures.js", "shapes.js", "tables.js", "report.js")
@@ -42,8 +42,8 @@ class PageContent:
 
 def require_libraries() -> tuple[ModuleType, ModuleType]:
     """Return the modules `jinja2` and `plotly.offline`, or raise an error that says how to install them."""
-    jinja2 = extra("jinja2", "report", "a report")
-    plotly = extra("plotly.offline", "report", "a report")
+    jinja2 = import_extra("jinja2", "report", "a report")
+    plotly = import_extra("plotly.offline", "report", "a report")
     return jinja2, plotly
 
 
@@ -63,15 +63,15 @@ def page_html(content: PageContent, *, links: Links | None, units: str | None, f
     """
     jinja2, plotly = require_libraries()
     result = content.result
-    surface = ShownSurface.of(result, content.lent_surface)
-    variation = report_data(result, content.atypicality)
-    axes = Coordinates.of(result.coordinate_system, units or result.unit)
+    surface = DisplaySurface.of(result, content.lent_surface)
+    variation = compute_report_data(result, content.atypicality)
+    axes = AxisLabels.of(result.coordinate_system, units or result.unit)
 
     table = None
     if content.atypicality:
-        table = specimens(result, content.atypicality, surface)
+        table = build_specimen_table(result, content.atypicality, surface)
 
-    figure_data = drawings(
+    figure_data = gather_figure_data(
         result,
         variation,
         surface,
@@ -80,37 +80,37 @@ def page_html(content: PageContent, *, links: Links | None, units: str | None, f
         data=content.shapes,
         asked_titles=content.asked_titles,
     )
-    figure_data |= {"axes": axes.names, "units": axes.units, "towards": axes.towards, "flipY": flip_y}
+    figure_data |= {"axes": axes.titles, "units": axes.units, "towards": axes.positive_sides, "flipY": flip_y}
 
     scripts = [plotly.get_plotlyjs(), *map(_read_asset, _SCRIPTS)]
     file_name = Path(result.name).name if result.path else "result.h5"
 
     # Every value that the template writes passes through `finalize`.
-    folders = Folders.of(result)
+    folders = FolderRedactor.of(result)
     environment = jinja2.Environment(
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
-        finalize=folders.removed_from,
+        finalize=folders.redact,
     )
     template = environment.from_string(_read_asset("report.html"))
     return template.render(
         name=file_name,
         version=__version__,
-        what=what_was_done(result),
-        trust=trust(result),
-        checked=check_lists(result),
-        outliers=outlier_words(result, content.atypicality),
+        what=describe_run(result),
+        trust=assess_trust(result),
+        checked=check_status_rows(result),
+        outliers=describe_gross_outliers(result, content.atypicality),
         warnings=result.warnings,
-        steps=next_steps(result, file_name),
-        rows=list(sections(result).values()),
+        steps=suggest_next_steps(result, file_name),
+        rows=list(summary_sections(result).values()),
         units=axes.units,
         numbers=figure_data,
         table=table,
-        methods=methods(result),
+        methods=methods_paragraph(result),
         tests=anova_tables(result.anova) if result.anova else [],
         test_notes=anova_notes(result.anova) if result.anova else [],
-        config=folders.config,
+        config=folders.redacted_config,
         data=_json_for_script(figure_data),
         style=_read_asset("report.css"),
         scripts=scripts,

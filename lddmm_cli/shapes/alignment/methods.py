@@ -35,13 +35,13 @@ def _no_displacements(shape: Array) -> list[Array]:
 class Method(NamedTuple):
     """Describe a method of alignment. By default, its group has only the identity."""
 
-    removes: str  # What it removes, in words. Empty if shapes stay where they are.
-    linear: _MapFinder = _identity  # Finds the best maps of its group
+    removed_pose: str  # What it removes, in words. Empty if shapes stay where they are.
+    find_linear_maps: _MapFinder = _identity  # Finds the best maps of its group
     generators: Callable[[Array], list[Array]] = _no_displacements  # How each generator moves a centred shape (N, d)
     rotates: bool = False
     scales: bool = False
 
-    def directions(self, reference: Array) -> Array:
+    def pose_directions(self, reference: Array) -> Array:
         """Return the displacements `(N d, k)` by which small changes of pose move the `reference` `(N, d)`.
 
         There is a column for each translation, and then for each generator. Each is about 1 at a landmark.
@@ -52,7 +52,7 @@ class Method(NamedTuple):
             shape = shape / size
 
         translations = []
-        if self.removes:
+        if self.removed_pose:
             translations = [np.broadcast_to(axis, shape.shape) for axis in np.eye(shape.shape[1])]
 
         displacements = [*translations, *self.generators(shape)]
@@ -100,17 +100,17 @@ def _similarity_displacements(shape: Array) -> list[Array]:
 
 
 METHODS = {
-    "none": Method(removes=""),
-    "translation": Method(removes="position"),
+    "none": Method(removed_pose=""),
+    "translation": Method(removed_pose="position"),
     "rigid": Method(
-        removes="position and orientation",
-        linear=_best_rotations,
+        removed_pose="position and orientation",
+        find_linear_maps=_best_rotations,
         generators=_rotation_displacements,
         rotates=True,
     ),
     "similarity": Method(
-        removes="position, orientation and size",
-        linear=_best_similarities,
+        removed_pose="position, orientation and size",
+        find_linear_maps=_best_similarities,
         generators=_similarity_displacements,
         rotates=True,
         scales=True,

@@ -51,11 +51,11 @@ class Mirror:
         """Return the mirror images of `shapes` `(..., N, d)`: reflected, and with each pair's landmarks swapped."""
         return self.motion(shapes[..., self.partners, :])
 
-    def of_moves(self, displacements: Array) -> Array:
+    def reflect_displacements(self, displacements: Array) -> Array:
         """Return the mirror images of the landmarks' `displacements` `(..., N, d)`, reflected as vectors."""
         return displacements[..., self.partners, :] @ self.motion.linear
 
-    def symmetric(self, shapes: Array) -> Array:
+    def symmetric_part(self, shapes: Array) -> Array:
         """Return the mean of each of the `shapes` `(..., N, d)` and its mirror image.
 
         Where one landmark of a pair is missing, the other stands for both.
@@ -69,15 +69,15 @@ class Mirror:
         """Return each shape less its symmetric part, `(..., N, d)`. It is missing for both of a pair, if either is."""
         return (shapes - self(shapes)) / 2
 
-    def part(self, shapes: Array, part_name: str) -> Array:
+    def take_part(self, shapes: Array, part_name: str) -> Array:
         """Return the part of `shapes` `(..., N, d)` that is named: "whole", "symmetric" or "asymmetric".
 
         The asymmetric part is added to the symmetric reference, which makes it a shape.
         """
         if part_name == ASYMMETRIC:
-            return self.symmetric(self.reference) + self.asymmetry(shapes)
+            return self.symmetric_part(self.reference) + self.asymmetry(shapes)
         if part_name == SYMMETRIC:
-            return self.symmetric(shapes)
+            return self.symmetric_part(shapes)
         return shapes
 
     def directions_outside(self, part_name: str) -> Array:
@@ -93,7 +93,7 @@ class Mirror:
 
         # Adding its mirror image makes a displacement symmetric, and subtracting that makes it asymmetric.
         sign = 1 if part_name == ASYMMETRIC else -1
-        displacements = (one_sided + sign * self.of_moves(one_sided)).reshape(-1, N * d)
+        displacements = (one_sided + sign * self.reflect_displacements(one_sided)).reshape(-1, N * d)
 
         # A pair's displacement now has the length sqrt(2). On the midline, one has either doubled or cancelled.
         is_nonzero = np.linalg.norm(displacements, axis=1) > 1

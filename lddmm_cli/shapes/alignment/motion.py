@@ -11,12 +11,12 @@ from ...core.arrays import Array
 class Motion:
     """Represent an affine map by its linear part, and by one point and where that goes.
 
-    A point is taken relative to `origin`, multiplied on the right by `linear`, and then added to `centre`.
+    A point is taken relative to `origin`, multiplied on the right by `linear`, and then added to `destination`.
     """
 
     origin: Array  # (d,)
     linear: Array  # (d, d)
-    centre: Array  # (d,): where the origin goes
+    destination: Array  # (d,): where the origin goes
 
     @classmethod
     def of(cls, linear: Array, offset: Array | float = 0.0) -> "Motion":
@@ -26,16 +26,16 @@ class Motion:
 
     def __call__(self, points: Array) -> Array:
         """Return where the motion takes some `points` `(..., d)`."""
-        return (points - self.origin) @ self.linear + self.centre
+        return (points - self.origin) @ self.linear + self.destination
 
     def inverse(self) -> "Motion":
         """Return the motion that undoes this one."""
         inverse_linear = np.linalg.inv(self.linear).astype(float)
-        return Motion(self.centre, inverse_linear, self.origin)
+        return Motion(self.destination, inverse_linear, self.origin)
 
     def then(self, second: "Motion") -> "Motion":
         """Return the motion that applies this one first, and the `second` after it."""
-        return Motion(self.origin, self.linear @ second.linear, second(self.centre))
+        return Motion(self.origin, self.linear @ second.linear, second(self.destination))
 
     @property
     def determinant(self) -> float:
@@ -43,7 +43,7 @@ class Motion:
         return float(np.linalg.det(self.linear))
 
     @property
-    def size(self) -> float:
+    def scale_factor(self) -> float:
         """Return |determinant|^(1 / d), which for a similarity is the factor by which it changes lengths."""
         d = len(self.linear)
         return abs(self.determinant) ** (1 / d)

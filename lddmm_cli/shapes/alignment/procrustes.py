@@ -12,13 +12,13 @@ import numpy as np
 
 from ...core.arrays import Array, Mask
 from ...core.model import radius
-from ...core.pose import orthonormal
+from ...core.pose import orthonormalise
 from ..topology import Topology
 from .methods import METHODS
 from .mirror import ASYMMETRIC, SYMMETRIC, WHOLE, Mirror
 from .motion import Motion, x_reflection
 from .semilandmarks import Semilandmarks
-from .sliding import Criterion, bending_energy
+from .sliding import SlidingCriterion, bending_energy
 
 # These end the search for the Procrustes mean. They are round numbers, not tuned.
 _MAX_MEAN_ITERATIONS = 200
@@ -45,7 +45,7 @@ class Alignment:
     method: str  # A key of `METHODS`
     reference: Array  # (N, d)
     topology: Topology = field(default_factory=Topology)  # Says which landmarks slide, and which are paired
-    criterion: str | None = None  # By which the topology's semilandmarks slide, if they do: one of `CRITERIA`
+    criterion: str | None = None  # By which the topology's semilandmarks slide, if they do: one of `SLIDING_CRITERIA`
     precision: Array | None = None  # (N d, N d): the model's, if they slide by that
     part: str = WHOLE  # Which part of a symmetric object is kept
 
@@ -62,7 +62,7 @@ class Alignment:
             return cls(method, reference)
 
         raw_mean = np.nanmean(shapes, axis=0)
-        if not METHODS[method].removes:
+        if not METHODS[method].removed_pose:
             return cls(method, raw_mean)
 
         mean = _procrustes_mean(shapes, method, raw_mean)
@@ -71,7 +71,7 @@ class Alignment:
         placing_method = "rigid" if METHODS[method].rotates else "translation"
         return cls(method, cls(placing_method, raw_mean).transform(mean))
 
-    def refitted(self, shapes: Array) -> "Alignment":
+    def refit_reference(self, shapes: Array) -> "Alignment":
         """Return this alignment with a reference that suits its semilandmarks and pairs. With neither, it is unchanged.
 
         The new reference is the mean of the `shapes` `(n, N, d)` once they have slid, made symmetric if there are
@@ -100,18 +100,18 @@ class Alignment:
         method = self.method if METHODS[self.method].rotates else "similarity"
         mean = self.fit(shapes, method).reference
 
-        alignment = self.onto(mean)
+        alignment = self.with_reference(mean)
         if alignment.mirror:
-            return self.onto(alignment.mirror.symmetric(mean))
+            return self.with_reference(alignment.mirror.symmetric_part(mean))
         return alignment
 
     @property
-    def removes(self) -> str:
+    def removed_pose(self) -> str:
         """Return in words what the method removes, such as "position and orientation". Empty if it moves nothing."""
-        return METHODS[self.method].removes
+        return METHODS[self.method].removed_pose
 
     @property
-    def reshapes(self) -> bool:
+    def changes_shape(self) -> bool:
         """Tell whether the alignment does more to a shape than move it: slide semilandmarks, or keep only a part."""
         return bool(self.criterion) or self.part != WHOLE
 
@@ -121,10 +121,10 @@ class Alignment:
         return Alignment(self.method, self.reference, self.topology)
 
     @property
-    def ignored(self) -> str:
+    def nuisance_description(self) -> str:
         """Return the nuisance directions in words, such as "pose (rigid), and position along curves". Empty if none."""
         phrases = []
-        if self.removes:
+        if self.removed_pose:
             phrases.append(f"pose ({self.method})")
 
         if self.criterion:
@@ -148,7 +148,7 @@ class Alignment:
             return None
         return Mirror(self.reference, self.topology)
 
-    def onto(self, reference: Array) -> "Alignment":
+    def with_reference(self, reference: Array) -> "Alignment":
         """Return the same alignment with another `reference` `(N, d)`."""
         return replace(self, reference=reference)
 
@@ -165,20 +165,20 @@ class Alignment:
         return np.reshape(slid_shapes, shapes.shape)
 
     @cached_property
-    def _sliding_criterion(self) -> Criterion:
+    def _sliding_criterion(self) -> SlidingCriterion:
         if self.precision is not None:
             metric = self.precision
         elif self.criterion == "bending":
             metric = bending_energy(self.reference)
         else:
             metric = np.eye(len(self.reference))
-        return Criterion(self.reference, metric)
+        return SlidingCriterion(self.reference, metric)
 
     def take_part(self, shapes: Array) -> Array:
         """Return the part of aligned `shapes` `(..., N, d)` that is kept: whole, symmetric or asymmetric."""
         if not self.mirror:
             return shapes
-        return self.mirror.part(shapes, self.part)
+        return self.mirror.take_part(shapes, self.part)
 
     def transform(self, shapes: Array, reflect: bool = False, motion_from: Array | None = None) -> Array:
         """Return `shapes` `(..., N, d)`, each moved as a whole to fit the reference best. Nothing slides.
@@ -187,7 +187,7 @@ class Alignment:
         has another shape for each, whose motion it then gets in the place of its own. A landmark that takes no part
         in finding the motion, such as one that the reference lacks, becomes NaN.
         """
-        if not self.removes:
+        if not self.removed_pose:
             return shapes
 
         stacked_shapes = shapes.reshape(-1, *self.reference.shape)
@@ -198,14 +198,14 @@ class Alignment:
         moved = np.where(self._shared_landmarks(motion_from), motions(stacked_shapes), np.nan)
         return moved.reshape(shapes.shape)
 
-    def motion(self, shape: Array, mirrored: bool = False) -> Motion:
+    def find_motion(self, shape: Array, mirrored: bool = False) -> Motion:
         """Return the motion that aligns a `shape` `(N, d)`. If `mirrored`, it starts by changing the sign of x."""
         reflection = x_reflection(shape.shape[1], mirrored)
-        if not self.removes:
+        if not self.removed_pose:
             return reflection
 
         motions = self._stacked_motions(reflection(shape)[None], reflect=False)
-        superimposition = Motion(motions.origin[0, 0], motions.linear[0], motions.centre[0, 0])
+        superimposition = Motion(motions.origin[0, 0], motions.linear[0], motions.destination[0, 0])
         return reflection.then(superimposition)
 
     def _shared_landmarks(self, shapes: Array) -> Mask:
@@ -215,9 +215,9 @@ class Alignment:
     def _stacked_motions(self, shapes: Array, *, reflect: bool) -> Motion:
         """Return the motions that align `shapes` `(n, N, d)`, as one whose arrays have a first axis for the shapes."""
         present = self._shared_landmarks(shapes)
-        centred_shapes, centroids = centred(shapes, present)
-        centred_targets, target_centroids = centred(self.reference, present)
-        linear_maps = METHODS[self.method].linear(centred_shapes, centred_targets, reflect)
+        centred_shapes, centroids = centre_present_points(shapes, present)
+        centred_targets, target_centroids = centre_present_points(self.reference, present)
+        linear_maps = METHODS[self.method].find_linear_maps(centred_shapes, centred_targets, reflect)
         return Motion(centroids, linear_maps, target_centroids)
 
     @cached_property
@@ -227,9 +227,9 @@ class Alignment:
         The columns are the changes of pose, the semilandmarks' tangents, and the part of a symmetric object that is
         not kept. Each is about 1 at a landmark. They are not orthogonal, and some may be redundant.
         """
-        directions = [METHODS[self.method].directions(self.reference)]
+        directions = [METHODS[self.method].pose_directions(self.reference)]
         if self.criterion:
-            directions.append(Semilandmarks(self.reference, self.topology).directions())
+            directions.append(Semilandmarks(self.reference, self.topology).tangent_directions())
         if self.mirror and self.part != WHOLE:
             directions.append(self.mirror.directions_outside(self.part))
         return np.hstack(directions)
@@ -237,7 +237,7 @@ class Alignment:
     @cached_property
     def nuisance_basis(self) -> Array:
         """Return orthonormal columns that span the nuisance directions, with columns of zeros for redundant ones."""
-        return orthonormal(self.nuisance_directions)
+        return orthonormalise(self.nuisance_directions)
 
     @property
     def dimension_ratio(self) -> float:
@@ -254,7 +254,7 @@ class Alignment:
         # A pair adds nothing to the trace, and a landmark on the midline d - 2. The nuisances' share is taken off.
         midline_count = N - 2 * len(self.topology.pairs)
         displacements = nuisances.reshape(-1, N, d)
-        nuisance_trace = np.vdot(displacements, self.mirror.of_moves(displacements))
+        nuisance_trace = np.vdot(displacements, self.mirror.reflect_displacements(displacements))
         difference = midline_count * (d - 2) - nuisance_trace
         return float((total + difference) / max(total - difference, 1))
 
@@ -283,7 +283,7 @@ def _procrustes_mean(shapes: Array, method: str, raw_mean: Array) -> Array:
     return mean
 
 
-def centred(shapes: Array, present: Mask) -> tuple[Array, Array]:
+def centre_present_points(shapes: Array, present: Mask) -> tuple[Array, Array]:
     """Centre each shape on the centroid of its `present` landmarks, which is a mask `(n, N, 1)`.
 
     `shapes` is `(n, N, d)`, or one shape `(N, d)` for all n. Return the centred shapes `(n, N, d)`, with zeros for the

@@ -27,7 +27,7 @@ _MIN_KNOT_GAP = 0.05
 # Neighbours on a curve stay so many spacings apart.
 _MIN_SLIDER_GAP = 0.02
 # A tangent is the chord from so many spacings before a point to so many after, since noise turns the true tangent.
-_CHORD = 2
+_HALF_CHORD_SPACINGS = 2
 # On a short curve, the chord reaches no more than this share of the length either way.
 _MAX_CHORD_SHARE = 1 / 8
 
@@ -52,22 +52,23 @@ class Curve:
     A slider's coordinate is the spline's parameter, which is the distance along the polygon through the landmarks.
     """
 
-    order: list[int]  # The run's landmarks, with the first again at the end if it is closed
-    sliding: Indices  # (sliders,): their positions in the run
+    landmarks: list[int]  # The run's landmarks, with the first again at the end if it is closed
+    slider_positions: Indices  # (sliders,): their positions in the run
     owners: Indices  # (sliders,): their landmarks
     start: Array  # (sliders,): their coordinates as they were digitised
-    margins: Mask  # (2,): whether the first and the last landmark are fixed, so that the sliders must keep off them
-    closed: bool
+    # (2,): whether the first and the last landmark are fixed, so that the sliders must keep off them
+    has_fixed_ends: Mask
+    is_closed: bool
     length: float  # Of the polygon
     spacing: float  # The mean length of its sides
     spline: CubicSpline
 
     def __init__(self, shape: Array, run: SlidingCurve, is_slider: Mask) -> None:
         """Fit the spline to a `run` of the landmarks of a `shape` `(N, d)`. `is_slider` has a flag for each of them."""
-        self.order = list(run.listed)
-        self.closed = run.closed
+        self.landmarks = list(run.point_sequence)
+        self.is_closed = run.is_closed
 
-        points = shape[self.order]
+        points = shape[self.landmarks]
         arc = arc_lengths(points)
         self.length = arc[-1]
         self.spacing = arc[-1] / (len(arc) - 1)
@@ -76,13 +77,13 @@ class Curve:
         min_gap = _MIN_KNOT_GAP * self.spacing
         is_clear = (np.diff(arc)[:-1] > min_gap) & (arc[1:-1] < self.length - min_gap)
         is_knot = np.array([True, *is_clear, True])
-        boundary_condition = "periodic" if run.closed else "not-a-knot"
+        boundary_condition = "periodic" if run.is_closed else "not-a-knot"
         self.spline = CubicSpline(arc[is_knot], points[is_knot], bc_type=boundary_condition)
 
-        self.sliding = np.flatnonzero(is_slider)
+        self.slider_positions = np.flatnonzero(is_slider)
         self.owners = np.array(run.points)[is_slider]
-        self.start = arc[self.sliding]
-        self.margins = ~is_slider[[0, -1]]
+        self.start = arc[self.slider_positions]
+        self.has_fixed_ends = ~is_slider[[0, -1]]
 
     def spaced_like(self, reference: Array) -> Array:
         """Return the coordinates that divide this curve in the same proportions as in the `reference` `(N, d)`.
@@ -90,14 +91,14 @@ class Curve:
         That forgets how the curve was spaced. A closed curve has no ends to go by, so its sliders are then shifted
         together, to where they were digitised on average.
         """
-        reference_arc = arc_lengths(reference[self.order])
+        reference_arc = arc_lengths(reference[self.landmarks])
         reference_length = reference_arc[-1]
         if reference_length == 0:
-            coordinates = np.zeros(len(self.sliding))
+            coordinates = np.zeros(len(self.slider_positions))
         else:
-            coordinates = reference_arc[self.sliding] * self.length / reference_length
+            coordinates = reference_arc[self.slider_positions] * self.length / reference_length
 
-        if self.closed:
+        if self.is_closed:
             return coordinates + np.mean(self.start - coordinates)
         return coordinates
 
@@ -111,8 +112,8 @@ class Curve:
         min_gap = _MIN_SLIDER_GAP * self.spacing
         reserved = min_gap * np.arange(count)
 
-        if not self.closed:
-            first_is_fixed, last_is_fixed = self.margins
+        if not self.is_closed:
+            first_is_fixed, last_is_fixed = self.has_fixed_ends
             start_margin = min_gap if first_is_fixed else 0.0
             end_margin = min_gap if last_is_fixed else 0.0
             ordered = isotonic_regression(coordinates - reserved).x
@@ -136,13 +137,14 @@ class Curves:
     # These have an entry for each slider.
     owners: Indices
     start: Array  # Its coordinate as it was digitised
-    which: Indices  # Its curve
-    nexts: Indices  # The next slider on its curve. The last is followed by the first.
-    closed: Mask  # Whether its curve is closed
+    curve_of_slider: Indices  # Its curve
+    next_slider: Indices  # The next slider on its curve. The last is followed by the first.
+    is_closed: Mask  # Whether its curve is closed
     lengths: Array  # Its curve's length
     spacings: Array  # Its curve's spacing
     offsets: Array  # Where its curve begins in the joint spline
-    chords: Array  # (3, sliders): from its coordinate to the start of its chord, to itself, and to the chord's end
+    # (3, sliders): from its coordinate to the start of its chord, to itself, and to the chord's end
+    chord_offsets: Array
 
     def __init__(self, curves: list[Curve]) -> None:
         """Join one or more `curves`, whose sliders' coordinates then follow one another."""
@@ -151,13 +153,13 @@ class Curves:
         self.start = np.concatenate([curve.start for curve in curves])
 
         slider_counts = [len(curve.owners) for curve in curves]
-        self.which = np.arange(len(curves)).repeat(slider_counts)
-        self.closed = np.repeat([curve.closed for curve in curves], slider_counts)
+        self.curve_of_slider = np.arange(len(curves)).repeat(slider_counts)
+        self.is_closed = np.repeat([curve.is_closed for curve in curves], slider_counts)
         self.lengths = np.repeat([curve.length for curve in curves], slider_counts)
         self.spacings = np.repeat([curve.spacing for curve in curves], slider_counts)
 
-        sliders_by_curve = [np.flatnonzero(self.which == index) for index in range(len(curves))]
-        self.nexts = np.concatenate([np.roll(sliders, -1) for sliders in sliders_by_curve])
+        sliders_by_curve = [np.flatnonzero(self.curve_of_slider == index) for index in range(len(curves))]
+        self.next_slider = np.concatenate([np.roll(sliders, -1) for sliders in sliders_by_curve])
 
         # Each curve gets twice its length, over which its last piece runs on, so that no two curves share an end.
         boundaries = np.cumsum([0, *(2 * curve.length for curve in curves)])
@@ -167,8 +169,8 @@ class Curves:
         self.spline = PPoly(coefficients, np.concatenate([*knots, boundaries[-1:]]))
         self.offsets = curve_offsets.repeat(slider_counts)
 
-        half_chords = np.minimum(_CHORD * self.spacings, _MAX_CHORD_SHARE * self.lengths)
-        self.chords = np.outer([-1, 0, 1], half_chords)
+        half_chords = np.minimum(_HALF_CHORD_SPACINGS * self.spacings, _MAX_CHORD_SHARE * self.lengths)
+        self.chord_offsets = np.outer([-1, 0, 1], half_chords)
 
     def spaced_like(self, reference: Array) -> Array:
         """Return the coordinates that divide each curve in the same proportions as in the `reference` `(N, d)`."""
@@ -179,8 +181,8 @@ class Curves:
 
         The tangents `(sliders, d)` lie along chords, which noise turns less than it does the spline's derivative.
         """
-        arc = coordinates + self.chords
-        arc = np.where(self.closed, arc % self.lengths, arc.clip(0, self.lengths))
+        arc = coordinates + self.chord_offsets
+        arc = np.where(self.is_closed, arc % self.lengths, arc.clip(0, self.lengths))
         chord_starts, slider_points, chord_ends = self.spline(arc + self.offsets)
         points[self.owners] = slider_points
 
@@ -190,15 +192,15 @@ class Curves:
 
     def nearest_allowed(self, coordinates: Array) -> Array:
         """Return the nearest coordinates at which no slider crowds or passes its neighbour, or the end of its curve."""
-        is_last = self.nexts <= np.arange(len(coordinates))
-        next_coordinates = coordinates[self.nexts] + self.lengths * is_last
+        is_last = self.next_slider <= np.arange(len(coordinates))
+        next_coordinates = coordinates[self.next_slider] + self.lengths * is_last
         to_next = next_coordinates - coordinates
-        to_end = np.where(self.closed, np.inf, np.minimum(coordinates, self.lengths - coordinates))
+        to_end = np.where(self.is_closed, np.inf, np.minimum(coordinates, self.lengths - coordinates))
         is_crowded = np.minimum(to_next, to_end) < _MIN_SLIDER_GAP * self.spacings
 
         allowed = coordinates.copy()
-        for index in np.unique(self.which[is_crowded]):
-            on_curve = self.which == index
+        for index in np.unique(self.curve_of_slider[is_crowded]):
+            on_curve = self.curve_of_slider == index
             allowed[on_curve] = self.curves[index].nearest_allowed(coordinates[on_curve])
         return allowed
 
@@ -210,7 +212,7 @@ class SurfacePatches:
     the height h(w) = slope . w + w^T curvature w / 2 above that plane.
     """
 
-    sliding: Indices  # (points,): the landmarks that slide
+    landmarks: Indices  # (points,): the landmarks that slide
     centres: Array  # (points, 3): where they were digitised
     reach: Array  # (points,): how far each may go in its plane
     axes: Array  # (points, 3, 3): orthonormal rows, two in the plane and then its normal
@@ -224,7 +226,7 @@ class SurfacePatches:
 
     def __init__(self, shape: Array, landmarks: Indices) -> None:
         """Fit a patch about each of some `landmarks` of a `shape` `(N, 3)`, to the nearest of all its points."""
-        self.sliding = landmarks
+        self.landmarks = landmarks
         self.centres = shape[landmarks]
 
         # The nearest point of all is the centre itself, so the neighbours' ranks start at 2.
@@ -257,7 +259,7 @@ class SurfacePatches:
         slope_change = np.vecdot(self.curvature, w[:, None])
         heights = np.vecdot(self.slope + slope_change / 2, w)
         local_points = np.column_stack([w, heights])
-        points[self.sliding] = self.centres + (local_points[:, None] @ self.axes)[:, 0]
+        points[self.landmarks] = self.centres + (local_points[:, None] @ self.axes)[:, 0]
 
         plane_axes = self.axes[:, :2]
         normals = self.axes[:, 2:]
@@ -342,7 +344,7 @@ class Semilandmarks:
         coordinates = _join([part.spaced_like(reference) for part in self.parts])
         return self.nearest_allowed(coordinates)
 
-    def at(self, coordinates: Array) -> Placement:
+    def place(self, coordinates: Array) -> Placement:
         """Return the shape's points with the semilandmarks at some `coordinates` `(k,)`, and the tangents there."""
         points = self.shape.copy()
         tangents = [np.zeros((0, points.shape[1]))]
@@ -357,12 +359,12 @@ class Semilandmarks:
             allowed.append(part.nearest_allowed(part_coordinates))
         return _join(allowed)
 
-    def directions(self) -> Array:
+    def tangent_directions(self) -> Array:
         """Return the displacements `(N d, k)` by which the shape can slide from where it was digitised.
 
         Each column moves one coordinate's owner along its unit tangent.
         """
-        tangents = self.at(self.start).tangents
+        tangents = self.place(self.start).tangents
         unit_tangents = tangents / np.linalg.norm(tangents, axis=1, keepdims=True)
 
         k = len(self.owners)
@@ -394,7 +396,7 @@ def _split_at_gaps(curve: SlidingCurve, present: Mask) -> list[tuple[SlidingCurv
     """
     points = np.array(curve.points)
     is_slider = np.ones(len(points), bool)
-    if not curve.closed:
+    if not curve.is_closed:
         is_slider[[0, -1]] = False
     elif present[points].all():
         return [(curve, is_slider)]
@@ -408,6 +410,6 @@ def _split_at_gaps(curve: SlidingCurve, present: Mask) -> list[tuple[SlidingCurv
     for piece in np.split(np.arange(len(points)), np.flatnonzero(~is_present)):
         positions = piece[is_present[piece]]
         if len(positions) > 1:
-            run = SlidingCurve(tuple(points[positions]), closed=False)
+            run = SlidingCurve(tuple(points[positions]), is_closed=False)
             runs.append((run, is_slider[positions]))
     return runs

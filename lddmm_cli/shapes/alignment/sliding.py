@@ -20,7 +20,7 @@ from .methods import METHODS
 from .semilandmarks import Semilandmarks
 
 # The values of `data.slide`, each with its name in words. The first is the default.
-CRITERIA = {
+SLIDING_CRITERIA = {
     "procrustes": "Procrustes distance",
     "bending": "bending energy",
     "model": "the model's covariance",
@@ -37,9 +37,9 @@ _DAMPING = 1e-4
 # For that damping, an entry of the diagonal counts as at least this share of the largest.
 _MIN_RELATIVE_CURVATURE = 1e-6
 # Sliding ends once the root mean square of a step is below so many spacings,
-_SETTLED = 0.01
+_STEP_TOLERANCE = 0.01
 # or else after so many steps.
-MOST_STEPS = 30
+MAX_SLIDING_STEPS = 30
 
 
 def bending_energy(reference: Array) -> Array:
@@ -81,13 +81,13 @@ class _SlidingState(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Criterion:
+class SlidingCriterion:
     """Represent what sliding minimises: r^T M r, for a shape's residual r from the reference after a similarity."""
 
     reference: Array  # (N, d)
     metric: Array  # M, which is (N, N) if it treats all the axes alike, and else (N d, N d)
 
-    def restrict(self, present: Mask) -> "Criterion":
+    def restrict(self, present: Mask) -> "SlidingCriterion":
         """Return the criterion for shapes that consist of the `present` landmarks `(N,)` alone.
 
         The energy is minimised over the missing landmarks m, which leaves the present ones p the Schur complement
@@ -103,9 +103,9 @@ class Criterion:
         M_mm = self.metric[np.ix_(~present_rows, ~present_rows)]
 
         relaxation = M_pm @ np.linalg.pinv(M_mm, rtol=_RANK_TOLERANCE, hermitian=True) @ M_pm.T
-        return Criterion(self.reference[present], M_pp - relaxation)
+        return SlidingCriterion(self.reference[present], M_pp - relaxation)
 
-    def slide(self, semilandmarks: Semilandmarks, max_steps: int = MOST_STEPS) -> Array:
+    def slide(self, semilandmarks: Semilandmarks, max_steps: int = MAX_SLIDING_STEPS) -> Array:
         """Return a shape's points `(N, d)`, in its own frame, once no move along their tangents lessens the energy.
 
         The `semilandmarks` start at the reference's spacing, and take up to `max_steps` projected Gauss-Newton steps,
@@ -138,7 +138,7 @@ class Criterion:
             else:
                 step_size /= 2
 
-            if np.mean(step**2) < _SETTLED**2:
+            if np.mean(step**2) < _STEP_TOLERANCE**2:
                 break
         return state.points
 
@@ -153,12 +153,12 @@ class Criterion:
 
     def _evaluate(self, semilandmarks: Semilandmarks, coordinates: Array) -> _SlidingState:
         """Place the semilandmarks at some `coordinates`, superimpose the shape, and measure its energy."""
-        points, tangents = semilandmarks.at(coordinates)
+        points, tangents = semilandmarks.place(coordinates)
         present_points = points[semilandmarks.present]
         centred_points = present_points - present_points.mean(0)
 
         target = self._centred_reference
-        similarity = METHODS["similarity"].linear(centred_points[None], target[None], reflect=False)[0]
+        similarity = METHODS["similarity"].find_linear_maps(centred_points[None], target[None], reflect=False)[0]
         residual = centred_points @ similarity - target
         force = self._apply_metric(residual)
         return _SlidingState(
@@ -172,7 +172,7 @@ class Criterion:
     @cached_property
     def _pose_forces(self) -> Array:
         """Return M P as `(N, d, changes)`, for orthonormal changes of pose P. Only Procrustes distance sees any."""
-        pose_basis = orth(METHODS["similarity"].directions(self.reference))
+        pose_basis = orth(METHODS["similarity"].pose_directions(self.reference))
         return self._apply_metric(pose_basis).reshape(*self.reference.shape, -1)
 
     def _hessian(self, owners: Indices, tangents: Array) -> Array:

@@ -25,7 +25,7 @@ _STRAY_DISTANCE = 0.1
 _MIN_DECISIVE_VOLUME = 0.02
 
 
-def welded(surface: Surface) -> Surface:
+def weld_points(surface: Surface) -> Surface:
     """Return the surface with the points that coincide within a part merged into one.
 
     Cells that have no area, or a corner with a missing coordinate, are dropped. So are points that no cell uses.
@@ -44,7 +44,7 @@ def welded(surface: Surface) -> Surface:
     return merged.take(surface.areas > 0)
 
 
-def one_sided(surface: Surface) -> Surface:
+def drop_duplicate_faces(surface: Surface) -> Surface:
     """Return the surface with only the first of any triangles that have the same corners.
 
     Some programs write each triangle twice, once for each side. An outline is returned as it is.
@@ -61,7 +61,7 @@ def one_sided(surface: Surface) -> Surface:
     return surface.take(np.sort(order[is_first]))
 
 
-def pieces_of(surface: Surface) -> Integers:
+def label_pieces(surface: Surface) -> Integers:
     """Return `(P,)`: the number of the connected component that each point belongs to, counted from 0."""
     # It is enough to link the first corner of each cell to its other corners.
     first_corners = np.repeat(surface.cells[:, 0], surface.dimension - 1)
@@ -74,13 +74,13 @@ def pieces_of(surface: Surface) -> Integers:
     return pieces
 
 
-def without_strays(surface: Surface) -> Surface:
+def drop_stray_pieces(surface: Surface) -> Surface:
     """Return the surface without the small pieces that lie away from the large ones.
 
     A small piece goes by the mean distance of its points from the large pieces. So small bones and teeth that are in
     their places stay.
     """
-    point_pieces = pieces_of(surface)
+    point_pieces = label_pieces(surface)
     cell_pieces = point_pieces[surface.cells[:, 0]]
     piece_areas = np.bincount(cell_pieces, weights=surface.areas)
     is_large = piece_areas >= _SMALL_PIECE_SHARE * piece_areas.max()
@@ -98,7 +98,7 @@ def without_strays(surface: Surface) -> Surface:
     return surface.take(is_kept[cell_pieces])
 
 
-def facing_outwards(surface: Surface) -> Surface:
+def orient_outwards(surface: Surface) -> Surface:
     """Return the surface with neighbouring triangles oriented alike, and the whole enclosing a positive volume.
 
     Each piece keeps the side that most of it had, so that the walls of cavities still face inwards. The whole is
@@ -108,7 +108,7 @@ def facing_outwards(surface: Surface) -> Surface:
         surface = _orient_consistently(surface)
 
     if surface.volume < -_MIN_DECISIVE_VOLUME * surface.areas.sum() * surface.radius:
-        return surface.reversed()
+        return surface.reverse_orientation()
     return surface
 
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Array, Indices, Mask
-from .masks import Region, outline
-from .surface import Surface, libigl, skimage_measure, unit
+from .masks import LabelRegion, make_outline
+from .surface import Surface, libigl, skimage_measure, unit_vectors
 
 # The most voxels of a part that are tested for lying inside a surface. It bounds the cost, and leaves an error of under
 # 0.01 in the Dice coefficient of two balls (tests/shapes/test_surfaces.py).
@@ -20,7 +20,7 @@ _MAX_TESTED_VOXELS = 2**14
 _EDGE_TOLERANCE = 0.01
 
 
-class Nearest(NamedTuple):
+class NearestPoints(NamedTuple):
     """The nearest place on a surface to each of Q query points."""
 
     distances: Array  # (Q,): from the query point to that place
@@ -28,19 +28,19 @@ class Nearest(NamedTuple):
     points: Array  # (Q, d): its coordinates
 
 
-def nearest(points: Array, surface: Surface) -> Nearest:
+def find_nearest_points(points: Array, surface: Surface) -> NearestPoints:
     """Find the exact nearest place on a surface, anywhere within its cells, to each of the `points` `(Q, d)`."""
     squared_distances, cells, places = libigl().point_mesh_squared_distance(points, surface.points, surface.cells)
-    return Nearest(np.sqrt(squared_distances), cells, places)
+    return NearestPoints(np.sqrt(squared_distances), cells, places)
 
 
-def covered(surface: Surface, scan: Surface, max_distance: float) -> Mask:
+def points_covered_by_scan(surface: Surface, scan: Surface, max_distance: float) -> Mask:
     """Return `(P,)`: whether each point of a whole `surface` is shown by a partial `scan` of it.
 
     Such a point is within `max_distance` of the scan, faces the same way as the scan does there, and does not lie
     beyond the scan's rim.
     """
-    closest = nearest(surface.points, scan)
+    closest = find_nearest_points(surface.points, scan)
     corners = scan.cells[closest.cells]
     is_near = closest.distances < max_distance
 
@@ -48,15 +48,15 @@ def covered(surface: Surface, scan: Surface, max_distance: float) -> Mask:
     faces_same_way = np.vecdot(surface.normals, scan_normals) > 0
 
     # A point beyond the rim lies to the side of its nearest cell, and not straight above or below it.
-    cell_normals = unit(scan.area_vectors[closest.cells])
+    cell_normals = unit_vectors(scan.area_vectors[closest.cells])
     heights = np.vecdot(surface.points - closest.points, cell_normals)
     is_to_the_side = closest.distances**2 - heights**2 > (_EDGE_TOLERANCE * max_distance) ** 2
-    is_beyond_rim = is_to_the_side & scan.on_rim[corners].any(axis=1)
+    is_beyond_rim = is_to_the_side & scan.is_on_rim[corners].any(axis=1)
 
     return faces_same_way & is_near & ~is_beyond_rim
 
 
-def inside(points: Array, surface: Surface) -> Mask:
+def points_inside_surface(points: Array, surface: Surface) -> Mask:
     """Return `(Q,)`: whether each of the `points` `(Q, d)` lies inside a closed surface, by its winding number."""
     if surface.dimension == 3:
         winding_numbers = libigl().fast_winding_number(surface.points, surface.cells, points)
@@ -66,28 +66,28 @@ def inside(points: Array, surface: Surface) -> Mask:
     measure = skimage_measure()
     windings = []
     for curve in surface.topology.curves:
-        polygon = outline(surface.points[list(curve[:-1])], closed=True)
+        polygon = make_outline(surface.points[list(curve[:-1])], closed=True)
         is_enclosed = measure.points_in_poly(points, polygon.points)
         windings.append(np.sign(polygon.volume) * is_enclosed)
     return np.sum(windings, axis=0) != 0
 
 
-def dice(region: Region, surface: Surface) -> float:
+def dice_coefficient(region: LabelRegion, surface: Surface) -> float:
     """Return the Dice coefficient, 2 |A and B| / (|A| + |B|), of a region of an image and a closed surface.
 
     A is the set of voxels that the region fills at least half, and B the set whose centres lie inside the surface. The
     surface is in world coordinates. Where there are many voxels, the coefficient is estimated from a regular sample.
     """
-    grid_surface = surface.moved(region.to_world.inverse())
-    last_voxel = np.array(region.filled.shape) - 1
+    grid_surface = surface.transform(region.to_world.inverse())
+    last_voxel = np.array(region.occupancy.shape) - 1
 
     # A box of voxels that holds both. The outermost layer of the region's grid is empty, and need not be in it.
     box_start = np.minimum(np.ceil(grid_surface.points.min(axis=0)), 1).astype(int)
     box_stop = np.maximum(np.floor(grid_surface.points.max(axis=0)) + 1, last_voxel).astype(int)
     voxels = box_start + _sample_voxels(box_stop - box_start)
 
-    in_region = region.filled[tuple(voxels.clip(0, last_voxel).T)] >= 0.5
-    in_surface = inside(voxels.astype(float), grid_surface)
+    in_region = region.occupancy[tuple(voxels.clip(0, last_voxel).T)] >= 0.5
+    in_surface = points_inside_surface(voxels.astype(float), grid_surface)
     total = in_region.sum() + in_surface.sum()
     return float(2 * np.sum(in_region & in_surface) / max(total, 1))
 
@@ -105,7 +105,7 @@ def _sample_voxels(box_shape: Indices) -> Indices:
     return np.column_stack(np.unravel_index(flat_indices, box_shape))
 
 
-def crossing(surface: Surface) -> Mask:
+def self_crossing_faces(surface: Surface) -> Mask:
     """Return `(C,)`: whether each cell cuts through another cell of the same surface."""
     cell_count = len(surface.cells)
     points = surface.points
@@ -136,7 +136,7 @@ def _extrude_outline(surface: Surface) -> tuple[Array, Indices]:
     return np.vstack([bottom, top]), np.vstack([lower_triangles, upper_triangles])
 
 
-def folded(template: Surface, points: Array, already_crossing: Mask) -> Mask:
+def flipped_or_crossing_faces(template: Surface, points: Array, already_crossing: Mask) -> Mask:
     """Return `(C,)`: whether each cell is flipped, or newly cuts through another, once the template is deformed.
 
     A cell is flipped if its normal has turned by a right angle or more.
@@ -151,7 +151,7 @@ def folded(template: Surface, points: Array, already_crossing: Mask) -> Mask:
         The cells that cut through others in the template itself. A crossing does not count in these cells, nor in
         those that share a corner with them.
     """
-    deformed = template.at(points)
+    deformed = template.with_points(points)
     is_flipped = np.vecdot(template.area_vectors, deformed.area_vectors) <= 0
     is_excused = np.isin(template.cells, template.cells[already_crossing]).any(axis=1)
-    return is_flipped | (crossing(deformed) & ~is_excused)
+    return is_flipped | (self_crossing_faces(deformed) & ~is_excused)

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Array, Indices, Mask
-from .cleaning import pieces_of
-from .surface import Surface, unit
+from .cleaning import label_pieces
+from .surface import Surface, unit_vectors
 
 # The cells that are sampled to measure a flat end. A round number, not tuned.
 _SAMPLED_CELLS = 2000
@@ -47,7 +47,7 @@ class Descriptors(NamedTuple):
 
     rim: float  # The length of its open edges over its radius or, in 2-D, the number of its ends
     flat_end: float  # The share of its area that lies in its largest flat end
-    others: Array  # (d + 6,): measures of its spread, its area and its topology
+    shape_measures: Array  # (d + 6,): measures of its spread, its area and its topology
 
     @classmethod
     def of(cls, surface: Surface, standardised_sample: Array) -> "Descriptors":
@@ -63,31 +63,31 @@ class Descriptors(NamedTuple):
             starts, ends = surface.points[edges[:, cell_counts == 1]]
             rim = np.linalg.norm(starts - ends, axis=1).sum() / surface.radius
         else:
-            rim = surface.on_rim.sum()
+            rim = surface.is_on_rim.sum()
 
         distances = np.linalg.norm(standardised_sample, axis=1)
         distance_quantiles = np.quantile(distances, [0.1, 0.5, 0.9])
         principal_variances = np.linalg.eigvalsh(np.cov(standardised_sample.T))
         relative_extent = surface.spacing(1) / surface.radius  # From the root of the area or, in 2-D, the length
-        extra_pieces = pieces_of(surface).max()
+        extra_pieces = label_pieces(surface).max()
         measures = [*distance_quantiles, *principal_variances, relative_extent, extra_pieces, euler_characteristic]
 
         flat_share, _ = _find_flat_end(surface)
         return cls(rim, flat_share, np.array(measures))
 
 
-def oddness(cohort: Sequence[Descriptors]) -> Array:
+def oddness_scores(cohort: Sequence[Descriptors]) -> Array:
     """Return `(surfaces,)`: how unusual each surface is within its cohort. The most typical has the lowest score.
 
     The score adds up, over all the descriptors but the flat end, |value - median| / mean |value - median|.
     """
-    values = np.array([[descriptors.rim, *descriptors.others] for descriptors in cohort])
+    values = np.array([[descriptors.rim, *descriptors.shape_measures] for descriptors in cohort])
     deviations = np.abs(values - np.median(values, axis=0))
     mean_deviations = deviations.mean(axis=0) + 1e-6  # A descriptor may be the same for all.
     return np.sum(deviations / mean_deviations, axis=1)
 
 
-def look_cut(cohort: Sequence[Descriptors], at_edge: Mask) -> Mask:
+def flag_cut_surfaces(cohort: Sequence[Descriptors], at_edge: Mask) -> Mask:
     """Return `(surfaces,)`: whether each surface looks cut, since it shows a sign that few others in the cohort show.
 
     The signs are an open rim, a flat end, and reaching the edge of its image, which `at_edge` `(surfaces,)` tells.
@@ -123,7 +123,7 @@ class CutLimits(NamedTuple):
         edge_is_rare = bool(at_edge.mean() <= _MAX_CUT_SHARE)
         return cls(rim, flat_end, edge_is_rare)
 
-    def exceeded(self, descriptors: Descriptors, at_edge: bool) -> bool:
+    def is_exceeded_by(self, descriptors: Descriptors, at_edge: bool) -> bool:
         """Tell whether a surface with these `descriptors` is beyond any of the limits, and so is cut.
 
         `at_edge` says whether the surface reaches the edge of its image.
@@ -133,7 +133,7 @@ class CutLimits(NamedTuple):
         return is_open or has_flat_end or (at_edge and self.edge)
 
 
-def without_caps(surface: Surface, limit: float) -> Surface:
+def remove_caps(surface: Surface, limit: float) -> Surface:
     """Return the surface without its caps, which are the flat ends that close a cut.
 
     A flat end is removed if it has more than the share `limit` of the area that is left, unless it is all that is left.
@@ -163,7 +163,7 @@ def _find_flat_end(surface: Surface) -> tuple[float, Mask]:
     candidates = sampled_cells[:: _SAMPLED_CELLS // _CANDIDATE_PLANES]
 
     centres = surface.centres / surface.radius
-    normals = unit(surface.area_vectors)
+    normals = unit_vectors(surface.area_vectors)
 
     def heights_above(points: Array, plane_cells: Indices) -> Array:
         """Return `(points, planes)`: the signed distance of each point from the plane of each of these cells."""

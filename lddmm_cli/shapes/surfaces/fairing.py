@@ -6,8 +6,8 @@ The spacing of a mesh is the typical distance between its neighbouring points. P
 import numpy as np
 
 from ...core.arrays import Array
-from .comparison import inside, nearest
-from .surface import Surface, sums_by, unit
+from .comparison import find_nearest_points, points_inside_surface
+from .surface import Surface, sum_rows_by_group, unit_vectors
 
 # Taubin's lambda: the share of the way to its neighbours' mean that a point goes, to smooth. A conventional value.
 _SMOOTHING_FACTOR = 0.5
@@ -35,7 +35,7 @@ _PART_GAP = 0.25
 _SEPARATING_PASSES = 6
 
 
-def smoothed(surface: Surface, passes: int) -> Surface:
+def taubin_smooth(surface: Surface, passes: int) -> Surface:
     """Return the surface without its roughness at the scale of the cells, and without shrinking it.
 
     Each of the `passes` takes two steps x += factor (mean of the neighbours - x), the first with a positive factor and
@@ -45,15 +45,15 @@ def smoothed(surface: Surface, passes: int) -> Surface:
     for _ in range(passes):
         for factor in (_SMOOTHING_FACTOR, _INFLATING_FACTOR):
             points = points + factor * (surface.neighbour_mean @ points - points)
-    return surface.at(points)
+    return surface.with_points(points)
 
 
-def untangled(surface: Surface, points: Array) -> Surface:
+def move_and_untangle(surface: Surface, points: Array) -> Surface:
     """Return the surface moved to `points` `(P, d)`, but smoothed flat wherever that move would turn cells over.
 
     Cells turn over in a notch that closes, for example. Points away from such cells go exactly where they are sent.
     """
-    is_flipped = np.vecdot(surface.area_vectors, surface.at(points).area_vectors) < 0
+    is_flipped = np.vecdot(surface.area_vectors, surface.with_points(points).area_vectors) < 0
 
     # A mark spreads from the corners of the flipped cells, by one ring of neighbours at a time.
     marks = np.zeros(len(points))
@@ -66,10 +66,10 @@ def untangled(surface: Surface, points: Array) -> Surface:
     local_mean = surface.neighbour_mean[marked_rows]
     for _ in range(_UNTANGLING_PASSES):
         points[marked_rows] = (points[marked_rows] + local_mean @ points) / 2
-    return surface.at(points)
+    return surface.with_points(points)
 
 
-def centred_on(mesh: Surface, fine: Surface) -> Surface:
+def centre_on_surface(mesh: Surface, fine: Surface) -> Surface:
     """Return a coarse `mesh`, moved along its normals so that its cells run through the middle of a `fine` surface.
 
     If its points lay on a convex surface, its cells would all lie inside. So each point moves by the mean height of the
@@ -77,10 +77,10 @@ def centred_on(mesh: Surface, fine: Surface) -> Surface:
     """
     point_count = len(mesh.points)
     sample = fine.sample(_SAMPLES_PER_POINT * point_count)
-    closest = nearest(sample.points, mesh)
+    closest = find_nearest_points(sample.points, mesh)
 
     # A sampled point counts only if its nearest cell faces the same way, and belongs to the same part.
-    cell_normals = unit(mesh.area_vectors[closest.cells])
+    cell_normals = unit_vectors(mesh.area_vectors[closest.cells])
     faces_same_way = np.vecdot(cell_normals, sample.normals) > 0
     in_same_part = mesh.parts[mesh.cells[closest.cells, 0]] == sample.parts
     is_paired = faces_same_way & in_same_part
@@ -88,16 +88,16 @@ def centred_on(mesh: Surface, fine: Surface) -> Surface:
     # Its offset from that cell goes to each of the cell's corners.
     corners = mesh.cells[closest.cells[is_paired]].ravel()
     offsets = (sample.points - closest.points)[is_paired]
-    total_offsets = sums_by(corners, np.repeat(offsets, mesh.dimension, axis=0), point_count)
+    total_offsets = sum_rows_by_group(corners, np.repeat(offsets, mesh.dimension, axis=0), point_count)
     offset_counts = np.bincount(corners, minlength=point_count)
     heights = np.vecdot(total_offsets, mesh.normals) / np.maximum(offset_counts, 1)
 
     limit = _MAX_CENTRING_MOVE * mesh.spacing(point_count)
     heights = heights.clip(-limit, limit)
-    return mesh.at(mesh.points + heights[:, None] * mesh.normals)
+    return mesh.with_points(mesh.points + heights[:, None] * mesh.normals)
 
 
-def separated(mesh: Surface) -> Surface:
+def separate_parts(mesh: Surface) -> Surface:
     """Return the mesh with a thin gap opened between closed parts that touch or overlap.
 
     Such parts would otherwise cut through each other. A mesh of one part is returned as it is.
@@ -110,7 +110,7 @@ def separated(mesh: Surface) -> Surface:
         points = mesh.points.copy()
         for part in range(mesh.parts.max() + 1):
             points[mesh.parts == part] += _retreat_from_other_parts(mesh, part, gap)
-        mesh = mesh.at(points)
+        mesh = mesh.with_points(points)
     return mesh
 
 
@@ -120,12 +120,12 @@ def _retreat_from_other_parts(mesh: Surface, part: int, gap: float) -> Array:
     points = mesh.points[in_part]
     other_parts = mesh.take(mesh.parts[mesh.cells[:, 0]] != part)
 
-    closest = nearest(points, other_parts)
-    sides = np.where(inside(points, other_parts), -1, 1)
+    closest = find_nearest_points(points, other_parts)
+    sides = np.where(points_inside_surface(points, other_parts), -1, 1)
     signed_distances = sides * closest.distances
 
     # A point goes midway between two directions: away from the other part, and into its own.
-    away = sides[:, None] * unit(points - closest.points)
-    directions = unit(away - mesh.normals[in_part])
+    away = sides[:, None] * unit_vectors(points - closest.points)
+    directions = unit_vectors(away - mesh.normals[in_part])
     lengths = np.clip((gap - signed_distances) / 2, 0, gap)
     return lengths[:, None] * directions

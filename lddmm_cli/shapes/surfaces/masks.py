@@ -11,22 +11,22 @@ from ..alignment.motion import Motion
 from .surface import Surface, skimage_measure
 
 # The most voxels in the box round a part. A larger box is averaged over blocks. A round bound on the cost, not tuned.
-_MOST_VOXELS = 2**21
+_MAX_VOXELS = 2**21
 
 # The level at which the surface is drawn. At exactly a half, diagonal neighbours would be ambiguous.
 _SURFACE_LEVEL = 0.499
 
 
 @dataclass(frozen=True, eq=False)
-class Region:
+class LabelRegion:
     """One labelled part of an image, on a grid that just holds it and has an empty layer all round."""
 
-    filled: NDArray[np.float32]  # The share of each voxel of the grid that the part fills
+    occupancy: NDArray[np.float32]  # The share of each voxel of the grid that the part fills
     to_world: Motion  # From the grid's indices to physical coordinates
     at_edge: Mask  # (2, d): whether the part reaches the first, and the last, voxel of its image along each axis
 
     @classmethod
-    def of(cls, image: NDArray[np.number], labels: Sequence[float], to_world: Motion) -> "Region | None":
+    def of(cls, image: NDArray[np.number], labels: Sequence[float], to_world: Motion) -> "LabelRegion | None":
         """Cut out the voxels of an image that have any of the `labels`. Return None if there are none.
 
         `to_world` takes the image's indices to physical coordinates. A large region is averaged over blocks of voxels.
@@ -45,7 +45,7 @@ class Region:
 
         box = tuple(slice(start, stop) for start, stop in zip(first, last + 1, strict=True))
         mask = mask[box]
-        block_size = int(np.ceil((mask.size / _MOST_VOXELS) ** (1 / d)))
+        block_size = int(np.ceil((mask.size / _MAX_VOXELS) ** (1 / d)))
         shares = np.pad(_block_means(mask, block_size), 1)
 
         # The grid starts at the centre of the empty block that comes before the first.
@@ -53,17 +53,17 @@ class Region:
         grid_to_image = Motion.of(block_size * np.eye(d), origin)
         return cls(shares, grid_to_image.then(to_world), at_edge)
 
-    def surface(self, closed: bool = True) -> Surface:
+    def extract_surface(self, closed: bool = True) -> Surface:
         """Return the region's boundary, in physical coordinates and facing outwards.
 
         It is the level set at one half, by marching cubes or squares. Unless `closed`, the boundary is left open where
         the region reaches the edge of its image.
         """
         grid_surface = self._level_set()
-        surface = grid_surface.at(self.to_world(grid_surface.points))
+        surface = grid_surface.with_points(self.to_world(grid_surface.points))
         faces_outwards = surface.volume > 0
         if not faces_outwards:
-            surface = surface.reversed()
+            surface = surface.reverse_orientation()
         if closed:
             return surface
 
@@ -75,13 +75,13 @@ class Region:
     def _level_set(self) -> Surface:
         """Return the boundary in the grid's indices. It may face either way."""
         measure = skimage_measure()
-        level = min(_SURFACE_LEVEL, self.filled.max() / 2)
-        if self.filled.ndim == 3:
-            points, triangles, _, _ = measure.marching_cubes(self.filled, level, allow_degenerate=True)
+        level = min(_SURFACE_LEVEL, self.occupancy.max() / 2)
+        if self.occupancy.ndim == 3:
+            points, triangles, _, _ = measure.marching_cubes(self.occupancy, level, allow_degenerate=True)
             return Surface.of(points, triangles)
 
         # A contour ends with its first point again.
-        contours = [outline(contour[:-1], closed=True) for contour in measure.find_contours(self.filled, level)]
+        contours = [make_outline(contour[:-1], closed=True) for contour in measure.find_contours(self.occupancy, level)]
         joined = Surface.of_parts(contours)
         return Surface.of(joined.points, joined.cells)
 
@@ -89,12 +89,12 @@ class Region:
         """Tell which cells of the `_level_set` have no corner beyond the centres of the image's outermost voxels."""
         reaches_first, reaches_last = self.at_edge
         is_before_first = grid_surface.points < 1
-        is_after_last = grid_surface.points > np.array(self.filled.shape) - 2
+        is_after_last = grid_surface.points > np.array(self.occupancy.shape) - 2
         is_beyond = ((is_before_first & reaches_first) | (is_after_last & reaches_last)).any(axis=1)
         return ~is_beyond[grid_surface.cells].any(axis=1)
 
 
-def outline(points: Array, closed: bool) -> Surface:
+def make_outline(points: Array, closed: bool) -> Surface:
     """Return the outline that joins the points `(P, 2)` in order. If `closed`, the last is joined to the first."""
     segment_count = len(points) if closed else len(points) - 1
     starts = np.arange(segment_count)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...core.arrays import Array, Indices, Mask
 from ..topology import Topology
-from .cleaning import facing_outwards, pieces_of
+from .cleaning import label_pieces, orient_outwards
 from .surface import Surface
 
 # The least share of the landmarks that must lie on a surface. With fewer, it says too little of them. A round number,
@@ -22,7 +22,7 @@ _MIN_SHARE_ON_SURFACE = 0.9
 _MIN_NORMAL_SHARE = 0.2
 
 
-def spanned(points: Array, topology: Topology) -> Surface | None:
+def landmark_surface(points: Array, topology: Topology) -> Surface | None:
     """Return the surface that joins landmarks `(N, d)` by their faces or, in 2-D, by their curves. It faces outwards.
 
     Return None if they have no faces or curves, if a landmark is missing, or if too many lie on no cell.
@@ -35,7 +35,7 @@ def spanned(points: Array, topology: Topology) -> Surface | None:
     share_on_surface = np.mean(surface.point_areas > 0)
     if share_on_surface < _MIN_SHARE_ON_SURFACE:
         return None
-    return facing_outwards(surface)
+    return orient_outwards(surface)
 
 
 class SurfaceRegion(NamedTuple):
@@ -48,7 +48,7 @@ class SurfaceRegion(NamedTuple):
     value: float  # The value at the peak, with its sign
 
 
-def regions_of(surface: Surface, is_selected: Mask, values: Array) -> list[SurfaceRegion]:
+def connected_regions(surface: Surface, is_selected: Mask, values: Array) -> list[SurfaceRegion]:
     """Split the selected points into connected regions in which the `values` have one sign, the largest area first.
 
     `is_selected` and `values` have an entry for each point of the surface. Zero counts as positive.
@@ -63,7 +63,7 @@ def regions_of(surface: Surface, is_selected: Mask, values: Array) -> list[Surfa
 
     # Each link stands in for a cell. In 3-D, it becomes a triangle by repeating its end.
     corner_columns = [0, 1, 1][: surface.dimension]
-    pieces = pieces_of(replace(surface, cells=links[:, corner_columns]))
+    pieces = label_pieces(replace(surface, cells=links[:, corner_columns]))
 
     regions = []
     for piece in np.unique(pieces[is_selected]):
@@ -82,11 +82,11 @@ def peak_region(surface: Surface, values: Array) -> SurfaceRegion:
     """
     values = np.nan_to_num(values)
     magnitudes = np.abs(values)
-    regions = regions_of(surface, magnitudes >= magnitudes.max() / 2, values)
+    regions = connected_regions(surface, magnitudes >= magnitudes.max() / 2, values)
     return max(regions, key=lambda region: abs(region.value))
 
 
-def place_of(surface: Surface, point: int, labels: list[str]) -> dict[str, Any]:
+def describe_place(surface: Surface, point: int, labels: list[str]) -> dict[str, Any]:
     """Describe where one point of a surface lies, as a record that can be written as JSON.
 
     The record has the point's entry in `labels` under "peak", and its coordinates under "at". Under "offset" is its
@@ -99,7 +99,9 @@ def place_of(surface: Surface, point: int, labels: list[str]) -> dict[str, Any]:
     return {"peak": labels[point], "at": position.tolist(), "offset": offset.round(2).tolist()}
 
 
-def effect_regions(surface: Surface, is_significant: Mask, moves: Array, labels: list[str]) -> list[dict[str, Any]]:
+def describe_effect_regions(
+    surface: Surface, is_significant: Mask, moves: Array, labels: list[str]
+) -> list[dict[str, Any]]:
     """Describe each connected region in which an effect is significant, the largest first.
 
     Parameters
@@ -118,19 +120,19 @@ def effect_regions(surface: Surface, is_significant: Mask, moves: Array, labels:
     -------
     list of dict
         For each region: its "area", its "share" of the surface, its "direction" in words, the "displacement" along the
-        normal at its peak, and what `place_of` says of that peak.
+        normal at its peak, and what `describe_place` says of that peak.
     """
     heights = np.vecdot(moves, surface.normals)
     displacements = heights[0] if len(moves) == 1 else np.abs(heights).max(axis=0)
 
     records = []
-    for region in regions_of(surface, is_significant, displacements):
+    for region in connected_regions(surface, is_significant, displacements):
         record = {
             "area": region.area,
             "share": region.share,
             "direction": _describe_direction(region, moves, heights),
             "displacement": region.value,
-            **place_of(surface, region.peak, labels),
+            **describe_place(surface, region.peak, labels),
         }
         records.append(record)
     return records

@@ -13,8 +13,8 @@ from scipy.sparse.csgraph import dijkstra
 
 from ...core.arrays import Array, Indices
 from ...errors import InputError
-from .cleaning import pieces_of, welded
-from .surface import Surface, spatial_order, sums_by
+from .cleaning import label_pieces, weld_points
+from .surface import Surface, spatial_order, sum_rows_by_group
 
 # The longest edge of the mesh that is clustered, as a share of the new mesh's spacing. A judgement, not measured: a
 # cluster is then at least two edges across.
@@ -31,13 +31,13 @@ _MIN_PIECE_POINTS = 6
 _MAX_CELLS = 8_000_000
 
 
-def remeshed(surface: Surface, count: int, lloyd_steps: int = _LLOYD_STEPS) -> Surface:
+def remesh(surface: Surface, count: int, lloyd_steps: int = _LLOYD_STEPS) -> Surface:
     """Return a new mesh of the surface, with `count` evenly spread points.
 
     Each part gets a few points, and the rest are shared by area. More `lloyd_steps` make the mesh more even. Raise an
     `InputError` if `count` is too small for the surface.
     """
-    parts = surface.split()
+    parts = surface.split_parts()
     min_part_points = _MIN_PIECE_POINTS * (surface.dimension - 1)
     reserved_points = min_part_points * len(parts)
     if count < reserved_points:
@@ -58,7 +58,7 @@ def remeshed(surface: Surface, count: int, lloyd_steps: int = _LLOYD_STEPS) -> S
 def _remesh_part(surface: Surface, count: int, lloyd_steps: int) -> Surface:
     """Return a mesh of `count` points, in spatial order, for a surface of one part."""
     surface = _drop_tiny_pieces(surface, count)
-    surface = subdivided(surface, _MAX_FINE_EDGE * surface.spacing(count))
+    surface = subdivide(surface, _MAX_FINE_EDGE * surface.spacing(count))
     clusters, centres = _cluster_points(surface, count, lloyd_steps)
 
     order = spatial_order(centres)
@@ -71,7 +71,7 @@ def _remesh_part(surface: Surface, count: int, lloyd_steps: int) -> Surface:
 
 def _drop_tiny_pieces(surface: Surface, count: int) -> Surface:
     """Drop the pieces whose share of `count` points is too few for a mesh. Refuse to drop over half of the area."""
-    cell_pieces = pieces_of(surface)[surface.cells[:, 0]]
+    cell_pieces = label_pieces(surface)[surface.cells[:, 0]]
     area_shares = np.bincount(cell_pieces, weights=surface.areas) / surface.areas.sum()
     is_large_enough = area_shares >= min(_MIN_PIECE_POINTS / count, 0.5)
     if area_shares[is_large_enough].sum() < 0.5:
@@ -82,7 +82,7 @@ def _drop_tiny_pieces(surface: Surface, count: int) -> Surface:
     return surface.take(is_large_enough[cell_pieces])
 
 
-def subdivided(surface: Surface, max_length: float) -> Surface:
+def subdivide(surface: Surface, max_length: float) -> Surface:
     """Return the same surface with finer cells, none of whose edges is longer than `max_length`.
 
     Each cell's longest edge is bisected until all are short enough. Neighbours split a shared edge at the same point,
@@ -116,7 +116,7 @@ def subdivided(surface: Surface, max_length: float) -> Surface:
         halves = [np.where(np.arange(d) == corner, midpoint_numbers[:, None], cells) for corner in (0, 1)]
         cells = np.vstack(halves)
 
-    return welded(Surface(points, np.vstack(finished_cells), parts))
+    return weld_points(Surface(points, np.vstack(finished_cells), parts))
 
 
 def _cluster_points(surface: Surface, count: int, lloyd_steps: int) -> tuple[Indices, Array]:
@@ -141,7 +141,7 @@ def _cluster_points(surface: Surface, count: int, lloyd_steps: int) -> tuple[Ind
     for _ in range(lloyd_steps):
         clusters = _nearest_seeds(graph, seeds)
         cluster_masses = np.bincount(clusters, weights=masses)
-        centres = sums_by(clusters, masses[:, None] * surface.points, count) / cluster_masses[:, None]
+        centres = sum_rows_by_group(clusters, masses[:, None] * surface.points, count) / cluster_masses[:, None]
         squared_distances = np.sum((surface.points - centres[clusters]) ** 2, axis=1)
         seeds = _argmin_by_group(clusters, squared_distances)
     return clusters, centres
@@ -160,7 +160,7 @@ def _edge_length_graph(surface: Surface) -> csr_array:
 def _initial_seeds(surface: Surface, masses: Array, count: int) -> Indices:
     """Choose `count` distinct points at equal steps of cumulative mass, piece by piece and in spatial order."""
     order = spatial_order(surface.points)
-    order = order[np.argsort(pieces_of(surface)[order], kind="stable")]
+    order = order[np.argsort(label_pieces(surface)[order], kind="stable")]
 
     steps = np.arange(count)
     cumulative_masses = np.cumsum(masses[order])

@@ -19,9 +19,9 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from ...core.arrays import Array, Indices, Integers, Mask
-from ...extras import extra
+from ...extras import import_extra
 from ..alignment.motion import Motion
-from ..topology import Topology, chains
+from ..topology import Topology, join_segments
 
 # How often the normals are smoothed. With fewer passes, the steps between voxels steer a match; with more, thin walls
 # blur.
@@ -41,15 +41,15 @@ def libigl(module: str = "igl") -> ModuleType:
     The pool of workers already has the cores. libigl reads the limit when it is first used.
     """
     os.environ["IGL_NUM_THREADS"] = "1"
-    return extra(module, "register", "registration")
+    return import_extra(module, "register", "registration")
 
 
 def skimage_measure() -> ModuleType:
     """Import and return `skimage.measure`, which is an optional dependency."""
-    return extra("skimage.measure", "register", "registration")
+    return import_extra("skimage.measure", "register", "registration")
 
 
-def unit(vectors: Array) -> Array:
+def unit_vectors(vectors: Array) -> Array:
     """Scale each of the vectors `(..., d)` to length 1. A zero vector stays zero."""
     squared_lengths = np.einsum("...i,...i", vectors, vectors)
     return vectors / np.sqrt(squared_lengths + 1e-300)[..., None]
@@ -63,7 +63,7 @@ def spatial_order(points: Array) -> Indices:
     return KDTree(points, leafsize=1, compact_nodes=False).indices
 
 
-def sums_by(groups: Indices, values: Array, count: int) -> Array:
+def sum_rows_by_group(groups: Indices, values: Array, count: int) -> Array:
     """Return `(count, columns)`: the sum of the rows of `values` in each of `count` groups.
 
     `groups` gives the group of each row, counted from 0. An empty group has a sum of zero.
@@ -83,21 +83,21 @@ class OrientedPoints(NamedTuple):
         """Return the points in these `rows`, with their normals and parts."""
         return OrientedPoints(self.points[rows], self.normals[rows], self.parts[rows])
 
-    def thinned(self, max_count: int) -> "OrientedPoints":
+    def subsample(self, max_count: int) -> "OrientedPoints":
         """Return an evenly spread subset of at most `max_count` of the points."""
-        return self.take(self.thinning(max_count))
+        return self.take(self.subsample_slice(max_count))
 
-    def thinning(self, max_count: int) -> slice:
+    def subsample_slice(self, max_count: int) -> slice:
         """Return the slice that takes every k-th point, for the least k that leaves at most `max_count` points."""
         stride = -(-len(self.points) // max_count)  # Rounded up
         return slice(None, None, stride)
 
-    def moved(self, similarity: Motion) -> "OrientedPoints":
+    def transform(self, similarity: Motion) -> "OrientedPoints":
         """Return the points moved by a `similarity`, with their normals turned to match."""
-        normals = unit(self.normals @ similarity.linear)
+        normals = unit_vectors(self.normals @ similarity.linear)
         return OrientedPoints(similarity(self.points), normals, self.parts)
 
-    def features(self, normal_weight: float) -> Array:
+    def pairing_features(self, normal_weight: float) -> Array:
         """Return `(P, 2 d + 1)`: the coordinates in which points are paired by nearest neighbours.
 
         They are the position, the normal times `normal_weight`, and a large multiple of the part's number. So points
@@ -152,7 +152,7 @@ class Surface:
         cells = self.cells.tolist()
         if self.dimension == 3:
             return Topology(faces=tuple(tuple(cell) for cell in cells))
-        return Topology(curves=chains(cells))
+        return Topology(curves=join_segments(cells))
 
     @property
     def dimension(self) -> int:
@@ -211,7 +211,7 @@ class Surface:
         return float(np.sum(offsets * self.area_vectors) / self.dimension)
 
     @property
-    def standardising(self) -> Motion:
+    def standardising_motion(self) -> Motion:
         """Return the motion that gives the surface a centroid of 0 and a radius of 1, without turning it."""
         scaling = np.eye(self.dimension) / self.radius
         return Motion(self.centroid, scaling, np.zeros(self.dimension))
@@ -240,7 +240,7 @@ class Surface:
         return ends, cell_counts
 
     @cached_property
-    def on_rim(self) -> Mask:
+    def is_on_rim(self) -> Mask:
         """Return `(P,)`: whether each point lies on an open edge or, in 2-D, at the end of a curve."""
         point_count = len(self.points)
         if self.dimension == 2:
@@ -275,14 +275,14 @@ class Surface:
         The sum lies along the point's unsmoothed normal.
         """
         corner_vectors = np.repeat(self.area_vectors, self.dimension, axis=0)
-        return sums_by(self.cells.ravel(), corner_vectors, len(self.points))
+        return sum_rows_by_group(self.cells.ravel(), corner_vectors, len(self.points))
 
     @cached_property
     def normals(self) -> Array:
         """Return `(P, d)`: the outward unit normal at each point, smoothed over its neighbours."""
         normals = self.summed_area_vectors()
         for _ in range(_NORMAL_SMOOTHING_PASSES):
-            normals = unit(normals + 2 * (self.neighbour_mean @ normals))
+            normals = unit_vectors(normals + 2 * (self.neighbour_mean @ normals))
         return normals
 
     def spacing(self, count: int) -> float:
@@ -293,18 +293,18 @@ class Surface:
         area_per_point = self.areas.sum() / count
         return float(area_per_point ** (1 / (self.dimension - 1)))
 
-    def at(self, points: Array) -> "Surface":
+    def with_points(self, points: Array) -> "Surface":
         """Return a surface with the same cells and parts, whose points are at these places `(P, d)`."""
         return replace(self, points=points)
 
-    def moved(self, motion: Motion) -> "Surface":
+    def transform(self, motion: Motion) -> "Surface":
         """Return the surface moved by `motion`. It still faces outwards, even if the motion mirrors it."""
-        surface = self.at(motion(self.points))
+        surface = self.with_points(motion(self.points))
         if motion.determinant < 0:
-            return surface.reversed()
+            return surface.reverse_orientation()
         return surface
 
-    def reversed(self) -> "Surface":
+    def reverse_orientation(self) -> "Surface":
         """Return the surface with every cell's corners in the opposite order, so that it faces the other way."""
         return replace(self, cells=self.cells[:, ::-1])
 
@@ -319,7 +319,7 @@ class Surface:
         new_numbers = np.cumsum(is_used) - 1
         return Surface(self.points[is_used], new_numbers[corners], self.parts[is_used])
 
-    def split(self) -> list["Surface"]:
+    def split_parts(self) -> list["Surface"]:
         """Return a separate surface for each part, in order."""
         cell_parts = self.parts[self.cells[:, 0]]
         part_count = self.parts.max() + 1
@@ -330,7 +330,7 @@ class Surface:
         corners, weights = self._systematic_sample(count)
         points = np.einsum("pc,pcd->pd", weights, self.points[corners])
         normals = np.einsum("pc,pcd->pd", weights, self.normals[corners])
-        return OrientedPoints(points, unit(normals), self.parts[corners[:, 0]])
+        return OrientedPoints(points, unit_vectors(normals), self.parts[corners[:, 0]])
 
     def sample_points(self, count: int) -> Array:
         """Return `(count, d)`: points that are spread evenly by area. They are those of `sample`, without normals."""

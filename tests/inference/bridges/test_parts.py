@@ -10,7 +10,7 @@ from support import PARTS, increment, mean_weights, mixed, pentagon, ring, unpos
 from lddmm_cli.core.model import Layer, Model
 from lddmm_cli.core.simulation import simulate, simulate_chunks
 from lddmm_cli.inference.bridges.scores import BridgeOptions, score
-from lddmm_cli.inference.endpoints import as_seen
+from lddmm_cli.inference.endpoints import align_like_data
 
 TRIANGLE = np.array([[0.0, 0.0], [0.5, 0.1], [0.1, 0.5]])
 
@@ -40,7 +40,7 @@ def brute_force(model, shapes, count, pool):
 @pytest.mark.parametrize("parts", [*(pytest.param(x, marks=pytest.mark.validation) for x in PARTS[:-1]), PARTS[-1]])
 def test_the_likelihood_is_that_of_brute_force(parts, pool, stored):
     model = strongly_nonlinear(parts)
-    shapes = as_seen(model, simulate(model, 3, 20, seed=4))
+    shapes = align_like_data(model, simulate(model, 3, 20, seed=4))
     if parts != "similarity":
         shapes[2, 0] = np.nan
     shapes, expected, error = stored(f"triangle {parts}", lambda: brute_force(model, shapes, 1_000_000, pool))
@@ -54,7 +54,7 @@ def test_the_likelihood_is_that_of_brute_force(parts, pool, stored):
 @pytest.mark.slow
 def test_brute_force_in_three_dimensions_with_momentum(pool, stored):
     model = with_parts(replace(mixed(d=3), observation_sd=0.12), "pointwise modes tails rigid")
-    shapes = as_seen(model, simulate(model, 2, 20))
+    shapes = align_like_data(model, simulate(model, 2, 20))
     shapes, expected, _ = stored("momentum in 3-D", lambda: brute_force(model, shapes, 300_000, pool))
     found = score(model, shapes, BridgeOptions(bridges=20_000, paths=0), pool=pool)
     np.testing.assert_allclose(found.log_likelihood, expected, atol=0.1)
@@ -69,8 +69,8 @@ def test_it_is_the_density_of_shapes_that_were_really_aligned(method, pool, stor
 
     def compute():
         basis = unposed(TRIANGLE, method)
-        shapes = as_seen(model, simulate(model, 3, 10, seed=4))
-        aligned = as_seen(model, simulate(replace(model, observation_sd=0), 400_000, 10, pool=pool))
+        shapes = align_like_data(model, simulate(model, 3, 10, seed=4))
+        aligned = align_like_data(model, simulate(replace(model, observation_sd=0), 400_000, 10, pool=pool))
         return shapes, *mean_weights(
             [stats.norm(0, 0.008).logpdf((aligned - y).reshape(-1, 6) @ basis).sum(1) for y in shapes]
         )
@@ -112,7 +112,7 @@ def test_the_linear_limit_is_students_law_and_fills_a_gap_in_the_shapes_own_pose
 
 def test_paths_run_from_the_template_to_the_shape_in_its_pose():
     model = with_parts(pentagon(), "rigid")
-    shapes = as_seen(model, simulate(model, 4, 20))
+    shapes = align_like_data(model, simulate(model, 4, 20))
     paths = score(model, shapes).paths
     np.testing.assert_allclose(paths[:, :, 0], np.broadcast_to(ring(5), (4, 4, 5, 2)), atol=1e-12)
     assert np.abs(paths[:, :, -1] - shapes[:, None]).max() < 4.5 * model.observation_sd

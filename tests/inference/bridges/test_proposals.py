@@ -7,20 +7,22 @@ from support import jacobian, large_deformation, mixed, pentagon, sparse_fields,
 from lddmm_cli.core.integrator import Integrator
 from lddmm_cli.core.route import Route, bridge_steps
 from lddmm_cli.core.simulation import simulate
-from lddmm_cli.inference.bridges.innovations import innovations
-from lddmm_cli.inference.bridges.proposals import ProposalFamily, Rung, scatter
+from lddmm_cli.inference.bridges.innovations import draw_innovations
+from lddmm_cli.inference.bridges.proposals import ProposalFamily, ProposalLevel, log_weight_scatter
 from lddmm_cli.inference.bridges.scores import BridgeOptions, score
 
 
 def ladder_and_noise(model, shapes, steps, bridges):
     proposals = ProposalFamily(Route(Integrator(model), bridge_steps(model.time, steps)))
-    return proposals, innovations([np.random.default_rng(0)] * shapes, proposals.route, bridges)
+    return proposals, draw_innovations([np.random.default_rng(0)] * shapes, proposals.route, bridges)
 
 
 def test_each_guide_is_better_than_the_last_where_deformation_is_large():
     y = simulate(large_deformation(), 8).reshape(8, -1)
     (proposals, z) = ladder_and_noise(large_deformation(), 8, 10, 64)
-    scatters = [np.median(scatter(proposals.guide(rung, y).sweep(z).log_weight)) for rung in proposals.rungs[:-1]]
+    scatters = [
+        np.median(log_weight_scatter(proposals.guide(rung, y).sweep(z).log_weight)) for rung in proposals.rungs[:-1]
+    ]
     assert len(scatters) == 4
     assert (np.diff(scatters) < 0).all()
 
@@ -32,9 +34,9 @@ def test_effort_goes_by_need(pool):
     small = replace(large, layers=(replace(large.layers[0], amplitudes=0.005 * np.ones((20, 2))),))
     shapes = simulate(small, 4)
     shapes[3, 0] = np.nan
-    assert score(small, shapes, few).rung.tolist() == [Rung.SHARED] * 3 + [Rung.FROZEN]
-    assert np.median(score(large, simulate(large, 5), few, pool=pool).rung) == Rung.TEMPERED
-    assert score(large, simulate(large, 5), replace(few, min_ess=0)).rung.max() == Rung.IMPROVED
+    assert score(small, shapes, few).rung.tolist() == [ProposalLevel.SHARED] * 3 + [ProposalLevel.FROZEN]
+    assert np.median(score(large, simulate(large, 5), few, pool=pool).rung) == ProposalLevel.TEMPERED
+    assert score(large, simulate(large, 5), replace(few, min_ess=0)).rung.max() == ProposalLevel.IMPROVED
 
 
 @pytest.mark.slow
@@ -45,7 +47,7 @@ def test_a_large_deformation_has_a_likelihood_that_repeats(pool):
     assert np.sqrt(found.reshape(2, 5).var(1, ddof=1).mean()) < 0.6
 
 
-@pytest.mark.parametrize(("moving", "rung"), [(True, Rung.OWN), (False, Rung.FROZEN)])
+@pytest.mark.parametrize(("moving", "rung"), [(True, ProposalLevel.OWN), (False, ProposalLevel.FROZEN)])
 def test_the_slope_in_the_innovations_matches_finite_differences(moving, rung):
     model = with_parts(mixed(moving=moving), "pointwise modes tails rigid")
     proposals, z = ladder_and_noise(model, 1, 2, 16)
@@ -62,11 +64,11 @@ def test_a_guide_adopts_the_bridges_of_another(parts):
     y = simulate(model, 1, 10).reshape(1, -1)
     (proposals, z) = ladder_and_noise(model, 1, 4, 16)
     y[0, :2] = np.nan
-    theirs = proposals.guide(Rung.FROZEN, y).sweep(z)
-    guide = proposals.guide(Rung.OWN, y)
-    np.testing.assert_allclose(guide.sweep(guide.adopt(theirs, z[..., ::-1])).x, theirs.x, atol=1e-9)
-    # Its own bridges come back with the innovations that they had, and with others only if `fresh` differs.
-    np.testing.assert_allclose(guide.adopt(guide.sweep(z), z), z, atol=1e-7)
+    theirs = proposals.guide(ProposalLevel.FROZEN, y).sweep(z)
+    guide = proposals.guide(ProposalLevel.OWN, y)
+    np.testing.assert_allclose(guide.sweep(guide.recover_innovations(theirs, z[..., ::-1])).x, theirs.x, atol=1e-9)
+    # Its own bridges come back with the innovations that they had, and with others only if `fresh_log_weight` differs.
+    np.testing.assert_allclose(guide.recover_innovations(guide.sweep(z), z), z, atol=1e-7)
 
 
 @pytest.mark.parametrize("parts", ["", "pointwise modes tails similarity"])
@@ -75,12 +77,12 @@ def test_a_dense_shape_gets_the_same_bridges_without_whole_matrices(parts, low_r
     y = simulate(model, 1, 10).reshape(1, -1)
     (proposals, z) = ladder_and_noise(model, 1, 5, 16)
     y[0, 2:4] = np.nan
-    whole = proposals.guide(Rung.FROZEN, y).sweep(z).log_weight
+    whole = proposals.guide(ProposalLevel.FROZEN, y).sweep(z).log_weight
     low_rank()
     proposals, _ = ladder_and_noise(model, 1, 5, 16)
-    assert proposals.rungs == [Rung.SHARED, Rung.FROZEN, Rung.TEMPERED]
-    np.testing.assert_allclose(proposals.guide(Rung.FROZEN, y).sweep(z).log_weight, whole, atol=1e-8)
+    assert proposals.rungs == [ProposalLevel.SHARED, ProposalLevel.FROZEN, ProposalLevel.TEMPERED]
+    np.testing.assert_allclose(proposals.guide(ProposalLevel.FROZEN, y).sweep(z).log_weight, whole, atol=1e-8)
 
 
 def test_an_exact_observation_needs_a_path():
-    assert ladder_and_noise(pentagon(0), 1, 5, 16)[0].rungs[0] == Rung.OWN
+    assert ladder_and_noise(pentagon(0), 1, 5, 16)[0].rungs[0] == ProposalLevel.OWN

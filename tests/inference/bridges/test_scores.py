@@ -11,7 +11,7 @@ from lddmm_cli.core.simulation import simulate
 from lddmm_cli.errors import InputError
 from lddmm_cli.inference.bridges.filtered import FilteredGuide
 from lddmm_cli.inference.bridges.gradient_flow import GradientFlowGuide
-from lddmm_cli.inference.bridges.proposals import ProposalFamily, Rung
+from lddmm_cli.inference.bridges.proposals import ProposalFamily, ProposalLevel
 from lddmm_cli.inference.bridges.scores import SCHEMES, BridgeOptions, score, score_chunks
 from lddmm_cli.inference.bridges.weighted_moments import Scores
 
@@ -80,10 +80,10 @@ def test_brute_force_on_a_strongly_nonlinear_model(nonlinear, pool):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rung", Rung)
+@pytest.mark.parametrize("rung", ProposalLevel)
 def test_every_rung_estimates_the_same_likelihood(rung, nonlinear, pool, monkeypatch):
-    monkeypatch.setattr(ProposalFamily, "lowest", lambda self, y: np.full(len(y), rung))
-    monkeypatch.setattr(ProposalFamily, "limit", lambda *_: np.inf)
+    monkeypatch.setattr(ProposalFamily, "lowest_rungs", lambda self, y: np.full(len(y), rung))
+    monkeypatch.setattr(ProposalFamily, "scatter_limit", lambda *_: np.inf)
     model, shapes, expected, doubt = nonlinear
     scores = score(model, shapes, BridgeOptions(bridges=8192, steps=40, paths=0), pool=pool)
     error = np.hypot(doubt, scores.log_likelihood_se)

@@ -27,7 +27,7 @@ def test_it_behaves_as_the_whole_matrix_does(rank):
     B = b @ np.eye(14)
     kept = np.arange(14) % 3 > 0
     wanted = a.places[1][:, 1:3]
-    diagonal = BlockPlusLowRank.of(x[:, :1, None], x[:, 1:])
+    diagonal = BlockPlusLowRank.from_blocks(x[:, :1, None], x[:, 1:])
     for found, expected in [
         (a.to_array(), A.T),
         (x.T @ a, x.T @ A),
@@ -38,7 +38,7 @@ def test_it_behaves_as_the_whole_matrix_does(rank):
         (a.plus_outer(x, x[:5] + x[:5].T).to_array(), A + x @ (x[:5] + x[:5].T) @ x.T),
         (a.diagonal(), np.diag(A)),
         (a.blocks(wanted), [A[np.ix_(row, row)] for row in wanted]),
-        (a.restricted(kept).to_array(), A * np.outer(kept, kept) + np.diag(~kept)),
+        (a.restrict_to(kept).to_array(), A * np.outer(kept, kept) + np.diag(~kept)),
         (a.solve(x), np.linalg.solve(A, x)),
         (a.solve(x[:, 0]), np.linalg.solve(A, x[:, 0])),
         (a.invert()[0].to_array(), np.linalg.inv(A)),
@@ -52,7 +52,7 @@ def test_products_with_unit_noise_are_those_with_the_kronecker_product():
     roots = rng.normal(size=(5, 3, 3))
     kernels = rng.normal(size=(5, 2))
     blocks = rng.normal(size=(2, 3, 4))
-    matrix = BlockPlusLowRank.of(roots @ roots.mT, rng.normal(size=(15, 2)), np.array([2, -1.0]))
+    matrix = BlockPlusLowRank.from_blocks(roots @ roots.mT, rng.normal(size=(15, 2)), np.array([2, -1.0]))
     U = np.kron(kernels, np.eye(3))
     gram = U.T @ matrix.to_array() @ U
     np.testing.assert_allclose(fields.gram(kernels, matrix), gram)
@@ -78,7 +78,7 @@ def test_a_huge_variance_in_the_pose_costs_no_digits():
     subspace = ObservedSubspace.of(np.ones(140, bool), pose)
     own = np.tile(np.eye(2), (70, 1, 1))
     swamped = root + 1e7 * pose.nuisance_directions @ rng.normal(size=(3, 130))
-    found, log_det = BlockPlusLowRank.of(own, swamped).observed_precision(subspace)
+    found, log_det = BlockPlusLowRank.from_blocks(own, swamped).observed_precision(subspace)
     expected = FullMatrix(np.eye(140) + root @ root.T).observed_precision(subspace)
     np.testing.assert_allclose(found.to_array(), expected[0].to_array(), atol=1e-6)
     assert log_det == pytest.approx(expected[1], abs=1e-5)
@@ -86,7 +86,7 @@ def test_a_huge_variance_in_the_pose_costs_no_digits():
 
 def test_both_kinds_agree_within_a_subspace():
     roots = np.random.default_rng(0).normal(size=(7, 2, 2))
-    low_rank = BlockPlusLowRank.of(roots @ roots.mT + np.eye(2), roots.reshape(14, 2))
+    low_rank = BlockPlusLowRank.from_blocks(roots @ roots.mT + np.eye(2), roots.reshape(14, 2))
     subspace = ObservedSubspace.of(np.arange(14) > 1, Alignment("rigid", roots[:, 0]))
     (a, one), (b, other) = (x.observed_precision(subspace) for x in (low_rank, FullMatrix(low_rank.to_array())))
     np.testing.assert_allclose(a.landmark_blocks(2), b.landmark_blocks(2), atol=1e-12)

@@ -10,7 +10,7 @@ from lddmm_cli.core.model import Layer, Model
 from lddmm_cli.core.simulation import simulate
 from lddmm_cli.inference.bridges.scores import BridgeOptions, score
 from lddmm_cli.inference.cross_validation.bending import Bending, choose_bending, with_straight_modes
-from lddmm_cli.inference.cross_validation.folds import LeftOut
+from lddmm_cli.inference.cross_validation.folds import FoldModel
 from lddmm_cli.inference.linear.distribution import ShapeDistribution
 from lddmm_cli.stats.regression import MeanEstimate
 from lddmm_cli.stats.sample import Sample
@@ -42,8 +42,8 @@ def test_left_out_shapes_tell_how_much_the_flow_bends(truth, pool):
         shapes = next(ShapeDistribution(replace(model, linearised=True)).sample_chunks(64)).shapes
     else:
         shapes = simulate(model if truth is Bending.ALL else with_straight_modes(model), 64, 20)
-    sample = Sample.plain(shapes)
-    folds = [LeftOut(model, np.arange(64) % 4 == fold, sample.effects) for fold in range(4)]
+    sample = Sample.from_shapes(shapes)
+    folds = [FoldModel(model, np.arange(64) % 4 == fold, sample.effects) for fold in range(4)]
     assert choose_bending(folds, folds, sample, False, 0, pool) is truth
 
 
@@ -66,7 +66,7 @@ def test_fit_em_does_not_lose_to_fit_linear_where_the_flow_would(straight_study)
     bent = score(fit.model.with_smooth_modes(), aligned, BridgeOptions(paths=0)).log_likelihood
     assert fit.model.straight_modes is not None
     assert gain.mean > -0.1
-    assert MeanEstimate.of(bent - linear).sign < 0
+    assert MeanEstimate.of(bent - linear).significant_sign < 0
 
 
 @pytest.mark.slow

@@ -10,10 +10,10 @@ from lddmm_cli.core.model import Layer, Model
 from lddmm_cli.core.simulation import simulate
 from lddmm_cli.inference.bridges.scores import BridgeOptions, score
 from lddmm_cli.inference.covariance.linalg import mahalanobis
-from lddmm_cli.inference.cross_validation.assessment import assess
+from lddmm_cli.inference.cross_validation.assessment import assess_shapes
 from lddmm_cli.inference.cross_validation.tuning import TuningOptions, tune_covariance
-from lddmm_cli.inference.parameters.vector import keys
-from lddmm_cli.inference.starting import rough_model, settle
+from lddmm_cli.inference.parameters.vector import parameter_keys
+from lddmm_cli.inference.starting import fit_auto_parameters, rough_model
 from lddmm_cli.shapes.alignment.procrustes import Alignment
 from lddmm_cli.stats.sample import Sample
 
@@ -28,12 +28,14 @@ def calibrated(shapes, pool):
     shapes, N = alignment.transform(shapes), shapes.shape[1]
     layers = tuple(Layer(np.tile(np.eye(2), (N, 1, 1)), scale) for scale in (1.0, 0.0))
     model = Model(np.nanmean(shapes, axis=0), np.zeros((N, 2)), layers, pose=Alignment("rigid", alignment.reference))
-    estimated = keys(model, NAMES)
-    model = settle(rough_model(model, estimated, shapes), estimated, shapes)
+    estimated = parameter_keys(model, NAMES)
+    model = fit_auto_parameters(rough_model(model, estimated, shapes), estimated, shapes)
     model, calibration, _ = tune_covariance(
-        model, Sample.plain(shapes), estimated, TuningOptions(100, None, True), pool=pool
+        model, Sample.from_shapes(shapes), estimated, TuningOptions(100, None, True), pool=pool
     )
-    return lambda new: assess(calibration, model, alignment, Sample.plain(alignment.transform(new))), alignment
+    return lambda new: assess_shapes(
+        calibration, model, alignment, Sample.from_shapes(alignment.transform(new))
+    ), alignment
 
 
 def excess(values, expected):
@@ -92,14 +94,14 @@ def test_missing_landmarks_follow_the_bridges_as_far_as_the_shapes_are_nonlinear
     model = replace(pentagon(0.02 * strength), layers=(layer,))
     alignment = Alignment("none", ring(5))
     _, calibration, _ = tune_covariance(
-        model, Sample.plain(simulate(model, 200, 40)), [], TuningOptions(calibrate=True)
+        model, Sample.from_shapes(simulate(model, 200, 40)), [], TuningOptions(calibrate=True)
     )
     whole = simulate(model, 200, 40, seed=1)
     shapes = np.where(np.arange(5)[:, None] == 2, np.nan, whole)
     bridged = score(model, shapes, BridgeOptions(bridges=1024, paths=0), pool=pool)
-    verdict = assess(calibration, model, alignment, Sample.plain(shapes))
+    verdict = assess_shapes(calibration, model, alignment, Sample.from_shapes(shapes))
     linear = verdict.conditional_mean
-    found = verdict.of_scores(bridged).conditional_mean
+    found = verdict.blend_imputations(bridged).conditional_mean
     way = bridged.conditional_mean - linear
     assert least <= np.vdot(found - linear, way) / np.vdot(way, way) <= most
     np.testing.assert_array_equal(found[:, :2], whole[:, :2])
@@ -113,7 +115,7 @@ def test_regions_hold_when_the_pose_is_kept_and_a_far_landmark_is_hidden():
     hidden = shapes[200:].copy()
     hidden[:, 0] = np.nan
     result = api.bridge(fit, hidden, {"bridge": {"paths": 0}})
-    motions = map(Alignment("rigid", fit["frame/reference"]).motion, hidden)
+    motions = map(Alignment("rigid", fit["frame/reference"]).find_motion, hidden)
     truth = np.array([motion(shape)[0] for motion, shape in zip(motions, shapes[200:], strict=True)])
     misses = mahalanobis(truth - result["conditional_mean"][:, 0], result["conditional_covariance"][:, 0])
     error = np.sqrt(0.95 * 0.05 * (1 / 200 + 1 / 300))  # Of the fitted shapes' quantile and the new ones' share

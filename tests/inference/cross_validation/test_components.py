@@ -5,7 +5,7 @@ from support import mixed, pentagon, ring, unposed, with_parts
 from lddmm_cli.core.integrator import Integrator
 from lddmm_cli.core.simulation import simulate
 from lddmm_cli.inference.cross_validation.components import VarianceComponents
-from lddmm_cli.inference.linear.linearised import linearised
+from lddmm_cli.inference.linear.linearised import linearise_model
 
 
 @pytest.mark.parametrize("moving", [False, True])
@@ -15,10 +15,10 @@ def test_the_mixed_model_has_the_weighted_covariance(moving):
     residuals[0, :2] = np.nan
     components = VarianceComponents(model, residuals, 5)
     weights = np.array([0.3, 0.01, 2, 0.5, 0.2, 0.7, 0.4, 3])
-    found = components.mixed(weights)
+    found = components.build_model(weights)
     assert found.mode_count == 5
-    expected = components.covariances().weighted(weights).to_array()
-    np.testing.assert_allclose(linearised(Integrator(found)).covariance.to_array(), expected, atol=1e-12)
+    expected = components.covariances().weighted_sum(weights).to_array()
+    np.testing.assert_allclose(linearise_model(Integrator(found)).covariance.to_array(), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("parts", ["pointwise", "pointwise rigid"])

@@ -5,18 +5,22 @@ import pytest
 from organs import circle
 from scipy import stats
 
-from lddmm_cli.inference.covariance.linalg import blocks
+from lddmm_cli.inference.covariance.linalg import landmark_block_view
 from lddmm_cli.inference.covariance.matrices import BlockPlusLowRank, FullMatrix
 from lddmm_cli.inference.covariance.subspace import ObservedSubspace
 from lddmm_cli.inference.cross_validation.calibration import Calibration
-from lddmm_cli.inference.cross_validation.heights import Heights, onto_seen, with_sample_covariance
+from lddmm_cli.inference.cross_validation.heights import (
+    HeightObservations,
+    snap_to_observed_surface,
+    with_sample_covariance,
+)
 from lddmm_cli.inference.cross_validation.patches import Patches
 from lddmm_cli.shapes.alignment.procrustes import Alignment
-from lddmm_cli.shapes.surfaces.masks import outline
+from lddmm_cli.shapes.surfaces.masks import make_outline
 
 N = 60
 TURNS = np.arange(N) * 2 * np.pi / N
-OVAL = outline(circle(TURNS) * [10, 6], closed=True)
+OVAL = make_outline(circle(TURNS) * [10, 6], closed=True)
 POSE = Alignment("rigid", OVAL.points)
 WAVES = np.hstack([f(np.outer(TURNS, np.arange(1, 11))) / np.arange(2, 12) for f in (np.cos, np.sin)])
 ROOT = 0.3 * np.kron(WAVES, np.eye(2))
@@ -30,7 +34,7 @@ def draw(rng, count, tails=np.inf):
 
 
 def calibration(shapes, low_rank=True, root=ROOT):
-    covariance = BlockPlusLowRank.of(np.tile(SD**2 * np.eye(2), (N, 1, 1)), root)
+    covariance = BlockPlusLowRank.from_blocks(np.tile(SD**2 * np.eye(2), (N, 1, 1)), root)
     covariance = covariance if low_rank else FullMatrix(covariance.to_array())
     precision = covariance.observed_precision(ObservedSubspace.of(np.ones(2 * N, bool), POSE))[0]
     means = np.tile(OVAL.points.ravel(), (2, 1))
@@ -47,14 +51,16 @@ def test_conditioning_agrees_with_the_textbook_formula(low_rank):
     sd = 0.2
     fitted = draw(rng, 8)
     shapes = np.where(seen[:, None], draw(rng, 2), np.nan)
-    found = Heights(calibration(fitted, low_rank), OVAL.normals * seen[:, None], sd).condition(shapes, np.zeros((2, 0)))
+    found = HeightObservations(calibration(fitted, low_rank), OVAL.normals * seen[:, None], sd).condition(
+        shapes, np.zeros((2, 0))
+    )
 
     C = ROOT @ ROOT.T + SD**2 * np.eye(2 * N) + 1e5 * POSE.nuisance_directions @ POSE.nuisance_directions.T
     H = (np.eye(N)[:, :, None] * OVAL.normals).reshape(N, -1)[seen]
     P = np.linalg.inv(H @ C @ H.T + sd**2 * np.eye(40))
     for gaps, residuals, squared in (
-        (fitted - OVAL.points, found.left_out, found.left_out_squared),
-        (np.nan_to_num(shapes - OVAL.points), found.given[1], found.given_squared[1]),
+        (fitted - OVAL.points, found.left_out_residuals, found.left_out_squared_distances),
+        (np.nan_to_num(shapes - OVAL.points), found.residuals[1], found.squared_distances[1]),
     ):
         heights = gaps.reshape(len(gaps), -1) @ H.T
         np.testing.assert_allclose(residuals[:, seen], heights @ P, atol=1e-4)
@@ -62,11 +68,14 @@ def test_conditioning_agrees_with_the_textbook_formula(low_rank):
     np.testing.assert_allclose(found.mean[0], OVAL.points + (heights @ P @ H @ C).reshape(2, N, 2), atol=1e-4)
     gain = C @ H.T @ P
     rest = np.eye(2 * N) - gain @ H
-    wanted = blocks(rest @ C @ rest.T + sd**2 * gain @ gain.T, 2)  # Joseph's form, since the pose's variance is huge
+    # Joseph's form, since the pose's variance is huge
+    wanted = landmark_block_view(rest @ C @ rest.T + sd**2 * gain @ gain.T, 2)
     inflation = found.covariance[0, -1, 0, 0] / wanted[-1, 0, 0]
     np.testing.assert_allclose(found.covariance[0], inflation * wanted, atol=1e-4 * wanted.max())
     profiles = rng.normal(size=(N, 3))
-    np.testing.assert_allclose(found.information(profiles), np.diag(profiles[seen].T @ P @ profiles[seen]), rtol=1e-4)
+    np.testing.assert_allclose(
+        found.score_variances(profiles), np.diag(profiles[seen].T @ P @ profiles[seen]), rtol=1e-4
+    )
 
 
 def test_regions_hold_their_share_under_a_model_that_is_too_narrow():
@@ -77,7 +86,7 @@ def test_regions_hold_their_share_under_a_model_that_is_too_narrow():
         known = calibration(draw(rng, 40), root=ROOT / 3)
         shapes = draw(rng, 50)
         hidden = np.where(seen[:, None], shapes, np.nan)
-        found = Heights(known, OVAL.normals * seen[:, None], 0.05).condition(hidden, np.zeros((50, 0)))
+        found = HeightObservations(known, OVAL.normals * seen[:, None], 0.05).condition(hidden, np.zeros((50, 0)))
         gaps = (shapes - found.mean[0])[:, ~seen]
         squares = np.einsum("spi,pij,spj->sp", gaps, np.linalg.inv(found.covariance[0, ~seen]), gaps)
         held.append(np.mean(squares < stats.chi2.ppf(0.95, 2)))
@@ -95,7 +104,9 @@ def test_each_fold_gains_the_sample_covariance_of_its_own_training_shapes():
 def scanned(known, shapes, index=None):
     patches = Patches(OVAL)
     index = np.full(len(shapes), -1) if index is None else index
-    found = Heights(known, OVAL.normals, patches.height_error(known)).condition(shapes, np.zeros((len(shapes), 0)))
+    found = HeightObservations(known, OVAL.normals, patches.height_error(known)).condition(
+        shapes, np.zeros((len(shapes), 0))
+    )
     return patches.scan(found, known.shares(index), index)
 
 
@@ -127,10 +138,10 @@ def test_a_dent_is_found_where_it_is_and_a_fitted_shape_does_not_hide_its_own():
 
 
 def test_seen_points_go_back_onto_their_outline_and_the_step_is_feathered():
-    ring = outline(circle(TURNS), closed=True)
+    ring = make_outline(circle(TURNS), closed=True)
     seen = np.arange(N) < 30
     shape = np.where(seen[:, None], ring.points, np.nan)
-    found = onto_seen(ring.at(1.1 * circle(TURNS + 0.02)), shape, ring.normals * seen[:, None])
+    found = snap_to_observed_surface(ring.with_points(1.1 * circle(TURNS + 0.02)), shape, ring.normals * seen[:, None])
     radii = np.linalg.norm(found, axis=1)
     np.testing.assert_allclose(radii[seen], 1, atol=1e-3)
     np.testing.assert_allclose(np.arctan2(found[5, 1], found[5, 0]), TURNS[5] + 0.022, atol=1e-3)

@@ -11,8 +11,8 @@ from lddmm_cli import api
 from lddmm_cli.core.model import Layer
 from lddmm_cli.core.simulation import simulate
 from lddmm_cli.inference.cross_validation.tuning import TuningOptions, tune_covariance
-from lddmm_cli.inference.endpoints import as_seen
-from lddmm_cli.inference.parameters.vector import keys
+from lddmm_cli.inference.endpoints import align_like_data
+from lddmm_cli.inference.parameters.vector import parameter_keys
 from lddmm_cli.shapes.alignment.procrustes import Alignment
 from lddmm_cli.stats.descriptive import sample_covariance
 from lddmm_cli.stats.sample import Sample
@@ -36,7 +36,7 @@ def test_modes_and_tails_bring_the_fit_near_the_truth(shapes, fit):
     plain = api.fit_em(shapes[:60], {**RECIPE, "model": RECIPE["model"] | {"modes": "off", "tails": "off"}})
     truth = with_parts(anatomy(), "rigid")
     ours, without = (api.score(x, shapes[60:260]).log_likelihood for x in (fit, plain))
-    best = api.score(truth, as_seen(truth, shapes[60:260])).log_likelihood
+    best = api.score(truth, align_like_data(truth, shapes[60:260])).log_likelihood
     assert (ours - without).mean() > 4 * (ours - without).std() / np.sqrt(200)
     assert (best - ours).mean() < (best - without).mean() / 2
     assert 4 <= fit.model.tails < 20
@@ -61,7 +61,11 @@ def test_the_mean_stays_on_the_data_although_the_modes_drift(pool):
     start = replace(pentagon(), layers=(Layer(pentagon().layers[0].amplitudes / 2, 0.9),))
     shapes = simulate(start.with_modes(2 * np.random.default_rng(0).normal(size=(2, 10))), 100, 20)
     model, *_ = tune_covariance(
-        start, Sample.plain(shapes), keys(start, ["template", "amplitudes"]), TuningOptions(modes=4), pool=pool
+        start,
+        Sample.from_shapes(shapes),
+        parameter_keys(start, ["template", "amplitudes"]),
+        TuningOptions(modes=4),
+        pool=pool,
     )
     drawn = simulate(model, 100_000, 20, pool=pool)
     drift = np.linalg.norm(shapes.mean(0) - model.template)

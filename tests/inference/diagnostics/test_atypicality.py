@@ -4,8 +4,8 @@ from scipy import stats
 from support import pentagon, ring, with_parts
 
 from lddmm_cli.core.simulation import simulate
-from lddmm_cli.inference.diagnostics.atypicality import atypicality
-from lddmm_cli.inference.endpoints import endpoints
+from lddmm_cli.inference.diagnostics.atypicality import simulated_atypicality
+from lddmm_cli.inference.endpoints import simulate_endpoints
 from lddmm_cli.shapes.alignment.procrustes import Alignment
 
 
@@ -15,7 +15,9 @@ def test_percentiles_of_fresh_shapes_are_uniform(method, parts):
     alignment = Alignment(method, ring(5))
     shapes = simulate(model, 600, 50, seed=9)
     shapes[::3, 1] = np.nan
-    percentile = atypicality(alignment.transform(shapes), endpoints(model, 0), alignment, 0).percentile
+    percentile = simulated_atypicality(
+        alignment.transform(shapes), simulate_endpoints(model, 0), alignment, 0
+    ).percentile
     # The ranks are among 2000 shapes that are random too, as in a test of two samples.
     assert stats.ks_2samp(percentile, np.linspace(0, 100, 2000)).pvalue > 1e-3
 
@@ -23,6 +25,6 @@ def test_percentiles_of_fresh_shapes_are_uniform(method, parts):
 def test_a_displaced_landmark_is_found():
     shapes = simulate(pentagon(), 2, 50)
     shapes[1, 3] += [0.0, 0.9]
-    found = atypicality(shapes, endpoints(pentagon(), 0), Alignment("none", ring(5)), 0)
+    found = simulated_atypicality(shapes, simulate_endpoints(pentagon(), 0), Alignment("none", ring(5)), 0)
     assert found.percentile[1] > 99.9
-    assert found.departing(1)[0] == 3
+    assert found.most_departing_landmarks(1)[0] == 3

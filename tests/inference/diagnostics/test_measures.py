@@ -4,8 +4,8 @@ from scipy.spatial.distance import cdist
 from support import anatomy
 
 from lddmm_cli.core.simulation import simulate
-from lddmm_cli.inference.cross_validation.folds import LeftOut
-from lddmm_cli.inference.diagnostics.measures import measures_of
+from lddmm_cli.inference.cross_validation.folds import FoldModel
+from lddmm_cli.inference.diagnostics.measures import compute_measures
 from lddmm_cli.inference.linear.distribution import ShapeDistribution
 from lddmm_cli.stats.sample import Sample
 
@@ -14,11 +14,11 @@ from lddmm_cli.stats.sample import Sample
 def test_the_measures_are_those_of_plain_reconstructions_and_draws():
     model = anatomy()
     k = 3
-    sample = Sample.plain(simulate(model, 30, 10))
+    sample = Sample.from_shapes(simulate(model, 30, 10))
     rng = np.random.default_rng(0)
     y = sample.shapes.reshape(30, -1)
-    folds = [LeftOut(model, np.arange(30) % 3 == i, sample.effects) for i in range(3)]
-    found = measures_of(model, sample, folds, 0)
+    folds = [FoldModel(model, np.arange(30) % 3 == i, sample.effects) for i in range(3)]
+    found = compute_measures(model, sample, folds, 0)
     own = ShapeDistribution(model).covariance.to_array()
     for row, covariance in enumerate([lambda rows: own, lambda rows: np.cov(rows.T)]):
         misses = []

@@ -7,21 +7,21 @@ from scipy import stats
 from scipy.special import logsumexp, ndtri, softmax
 from support import NOISE, PARTS, jacobian, mixed, pentagon, sparse_fields, with_parts
 
-from lddmm_cli.core.fields import Fields
+from lddmm_cli.core.fields import FrozenFields
 from lddmm_cli.core.integrator import Integrator
 from lddmm_cli.core.model import KERNELS, Layer, Model
 from lddmm_cli.core.parallel import SERIAL
 from lddmm_cli.core.route import Route, bridge_steps
 from lddmm_cli.core.simulation import simulate
 from lddmm_cli.inference.bridges.filtered import FilteredGuide
-from lddmm_cli.inference.bridges.innovations import innovations
-from lddmm_cli.inference.bridges.proposals import ProposalFamily, Rung
+from lddmm_cli.inference.bridges.innovations import draw_innovations
+from lddmm_cli.inference.bridges.proposals import ProposalFamily, ProposalLevel
 from lddmm_cli.inference.bridges.scores import BridgeOptions, score
 from lddmm_cli.inference.em import sampling
 from lddmm_cli.inference.em.e_step import e_step
 from lddmm_cli.inference.em.sampling import SamplerBudget, SamplerState
-from lddmm_cli.inference.linear.frozen import Frozen
-from lddmm_cli.inference.parameters.vector import NAMES, Parameters, keys
+from lddmm_cli.inference.linear.frozen import FrozenResponse
+from lddmm_cli.inference.parameters.vector import PARAMETER_NAMES, Parameters, parameter_keys
 
 pytestmark = pytest.mark.slow
 
@@ -39,15 +39,19 @@ def ladder_of(model, steps):
 
 
 def check_gradient(model, rung, shapes=2):
-    names = [x for x in NAMES if (model.moving or x != "momentum") and (model.observation_sd or x != "observation_sd")]
-    parameters = Parameters(model, keys(model, names), 0.2, None)
+    names = [
+        x
+        for x in PARAMETER_NAMES
+        if (model.moving or x != "momentum") and (model.observation_sd or x != "observation_sd")
+    ]
+    parameters = Parameters(model, parameter_keys(model, names), 0.2, None)
     dt = bridge_steps(model.time, 4)
     theta = parameters.vector(model)
     y = simulate(model, shapes, 10).reshape(shapes, -1)
-    y[-1, : model.template.shape[1] * (rung > Rung.SHARED)] = np.nan
+    y[-1, : model.template.shape[1] * (rung > ProposalLevel.SHARED)] = np.nan
     integrator = parameters.integrator(theta)
-    guide = ProposalFamily(Route(integrator, dt)).guide(rung, y)
-    z = innovations([np.random.default_rng(i) for i in range(shapes)], guide.route, 16)
+    guide = ProposalFamily(Route(integrator, dt)).build_guide(rung, y)
+    z = draw_innovations([np.random.default_rng(i) for i in range(shapes)], guide.route, 16)
     sweep = guide.sweep(z)
 
     def proposal(guide):
@@ -57,10 +61,10 @@ def check_gradient(model, rung, shapes=2):
     def log_likelihood(theta):
         moved = parameters.integrator(theta)
         response = guide.response
-        if isinstance(response, Frozen):
-            fields = Fields(moved, response.fields.q)
+        if isinstance(response, FrozenResponse):
+            fields = FrozenFields(moved, response.fields.q)
             fields.correction = response.fields.correction
-            other = FilteredGuide(Route(moved, dt), Frozen(fields, dt), y)
+            other = FilteredGuide(Route(moved, dt), FrozenResponse(fields, dt), y)
         else:
             G = response.Phi_mid @ moved.linearise(response.midpoints)[2]
             other = FilteredGuide(Route(moved, dt), replace(response, G=G.repeat(shapes // G.shape[1], axis=1)), y)
@@ -76,13 +80,14 @@ def check_gradient(model, rung, shapes=2):
 
 @pytest.mark.parametrize(
     ("model", "rung"),
-    [(x, Rung.OWN) for x in OWN] + [(mixed(), Rung.SHARED), (AT_REST, Rung.SHARED), (AT_REST, Rung.FROZEN)],
+    [(x, ProposalLevel.OWN) for x in OWN]
+    + [(mixed(), ProposalLevel.SHARED), (AT_REST, ProposalLevel.SHARED), (AT_REST, ProposalLevel.FROZEN)],
 )
 def test_the_gradient_matches_finite_differences(model, rung):
     check_gradient(model, rung)
 
 
-@pytest.mark.parametrize("rung", [Rung.SHARED, Rung.FROZEN])
+@pytest.mark.parametrize("rung", [ProposalLevel.SHARED, ProposalLevel.FROZEN])
 def test_so_does_that_of_a_dense_shape(rung, low_rank):
     low_rank()
     check_gradient(sparse_fields(), rung, shapes=1)
@@ -92,7 +97,7 @@ def test_the_gradient_is_that_of_the_likelihood_itself(pool):
     """The differences are of separate estimates, under noise so nonlinear that unweighted bridges would fail."""
     layer = Layer(np.array([[0.4, 0.25], [0.2, 0.45]]), 0.4)
     model = Model(np.array([[0.0, 0.0], [0.4, 0.1]]), np.zeros((2, 2)), (layer,), 0.12)
-    parameters = Parameters(model, keys(model, NOISE), 0.2, None)
+    parameters = Parameters(model, parameter_keys(model, NOISE), 0.2, None)
     shapes = simulate(model, 6, 10)
     theta = parameters.vector(model)
     proposals = ladder_of(model, 6)
@@ -105,7 +110,7 @@ def test_the_gradient_is_that_of_the_likelihood_itself(pool):
             shapes.reshape(6, -1),
             proposals,
             SamplerBudget(4096, 1),
-            [SamplerState(Rung.OWN)] * 6,
+            [SamplerState(ProposalLevel.OWN)] * 6,
             (seed, 0),
             pool,
         ).gradient
@@ -117,43 +122,54 @@ def test_the_gradient_is_that_of_the_likelihood_itself(pool):
     assert error.max() < 0.1
 
 
-@pytest.mark.parametrize("rung", [Rung.SHARED, Rung.TEMPERED])
+@pytest.mark.parametrize("rung", [ProposalLevel.SHARED, ProposalLevel.TEMPERED])
 def test_kept_bridges_remove_the_bias_of_few(rung, monkeypatch):
     """Copies of one hard shape, under the poorest guide or on chains, beside very many bridges under a good guide."""
-    monkeypatch.setattr(sampling, "LIMITS", dict.fromkeys(Rung, np.inf))
+    monkeypatch.setattr(sampling, "SCATTER_LIMITS", dict.fromkeys(ProposalLevel, np.inf))
     layer = Layer(np.array([[0.4, 0.25], [0.2, 0.45]]), 0.4)
     model = Model(np.array([[0.0, 0.0], [0.4, 0.1]]), np.zeros((2, 2)), (layer,), 0.06)
-    parameters = Parameters(model, keys(model, ["scale"]), 0.2, None)
+    parameters = Parameters(model, parameter_keys(model, ["scale"]), 0.2, None)
     y = np.array([[0.5, -0.3, 0.75, -0.3]])
 
     def slope(copies, bridges, samplers, iteration):
         arguments = parameters.vector(model), y.repeat(copies, 0), ladder_of(model, 6), SamplerBudget(bridges, 2)
         chunks = []
-        with patch("lddmm_cli.inference.em.e_step.draw", lambda *x: chunks.append(sampling.draw(*x)) or chunks[-1]):
+        with patch(
+            "lddmm_cli.inference.em.e_step.draw_bridges",
+            lambda *x: chunks.append(sampling.draw_bridges(*x)) or chunks[-1],
+        ):
             found = e_step(parameters, *arguments, samplers, (0, iteration), SERIAL)
         mean = found.gradient[0] / copies
         scatter = [parameters.gradient(arguments[0], x.gradient)[0] - len(x.ess) * mean for x, _ in chunks]
         return mean, np.sqrt(len(scatter) * np.var(scatter, ddof=1)) / copies, found.samplers
 
-    truth, doubt, _ = slope(24, 8192, [SamplerState(Rung.IMPROVED)] * 24, 99)
-    copies = 3072 if rung == Rung.SHARED else 768
+    truth, doubt, _ = slope(24, 8192, [SamplerState(ProposalLevel.IMPROVED)] * 24, 99)
+    copies = 3072 if rung == ProposalLevel.SHARED else 768
     jackknifed, *_ = slope(copies, 16, [SamplerState(rung)] * copies, 0)
-    monkeypatch.setattr(sampling, "jackknife", np.ones_like)
+    monkeypatch.setattr(sampling, "jackknife_factors", np.ones_like)
     first, error, samplers = slope(copies, 16, [SamplerState(rung)] * copies, 0)
-    assert rung == Rung.TEMPERED or abs(first - truth) > max(8 * np.hypot(error, doubt), 2 * abs(jackknifed - truth))
-    for iteration in range(1, 24 if rung == Rung.SHARED else 4):
+    assert rung == ProposalLevel.TEMPERED or abs(first - truth) > max(
+        8 * np.hypot(error, doubt), 2 * abs(jackknifed - truth)
+    )
+    for iteration in range(1, 24 if rung == ProposalLevel.SHARED else 4):
         last, error, samplers = slope(copies, 16, samplers, iteration)
     assert abs(last - truth) < 4 * np.hypot(error, doubt)
 
 
 def test_an_outlier_goes_up_at_once_and_the_others_stay():
     model = replace(pentagon(0.01), layers=(Layer(np.full((5, 2), 0.01), 0.9),))
-    parameters = Parameters(model, keys(model, NOISE), 0.02, None)
+    parameters = Parameters(model, parameter_keys(model, NOISE), 0.02, None)
     y = simulate(model, 24, 10).reshape(24, -1)
     y[5, 0] += 1
-    arguments = parameters.vector(model), y, ladder_of(model, 6), SamplerBudget.of(16), [SamplerState(Rung.SHARED)] * 24
+    arguments = (
+        parameters.vector(model),
+        y,
+        ladder_of(model, 6),
+        SamplerBudget.of(16),
+        [SamplerState(ProposalLevel.SHARED)] * 24,
+    )
     samplers = e_step(parameters, *arguments, (0, 0), SERIAL).samplers
-    assert [sampler.rung > Rung.SHARED for sampler in samplers] == [row == 5 for row in range(24)]
+    assert [sampler.rung > ProposalLevel.SHARED for sampler in samplers] == [row == 5 for row in range(24)]
     assert all(sampler.iterations == 1 and sampler.innovations.size for sampler in samplers)
 
 
@@ -162,7 +178,7 @@ def test_a_kept_path_still_guides_after_a_long_step():
     turn = 2 * np.pi * np.arange(20) / 20
     ellipse = np.column_stack([np.cos(turn), 0.6 * np.sin(turn)])
     model = Model(ellipse, 0 * ellipse, (Layer(np.full((20, 2), 0.18), 0.45),), 0.01)
-    parameters = Parameters(model, keys(model, NOISE), 0.2, None)
+    parameters = Parameters(model, parameter_keys(model, NOISE), 0.2, None)
     y = simulate(model, 8, 10).reshape(8, -1)
 
     def step(amplitude, samplers, iteration):
@@ -178,7 +194,7 @@ def test_a_kept_path_still_guides_after_a_long_step():
             SERIAL,
         )
 
-    new = [SamplerState(Rung.TEMPERED)] * 8
+    new = [SamplerState(ProposalLevel.TEMPERED)] * 8
     kept = step(0.18, step(0.11, new, 0).samplers, 1)
     fresh = step(0.18, new, 1)
     assert kept.log_likelihood > fresh.log_likelihood - 4 * np.hypot(kept.log_likelihood_se, fresh.log_likelihood_se)

@@ -10,7 +10,7 @@ from lddmm_cli.inference.bridges.scores import BridgeOptions, score
 from lddmm_cli.inference.em.fit import EMOptions, fit_em
 from lddmm_cli.inference.parameters.kind import Key
 from lddmm_cli.inference.parameters.start import MOMENTUM
-from lddmm_cli.inference.parameters.vector import keys
+from lddmm_cli.inference.parameters.vector import parameter_keys
 from lddmm_cli.inference.starting import match_momentum, rough_model
 
 pytestmark = pytest.mark.slow
@@ -21,8 +21,8 @@ def fit(truth, shapes, names, pool, **options):
     start = replace(truth, template=np.nanmean(shapes, axis=0)) if "template" in names else truth
     if "momentum" in names:
         start, _ = match_momentum(start, shapes.mean(0))
-    start = rough_model(start, keys(truth, set(names) - {"template", "momentum"}), shapes)
-    return fit_em(start, shapes, keys(truth, names), EMOptions(**options), pool=pool)
+    start = rough_model(start, parameter_keys(truth, set(names) - {"template", "momentum"}), shapes)
+    return fit_em(start, shapes, parameter_keys(truth, names), EMOptions(**options), pool=pool)
 
 
 def test_amplitudes_and_scale_come_back(pool):

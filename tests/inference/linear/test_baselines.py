@@ -4,8 +4,8 @@ from scipy import stats
 from support import anatomy, ring, unposed, with_parts
 
 from lddmm_cli.core.integrator import Integrator
-from lddmm_cli.inference.linear.baselines import Baselines, linearised_scores
-from lddmm_cli.inference.linear.linearised import linearised
+from lddmm_cli.inference.linear.baselines import Baselines, linearised_log_likelihoods
+from lddmm_cli.inference.linear.linearised import linearise_model
 
 pytestmark = pytest.mark.slow
 
@@ -16,7 +16,7 @@ def test_ppca_finds_the_rank_and_the_density():
     law = stats.multivariate_normal(np.zeros(20), loadings @ loadings.T + 0.01 * np.eye(20))
     training = law.rvs(3000, rng)
     fresh = law.rvs(500, rng)
-    scores, rank = Baselines(training.reshape(-1, 10, 2)).ppca(fresh.reshape(-1, 10, 2))
+    scores, rank = Baselines(training.reshape(-1, 10, 2)).score_ppca(fresh.reshape(-1, 10, 2))
     gap = scores - law.logpdf(fresh)
     # Estimating 78 parameters from 3000 shapes costs about 78 / 6000 nats a shape.
     assert rank == 3
@@ -25,13 +25,13 @@ def test_ppca_finds_the_rank_and_the_density():
 
 def test_the_blend_nears_the_true_law_in_the_space_that_is_seen(pool):
     model = with_parts(anatomy(6), "rigid")
-    C = linearised(Integrator(model)).covariance.to_array()
+    C = linearise_model(Integrator(model)).covariance.to_array()
     basis = unposed(ring(6), "rigid")
     rows = stats.multivariate_t(ring(6).ravel(), C, 8).rvs(2500, np.random.default_rng(0))
     true = stats.multivariate_t(shape=basis.T @ C @ basis, df=8).logpdf((rows[2000:] - ring(6).ravel()) @ basis)
     shapes = rows.reshape(-1, 6, 2)
-    np.testing.assert_allclose(linearised_scores(model, shapes[2000:], ring(6)), true, atol=1e-4)
-    gap = Baselines(shapes[:2000], model.pose, pool=pool).blend(shapes[2000:]) - true
+    np.testing.assert_allclose(linearised_log_likelihoods(model, shapes[2000:], ring(6)), true, atol=1e-4)
+    gap = Baselines(shapes[:2000], model.pose, pool=pool).score_blend(shapes[2000:]) - true
     # Estimating 54 parameters from 2000 shapes costs about 54 / 4000 nats a shape.
     assert abs(gap.mean() + 54 / 4000) < 4 * gap.std() / np.sqrt(500) + 0.01
 
@@ -42,5 +42,5 @@ def test_no_rival_is_narrower_than_the_floor():
     floored = Baselines(shapes[:40], floor=0.1)
     # No law that is as wide as the floor has a higher density than the one with the heaviest tails, at its centre.
     peak = stats.multivariate_t(shape=0.1**2 * np.eye(12), df=2.5).logpdf(np.zeros(12))
-    assert floored.ppca(shapes[40:])[0].max() < peak < free.ppca(shapes[40:])[0].mean()
-    assert floored.blend(shapes[40:]).max() < peak < free.blend(shapes[40:]).mean()
+    assert floored.score_ppca(shapes[40:])[0].max() < peak < free.score_ppca(shapes[40:])[0].mean()
+    assert floored.score_blend(shapes[40:]).max() < peak < free.score_blend(shapes[40:]).mean()

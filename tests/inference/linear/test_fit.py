@@ -8,12 +8,12 @@ from support import ring
 
 from lddmm_cli.core.model import Layer, Model
 from lddmm_cli.core.simulation import simulate
-from lddmm_cli.inference.layer_order import in_scale_order
-from lddmm_cli.inference.linear.fit import LinearOptions, find_maxima, fit_linear, without_duplicate_layers
+from lddmm_cli.inference.layer_order import sort_layers_by_scale
+from lddmm_cli.inference.linear.fit import LinearOptions, find_maxima, fit_linear, weaken_duplicate_layers
 from lddmm_cli.inference.linear.posterior import LinearPosterior
 from lddmm_cli.inference.linear.scoring import fisher_scoring
 from lddmm_cli.inference.parameters.kind import Key
-from lddmm_cli.inference.parameters.vector import Parameters, keys
+from lddmm_cli.inference.parameters.vector import Parameters, parameter_keys
 from lddmm_cli.stats.descriptive import spread
 
 TRUTH = Model(ring(6), np.zeros((6, 2)), (Layer(np.full((6, 2), 0.02), 0.9),), 1e-4)
@@ -27,7 +27,9 @@ def shapes():
 def problem(shapes, *scales):
     layers = tuple(Layer(np.full((6, 2), 0.01), scale) for scale in scales)
     start = replace(TRUTH, layers=layers, observation_sd=0.01)
-    parameters = Parameters(start, keys(start, ["amplitudes", "scale", "observation_sd"]), spread(shapes), 0.5)
+    parameters = Parameters(
+        start, parameter_keys(start, ["amplitudes", "scale", "observation_sd"]), spread(shapes), 0.5
+    )
     return LinearPosterior(parameters, shapes.reshape(len(shapes), -1)), parameters.vector(start)
 
 
@@ -44,20 +46,20 @@ def test_scoring_reaches_the_maximum_that_a_general_optimiser_finds(shapes):
 
 
 def test_a_few_rows_stand_for_many_shapes(shapes):
-    parameters = Parameters(TRUTH, keys(TRUTH, ["template", "amplitudes", "scale"]), spread(shapes), 0.5)
+    parameters = Parameters(TRUTH, parameter_keys(TRUTH, ["template", "amplitudes", "scale"]), spread(shapes), 0.5)
     whole = LinearPosterior(parameters, shapes.reshape(len(shapes), -1))
-    template, reduced = whole.reduced()
+    template, reduced = whole.concentrate()
     noise = parameters.vector(TRUTH)[len(template) :] + 0.1
-    expected = whole.at(np.concatenate([template, noise]))
+    expected = whole.evaluate(np.concatenate([template, noise]))
     assert len(reduced.y) == 12
-    assert reduced.at(noise).value == pytest.approx(expected.value)
-    np.testing.assert_allclose(np.append(0 * template, reduced.at(noise).gradient), expected.gradient, atol=1e-6)
+    assert reduced.evaluate(noise).objective == pytest.approx(expected.objective)
+    np.testing.assert_allclose(np.append(0 * template, reduced.evaluate(noise).gradient), expected.gradient, atol=1e-6)
 
 
 def test_of_two_layers_that_come_to_one_scale_the_second_gives_way(shapes):
     posterior, theta = problem(shapes, 0.9, 0.9)
     together = climb(posterior, theta)
-    apart = without_duplicate_layers(posterior.parameters, theta, together, partial(climb, posterior))
+    apart = weaken_duplicate_layers(posterior.parameters, theta, together, partial(climb, posterior))
     twins, parted = (posterior.parameters.model(ascent.theta).layers for ascent in (together, apart))
     np.testing.assert_allclose(twins[0].amplitudes, twins[1].amplitudes, rtol=0.05)  # Any split is as likely.
     assert parted[1].amplitudes.max() < parted[0].amplitudes.min() / 3
@@ -76,14 +78,14 @@ def test_other_starts_rescue_a_scale_that_is_stuck_on_a_plateau(shapes):
 def test_estimated_layers_come_out_finest_first_with_their_errors():
     fine, broad = (Layer(np.full((12, 2), 0.02), scale) for scale in (0.3, 1.2))
     truth = Model(ring(12), np.zeros((12, 2)), (broad, fine), 0.003)
-    fit = fit_linear(truth, simulate(truth, 300, 10), keys(truth, ["amplitudes", "scale"]), LinearOptions())
+    fit = fit_linear(truth, simulate(truth, 300, 10), parameter_keys(truth, ["amplitudes", "scale"]), LinearOptions())
     broad_first = replace(fit, model=truth, standard_errors={key: key.layer for key in fit.standard_errors})
-    ordered = in_scale_order(broad_first, auto_hosts=())
+    ordered = sort_layers_by_scale(broad_first, auto_hosts=())
     assert ordered.model.layers == (fine, broad)
     assert ordered.standard_errors[Key("scale", 0)] == 1
     assert all(x.layers[0].scale <= x.layers[1].scale for x in ordered.maxima[1:])
-    with_given_scales = replace(broad_first, standard_errors=dict.fromkeys(keys(truth, ["amplitudes"])))
-    assert in_scale_order(with_given_scales, auto_hosts=()).model.layers == (broad, fine)
+    with_given_scales = replace(broad_first, standard_errors=dict.fromkeys(parameter_keys(truth, ["amplitudes"])))
+    assert sort_layers_by_scale(with_given_scales, auto_hosts=()).model.layers == (broad, fine)
 
 
 @pytest.mark.slow
@@ -96,5 +98,5 @@ def test_very_many_shapes_that_no_model_describes_converge(gaps):
         shapes[::3, 1] = np.nan
     layers = Layer(np.full((6, 2), 0.01), 0.5), Layer(np.full((6, 2), 0.01), 1.5)
     start = replace(TRUTH, layers=layers, observation_sd=0.01)
-    estimated = keys(start, ["template", "amplitudes", "scale", "observation_sd"])
+    estimated = parameter_keys(start, ["template", "amplitudes", "scale", "observation_sd"])
     assert fit_linear(start, shapes, estimated, LinearOptions()).converged

@@ -3,25 +3,25 @@ import pytest
 from support import NOISE, jacobian, mixed, pentagon, sparse_fields, with_parts
 
 from lddmm_cli.core.simulation import simulate
-from lddmm_cli.inference.linear.linearised import linearised
+from lddmm_cli.inference.linear.linearised import linearise_model
 from lddmm_cli.inference.linear.posterior import LinearPosterior
 from lddmm_cli.inference.linear.sensitivity import LowRankSensitivity, sensitivity
-from lddmm_cli.inference.parameters.vector import Parameters, keys
+from lddmm_cli.inference.parameters.vector import Parameters, parameter_keys
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("moving", [False, True])
 def test_the_linearised_score_and_information(moving):
     model = with_parts(mixed(moving=moving), "hosts")
-    parameters = Parameters(model, keys(model, [*NOISE, "observation_sd"]), 0.2, None)
+    parameters = Parameters(model, parameter_keys(model, [*NOISE, "observation_sd"]), 0.2, None)
     theta = parameters.vector(model)
     y = simulate(model, 5, 10).reshape(5, -1)
     y[0, :2] = np.nan
     found = sensitivity(parameters, theta)
     np.testing.assert_allclose(
-        found.score(y), jacobian(lambda x: LinearPosterior(parameters, y).at(x).value, theta), atol=1e-5
+        found.score(y), jacobian(lambda x: LinearPosterior(parameters, y).evaluate(x).objective, theta), atol=1e-5
     )
-    dC = jacobian(lambda x: linearised(parameters.integrator(x)).covariance.to_array().ravel(), theta).T.reshape(
+    dC = jacobian(lambda x: linearise_model(parameters.integrator(x)).covariance.to_array().ravel(), theta).T.reshape(
         -1, 6, 6
     )
     whitened = np.linalg.solve(found.linear.covariance.to_array(), dC)
@@ -33,17 +33,17 @@ def test_the_linearised_score_and_information(moving):
 @pytest.mark.parametrize("method", ["translation", "rigid", "similarity"])
 def test_the_score_with_a_pose_and_a_layer_of_scale_zero(method):
     model = with_parts(pentagon(), f"pointwise {method}")
-    parameters = Parameters(model, keys(model, [*NOISE, "observation_sd"]), 0.2, None)
+    parameters = Parameters(model, parameter_keys(model, [*NOISE, "observation_sd"]), 0.2, None)
     theta = parameters.vector(model)
     y = simulate(model, 5, 10).reshape(5, -1)
     y[0, :2] = np.nan
-    expected = jacobian(lambda x: LinearPosterior(parameters, y).at(x).value, theta)
+    expected = jacobian(lambda x: LinearPosterior(parameters, y).evaluate(x).objective, theta)
     np.testing.assert_allclose(sensitivity(parameters, theta).score(y), expected, atol=1e-5)
 
 
 def test_a_dense_shape_has_the_same_score_and_nearly_the_same_standard_errors(low_rank):
     model = sparse_fields(60, 3)
-    parameters = Parameters(model, keys(model, ["template", *NOISE, "observation_sd"]), 0.05, 0.5)
+    parameters = Parameters(model, parameter_keys(model, ["template", *NOISE, "observation_sd"]), 0.05, 0.5)
     theta = parameters.vector(model)
     y = simulate(model, 5, 10).reshape(5, -1)
     y[0, :3] = np.nan

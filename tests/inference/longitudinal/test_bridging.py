@@ -9,11 +9,11 @@ from visits import TIMES, followed, growing, kalman
 
 from lddmm_cli.core.model import Course, Layer, Model
 from lddmm_cli.inference.bridges.filtered import FilteredGuide
-from lddmm_cli.inference.bridges.innovations import innovations
-from lddmm_cli.inference.bridges.proposals import ProposalFamily, Rung
+from lddmm_cli.inference.bridges.innovations import draw_innovations
+from lddmm_cli.inference.bridges.proposals import ProposalFamily, ProposalLevel
 from lddmm_cli.inference.bridges.scores import BridgeOptions, score
-from lddmm_cli.inference.longitudinal.bridging import SeriesProposals, SeriesView, score_series, series_of
-from lddmm_cli.inference.parameters.vector import Parameters, keys
+from lddmm_cli.inference.longitudinal.bridging import SeriesProposals, WhitenedSeries, score_series, series_of
+from lddmm_cli.inference.parameters.vector import Parameters, parameter_keys
 
 
 @pytest.mark.slow
@@ -110,8 +110,11 @@ def test_brute_force_on_two_visits_of_a_nonlinear_model(stored):
     assert error.max() < 0.025
     # The linearised model would fail.
     factory = SeriesProposals(model, 8)
-    guides = [proposals.guide(Rung.SHARED, y) for proposals, y in (factory.of([x]) for x in series_of(sample))]
-    assert np.abs([guide.first.log_density()[0, 0] for guide in guides] - truth).max() > 0.2
+    guides = [
+        proposals.build_guide(ProposalLevel.SHARED, y)
+        for proposals, y in (factory.for_chunk([x]) for x in series_of(sample))
+    ]
+    assert np.abs([guide.start_distances.log_density()[0, 0] for guide in guides] - truth).max() > 0.2
 
 
 @pytest.mark.slow
@@ -120,18 +123,18 @@ def test_brute_force_on_two_visits_of_a_nonlinear_model(stored):
 def test_the_gradient_matches_finite_differences(parts, scale, d, times):
     model = growing(0.7, parts, scale, d)
     sample = followed(model, [times])
-    parameters = Parameters(model, keys(model), 0.2, None)
+    parameters = Parameters(model, parameter_keys(model), 0.2, None)
     sample.shapes[-1, 1] = np.nan
     (series,) = series_of(sample)
     theta = parameters.vector(model)
-    view = SeriesView(model, series, 4)
-    guide = ProposalFamily(view.route).guide(Rung.OWN, view.y)
-    z = innovations([np.random.default_rng(0)], view.route, 16)
+    view = WhitenedSeries(model, series, 4)
+    guide = ProposalFamily(view.route).build_guide(ProposalLevel.OWN, view.y)
+    z = draw_innovations([np.random.default_rng(0)], view.route, 16)
     sweep = guide.sweep(z)
     held = guide.response
 
     def log_likelihood(theta):
-        route = SeriesView(parameters.model(theta), series, 4).route
+        route = WhitenedSeries(parameters.model(theta), series, 4).route
         offset = held.offset.copy()
         for k, kick in route.kicks.items():
             offset[: k + 1] += held.Phi[k] @ (kick - view.route.kicks[k])
@@ -144,11 +147,11 @@ def test_the_gradient_matches_finite_differences(parts, scale, d, times):
 
 def test_the_slope_in_the_innovations_and_their_adoption():
     model = growing(parts="modes slopes rigid")
-    proposals, y = SeriesProposals(model, 4).of(series_of(followed(model, TIMES[:1])))
-    guide = proposals.guide(Rung.SHARED, y)
-    other = proposals.guide(Rung.IMPROVED, y)
-    z, direction = innovations([np.random.default_rng(0)] * 2, proposals.route, 16)[:, None]
+    proposals, y = SeriesProposals(model, 4).for_chunk(series_of(followed(model, TIMES[:1])))
+    guide = proposals.build_guide(ProposalLevel.SHARED, y)
+    other = proposals.build_guide(ProposalLevel.IMPROVED, y)
+    z, direction = draw_innovations([np.random.default_rng(0)] * 2, proposals.route, 16)[:, None]
     sweep = guide.sweep(z)
     change = (guide.sweep(z + 1e-6 * direction).log_weight - guide.sweep(z - 1e-6 * direction).log_weight) / 2e-6
     np.testing.assert_allclose(np.sum(guide.innovation_gradient(sweep) * direction, axis=1), change, atol=1e-5)
-    np.testing.assert_allclose(other.sweep(other.adopt(sweep, direction)).x, sweep.x, atol=1e-9)
+    np.testing.assert_allclose(other.sweep(other.recover_innovations(sweep, direction)).x, sweep.x, atol=1e-9)

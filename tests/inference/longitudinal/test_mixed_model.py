@@ -8,14 +8,14 @@ from scipy import stats
 from support import jacobian, unposed
 from visits import TIMES, followed, growing, kalman
 
-from lddmm_cli.inference.longitudinal.cohort import batches_of
+from lddmm_cli.inference.longitudinal.cohort import batch_by_visit_count
 from lddmm_cli.inference.longitudinal.components import SubjectFold
 from lddmm_cli.inference.longitudinal.linear_fit import LinearFit
 from lddmm_cli.inference.longitudinal.marginal import MarginalGaussian
 from lddmm_cli.inference.longitudinal.mixed_model import ComponentCovariances, component_covariances
 from lddmm_cli.inference.longitudinal.prediction import one_step_prediction
 from lddmm_cli.inference.longitudinal.trend import Trend
-from lddmm_cli.inference.parameters.vector import keys
+from lddmm_cli.inference.parameters.vector import parameter_keys
 
 
 def gapped(model):
@@ -30,11 +30,11 @@ def test_the_law_and_its_forecasts_are_a_kalman_filters(parts, d):
     sample = gapped(model)
     trend = Trend(model, sample.times)
     found = one_step_prediction(model, sample)
-    for batch in batches_of(sample, model.pose):
+    for batch in batch_by_visit_count(sample, model.pose):
         (rows,) = batch.rows
         marginal = MarginalGaussian(batch, trend, component_covariances(model, trend))
         expected, forecasts = kalman(model, sample.times[rows], sample.shapes[rows])
-        assert marginal.weighed(trend.residuals(sample))[0].log_density() == pytest.approx(expected, abs=1e-3)
+        assert marginal.measure_residuals(trend.residuals(sample))[0].log_density() == pytest.approx(expected, abs=1e-3)
         (mean, C) = forecasts[-1]
         Q = unposed(model.template, model.pose.method) if model.pose else np.eye(4 * d)
         gap = Q.T @ (sample.shapes[rows[-1]].ravel() - mean)
@@ -57,7 +57,9 @@ def test_scores_are_standard_normal_under_heavy_tails():
 def test_the_trend_responds_as_its_differences_do():
     model = growing()
     times = np.array([-0.2, 0.3, 1.1])
-    for name, response in zip(["template", "momentum", "bends"], Trend(model, times).responses(times), strict=True):
+    for name, response in zip(
+        ["template", "momentum", "bends"], Trend(model, times).parameter_jacobians(times), strict=True
+    ):
         value = getattr(model, name)
 
         def mean(x, name=name, shape=value.shape):
@@ -78,7 +80,7 @@ def test_the_slopes_in_weights_and_pivot(tails):
         covariances=parts[:, None], structure=lambda x: ComponentCovariances(x[:4, None, None] * parts, x[4])
     )
     derivatives = partial(
-        SubjectFold(components, trend, residuals, batches_of(sample, model.pose)).derivatives, tails=tails
+        SubjectFold(components, trend, residuals, batch_by_visit_count(sample, model.pose)).derivatives, tails=tails
     )
 
     x = np.array([0.7, 1.2, 2.0, 0.9, 0.3])
@@ -94,7 +96,12 @@ def test_the_normal_equations_are_those_of_the_whole_covariance(kernel_scale):
     x = np.random.default_rng(0).normal(size=(len(sample.shapes), 1))
     sample = replace(sample, x=x, effects=np.full((1, *model.template.shape), 0.01))
     fit = LinearFit(
-        sample, batches_of(sample, model.pose), keys(model, ["template", "momentum", "bends"]), 0.3, None, 0
+        sample,
+        batch_by_visit_count(sample, model.pose),
+        parameter_keys(model, ["template", "momentum", "bends"]),
+        0.3,
+        None,
+        0,
     )
     trend = fit.trend(model)
     information = 0
@@ -105,11 +112,11 @@ def test_the_normal_equations_are_those_of_the_whole_covariance(kernel_scale):
         (seen,) = batch.subspace.projector()
         precision = np.linalg.pinv(seen @ covariance @ seen, rtol=1e-10, hermitian=True)
         design = np.hstack(
-            [*(0.3 * np.vstack(r) for r in trend.responses(sample.times[rows])), np.kron(x[rows], np.eye(8))]
+            [*(0.3 * np.vstack(r) for r in trend.parameter_jacobians(sample.times[rows])), np.kron(x[rows], np.eye(8))]
         )
         information += design.T @ precision @ design
-        gradient += design.T @ precision @ batch.stacked(trend.residuals(sample))[0]
-    found = fit.normal(model)
+        gradient += design.T @ precision @ batch.stack_visits(trend.residuals(sample))[0]
+    found = fit.normal_equations(model)
     np.testing.assert_allclose(found.information, information, atol=1e-7 * information.max())
     np.testing.assert_allclose(found.gradient, gradient, atol=1e-7 * gradient.max())
 
@@ -118,10 +125,10 @@ def test_the_normal_equations_are_those_of_the_whole_covariance(kernel_scale):
 def test_the_information_is_the_scatter_of_the_score():
     model = growing(0.01, "rigid", kernel_scale=0.0)
     sample = followed(model, [[0.1, 0.5, 0.9]] * 6000, steps=4)
-    estimated = [*keys(model, ["scale", "observation_sd"])]
+    estimated = [*parameter_keys(model, ["scale", "observation_sd"])]
 
     def derivatives(rows):
-        fit = LinearFit(sample, batches_of(sample, model.pose, rows), estimated, 0.002, None, 1e-5)
+        fit = LinearFit(sample, batch_by_visit_count(sample, model.pose, rows), estimated, 0.002, None, 1e-5)
         return fit.noise_derivatives(parameters := fit.parameters(model), parameters.vector(model), fit.trend(model))
 
     found = [derivatives(sample.subjects // 40 == group) for group in range(150)]

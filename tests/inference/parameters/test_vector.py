@@ -4,10 +4,10 @@ from scipy.optimize import Bounds, minimize
 from support import jacobian, mixed, pentagon
 
 from lddmm_cli.inference.covariance.matrices import BlockPlusLowRank
-from lddmm_cli.inference.parameters.vector import Parameters, keys
+from lddmm_cli.inference.parameters.vector import Parameters, parameter_keys
 
 
-@pytest.mark.parametrize("key", keys(mixed()), ids=str)
+@pytest.mark.parametrize("key", parameter_keys(mixed()), ids=str)
 def test_each_kind_decodes_what_it_encodes_and_carries_errors_by_its_derivative(key):
     model = mixed(d=3)
     rng = np.random.default_rng(0)
@@ -19,7 +19,7 @@ def test_each_kind_decodes_what_it_encodes_and_carries_errors_by_its_derivative(
     np.testing.assert_allclose(parameters.vector(parameters.model(theta)), theta, atol=1e-12)
     root = rng.normal(size=(parameters.size, parameters.size))
     slopes = jacobian(lambda x: np.ravel(member.decode(x)), theta)
-    groups = member.grouped(root[:, 0]).shape
+    groups = member.split_into_groups(root[:, 0]).shape
     errors = member.standard_error(
         theta, root.reshape(*groups, -1) @ root.reshape(*groups, -1).mT, np.zeros(parameters.size, bool)
     )
@@ -27,7 +27,7 @@ def test_each_kind_decodes_what_it_encodes_and_carries_errors_by_its_derivative(
 
 
 def test_a_newton_step_is_the_best_within_the_bounds():
-    parameters = Parameters(pentagon(), keys(pentagon(), ["scale", "observation_sd"]), 0.1, None)
+    parameters = Parameters(pentagon(), parameter_keys(pentagon(), ["scale", "observation_sd"]), 0.1, None)
     parameters.stiffness = np.zeros(2)  # No damping
     theta = np.array([0, parameters.lower[1] + 0.02])
     gradient = np.array([0.1, 0.2])
@@ -41,4 +41,6 @@ def test_a_newton_step_is_the_best_within_the_bounds():
                 bounds=Bounds(parameters.lower - theta, parameters.upper - theta),
                 tol=1e-14,
             )
-            np.testing.assert_allclose(parameters.newton(theta, slope, BlockPlusLowRank.of(H[None])), best.x, atol=1e-6)
+            np.testing.assert_allclose(
+                parameters.newton_step(theta, slope, BlockPlusLowRank.from_blocks(H[None])), best.x, atol=1e-6
+            )

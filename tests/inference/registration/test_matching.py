@@ -7,28 +7,28 @@ from scipy.spatial.transform import Rotation
 from support import jacobian
 
 from lddmm_cli.inference.registration import icp
-from lddmm_cli.inference.registration.assessment import MatchMeasures, failures
+from lddmm_cli.inference.registration.assessment import MatchMeasures, failure_reasons
 from lddmm_cli.inference.registration.matching import Match, Matcher
 from lddmm_cli.inference.registration.modes import Deformations
-from lddmm_cli.inference.registration.outliers import unusually_large
+from lddmm_cli.inference.registration.outliers import is_unusually_large
 from lddmm_cli.inference.registration.pose import candidate_poses
-from lddmm_cli.inference.registration.prior import Basis, fields_at, flow_of, prior_for
+from lddmm_cli.inference.registration.prior import DeformationBasis, build_prior_model, evaluate_fields, steady_flow
 from lddmm_cli.shapes.alignment.motion import Motion, x_reflection
-from lddmm_cli.shapes.surfaces.cleaning import facing_outwards
-from lddmm_cli.shapes.surfaces.masks import outline
-from lddmm_cli.shapes.surfaces.surface import unit
+from lddmm_cli.shapes.surfaces.cleaning import orient_outwards
+from lddmm_cli.shapes.surfaces.masks import make_outline
+from lddmm_cli.shapes.surfaces.surface import unit_vectors
 
 
 def organ(d):
     rng = np.random.default_rng(0)
     own = Organ.random(rng, d)
-    surface = facing_outwards(surface_of(own.mesh(rng)) if d == 3 else outline(own.outline(rng), closed=True))
-    return surface.moved(surface.standardising)
+    surface = orient_outwards(surface_of(own.mesh(rng)) if d == 3 else make_outline(own.outline(rng), closed=True))
+    return surface.transform(surface.standardising_motion)
 
 
 def basis_of(d, count=120):
     sites = organ(d).sample(count)
-    return Basis.of(prior_for(sites.points, 0.1), sites)
+    return DeformationBasis.of(build_prior_model(sites.points, 0.1), sites)
 
 
 @pytest.mark.parametrize("d", [2, 3])
@@ -36,16 +36,18 @@ def test_the_basis_is_the_derivative_of_the_flow(d):
     basis = basis_of(d)
     h = 1e-5
     coefficients = np.random.default_rng(1).normal(size=(len(basis.rotation), d))
-    ahead, behind = (flow_of(basis.model, x * basis.rotation @ coefficients)(basis.sites.points) for x in (h, -h))
-    moved = basis.deformed(coefficients)
+    ahead, behind = (steady_flow(basis.model, x * basis.rotation @ coefficients)(basis.sites.points) for x in (h, -h))
+    moved = basis.deform_sites(coefficients)
     np.testing.assert_allclose(moved.points - basis.sites.points, (ahead - behind) / (2 * h), atol=1e-5)
 
     def linear(point):
-        return point + fields_at(basis.model, point[None])[0][0] @ basis.rotation @ coefficients
+        return point + evaluate_fields(basis.model, point[None])[0][0] @ basis.rotation @ coefficients
 
     for point, normal, turned in zip(*basis.sites[:2], moved.normals, strict=True):
         slope = jacobian(linear, point)
-        np.testing.assert_allclose(turned, unit(np.linalg.det(slope) * np.linalg.solve(slope.T, normal)), atol=1e-4)
+        np.testing.assert_allclose(
+            turned, unit_vectors(np.linalg.det(slope) * np.linalg.solve(slope.T, normal)), atol=1e-4
+        )
 
 
 def test_the_flow_does_not_fold_where_its_linearisation_does():
@@ -56,8 +58,8 @@ def test_the_flow_does_not_fold_where_its_linearisation_does():
     def least_determinant(warp):
         return np.linalg.det(np.stack([warp(points + 1e-6 * x) - warp(points) for x in np.eye(2)], axis=1)).min()
 
-    assert least_determinant(lambda x: x + fields_at(basis.model, x)[0] @ noise) < 0
-    assert least_determinant(flow_of(basis.model, noise)) > 0
+    assert least_determinant(lambda x: x + evaluate_fields(basis.model, x)[0] @ noise) < 0
+    assert least_determinant(steady_flow(basis.model, noise)) > 0
 
 
 @pytest.mark.parametrize("d", [2, 3])
@@ -68,14 +70,14 @@ def test_the_pose_and_the_side_are_found_from_any_start(d, mirrored):
     for _ in range(3):
         turn = Rotation.random(rng=rng) if d == 3 else Rotation.from_euler("z", rng.uniform(0, 7))
         truth = x_reflection(d, mirrored).then(Motion.of(turn.as_matrix()[:d, :d], np.zeros(d)))
-        target = surface.moved(truth).sample(900)
+        target = surface.transform(truth).sample(900)
         assert (
             np.abs(candidate_poses(surface.sample(700), target, mirrored, False)[0].linear - truth.linear).max() < 0.1
         )
     plain, other = Matcher(basis_of(d, 500)).search(target, (False, True))
     assert (other.cost < plain.cost) == mirrored
-    assert other.mirrored
-    assert not plain.mirrored
+    assert other.is_mirrored
+    assert not plain.is_mirrored
 
 
 def test_a_step_solves_the_dense_least_squares_problem(monkeypatch):
@@ -85,25 +87,27 @@ def test_a_step_solves_the_dense_least_squares_problem(monkeypatch):
     sd = 0.1
     modes = rng.normal(size=(2, len(basis.rotation), 3))
     target = organ(3).sample(300)
-    problem = icp.ClosestPoints.of(basis, modes, target._replace(points=target.points * [1.1, 0.9, 1]))
-    fit = problem.start(x_reflection(3, False))._replace(scores=np.array([0.1, -0.2]))
-    fit = fit._replace(own=0.2 * rng.normal(size=fit.own.shape))
-    moved = problem.deformed(fit)
-    pairs = problem.pairs(moved, fit.pose)
+    problem = icp.IcpProblem.of(basis, modes, target._replace(points=target.points * [1.1, 0.9, 1]))
+    fit = problem.initial_fit(x_reflection(3, False))._replace(scores=np.array([0.1, -0.2]))
+    fit = fit._replace(own_coefficients=0.2 * rng.normal(size=fit.own_coefficients.shape))
+    moved = problem.deform_sites(fit)
+    pairs = problem.find_pairs(moved, fit.pose)
 
     fields = np.kron(basis.values.astype(float), np.eye(3))
     rigid = [np.cross(axis, moved.points).ravel() for axis in np.eye(3)] + list(np.tile(np.eye(3), 40))
     design = np.column_stack([fields, fields @ modes.reshape(2, -1).T, *rigid])
     rows = design.reshape(40, 3, -1)[pairs.sites]
-    metric = pairs.normals[:, :, None] * pairs.normals[:, None] + icp._PLAIN * np.eye(3)
+    metric = pairs.normals[:, :, None] * pairs.normals[:, None] + icp._POINT_TO_POINT_WEIGHT * np.eye(3)
     squares = np.einsum("pi,pij,pj->p", pairs.gaps, metric, pairs.gaps)
-    metric *= (icp._OBSERVATIONS * pairs.shares / sd**2 / (1 + squares / (icp._CAUCHY * sd) ** 2))[:, None, None]
-    before = np.r_[fit.own.ravel(), fit.scores, np.zeros(6)]
+    metric *= (icp._EFFECTIVE_OBSERVATIONS * pairs.shares / sd**2 / (1 + squares / (icp._CAUCHY_SCALE * sd) ** 2))[
+        :, None, None
+    ]
+    before = np.r_[fit.own_coefficients.ravel(), fit.scores, np.zeros(6)]
     prior = np.arange(design.shape[1]) < design.shape[1] - 6
     gradient = np.einsum("pia,pij,pj->a", rows, metric, pairs.gaps) - before
     wanted = before + np.linalg.solve(np.sum(rows.mT @ metric @ rows, axis=0) + np.diag(prior), gradient)
     found = problem.step(fit, sd)
-    np.testing.assert_allclose(np.r_[found.own.ravel(), found.scores], wanted[:-6], atol=2e-3)
+    np.testing.assert_allclose(np.r_[found.own_coefficients.ravel(), found.scores], wanted[:-6], atol=2e-3)
     np.testing.assert_allclose(found.pose(np.zeros(3)), wanted[-3:], atol=1e-3)
 
     solve = icp._Design(basis, problem.modes, np.array(rigid)).preconditioner(7.0)
@@ -132,7 +136,7 @@ def test_a_specimens_modes_know_nothing_of_it_nor_of_its_place_in_the_list():
 @pytest.mark.parametrize("count", [3, 5, 8, 20])
 def test_few_of_a_small_ordinary_cohort_stand_out(count):
     values = np.random.default_rng(6).lognormal(0, 0.5, (2000, count))
-    assert np.mean(list(map(unusually_large, values))) < 0.02
+    assert np.mean(list(map(is_unusually_large, values))) < 0.02
 
 
 def test_each_sign_of_failure_is_named_and_an_even_cohort_has_none():
@@ -140,10 +144,10 @@ def test_each_sign_of_failure_is_named_and_an_even_cohort_has_none():
     found = [usual._replace(worst=x) for x in np.linspace(0.06, 0.08, 12)]
     ones = np.ones(12)
     none = np.zeros(12, bool)
-    assert not any(failures(found, ones, ones, none, none))
+    assert not any(failure_reasons(found, ones, ones, none, none))
     found[:3] = usual._replace(from_specimen=0.05), usual._replace(worst=0.3), usual._replace(deformation=0.4)
     found[5] = usual._replace(dice=np.arange(2))
-    reasons = failures(found, ones, ones, np.arange(12) == 3, np.arange(12) == 4)
+    reasons = failure_reasons(found, ones, ones, np.arange(12) == 3, np.arange(12) == 4)
     assert [x.split()[1] for x in reasons[:6]] == ["far", "unmatched", "unlike", "cut", "better", "a"]
     assert not any(reasons[6:])
-    assert all(failures([usual._replace(to_specimen=0.1)] * 12, ones, ones, none, none))
+    assert all(failure_reasons([usual._replace(to_specimen=0.1)] * 12, ones, ones, none, none))

@@ -24,7 +24,7 @@ def test_a_flow_reaches_its_shape_and_comes_back_without_folding_where_a_thin_pl
     goal = ring(7)
     goal[0] = [0.1, 0.5]
     assert areas(RBFInterpolator(ring(7), goal)).min() < 0
-    for flow in paths.drift(MODEL, ring(7), goal - ring(7)), paths.spline(ring(7), goal):
+    for flow in paths.effect_path(MODEL, ring(7), goal - ring(7)), paths.spline_path(ring(7), goal):
         motion = np.sqrt(np.sum((goal - ring(7)) ** 2) / 7)
         points = GRID.reshape(-1, 2)
         np.testing.assert_allclose(flow(ring(7)), goal, atol=0.01 * motion)
@@ -36,7 +36,7 @@ def test_a_layer_of_scale_zero_takes_its_share_and_moves_no_other_point():
     far = 50 * ring(7)
     model = replace(MODEL, template=far, layers=(*MODEL.layers, Layer(np.full((7, 2), 0.2), 0.0)))
     small = 1e-3 * MOVE
-    moved = paths.drift(model, far, small)(far) - far
+    moved = paths.effect_path(model, far, small)(far) - far
     np.testing.assert_allclose(moved, small * 0.1**2 / (0.1**2 + 0.2**2), rtol=1e-3)
 
 
@@ -54,8 +54,8 @@ def test_for_weak_noise_the_likeliest_path_is_kriging_and_the_bridges_scatter_by
     point = np.array([[0.9, 0.3]])
     count = 150
     model, shape, mean, variance = weak(point)
-    np.testing.assert_allclose(paths.likeliest(model, shape)(point)[0] - point[0], mean, rtol=0.02)
-    flows, effective = paths.bridges(model, shape, count, np.random.default_rng(0))
+    np.testing.assert_allclose(paths.likeliest_path(model, shape)(point)[0] - point[0], mean, rtol=0.02)
+    flows, effective = paths.sample_bridges(model, shape, count, np.random.default_rng(0))
     moves = np.array([flow(point)[0] for flow in flows]) - point
     assert effective > 15 * count
     assert np.abs(moves.mean(0) - mean).max() < 4 * np.sqrt(variance / count)
@@ -66,28 +66,30 @@ def test_for_weak_noise_the_likeliest_path_is_kriging_and_the_bridges_scatter_by
 @pytest.mark.parametrize("base", [pentagon(), mixed(), mixed(d=3, moving=False)])
 def test_passive_landmarks_reach_a_shape_in_its_own_pose(base, parts):
     model = with_parts(replace(base, observation_sd=1e-4), parts)
-    warp = LandmarkWarp.along(paths.likeliest(model, shape := simulate(model, 1, 40)[0] + 5 * bool(parts)), shape)
-    assert warp.unmatched.max() < 0.01 * warp.motion("translation")
+    warp = LandmarkWarp.from_flow(
+        paths.likeliest_path(model, shape := simulate(model, 1, 40)[0] + 5 * bool(parts)), shape
+    )
+    assert warp.landmark_misses.max() < 0.01 * warp.rms_motion("translation")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sd", [0.01, 0.0])
 def test_a_large_deformation_is_matched_as_closely_as_can_be_followed(sd):
     model = with_parts(replace(large_deformation(), observation_sd=sd), "similarity modes")
-    flow = paths.likeliest(model, shape := simulate(model, 1, 40)[0])
-    assert flow.error <= paths.TOLERANCE
-    assert LandmarkWarp.along(flow, shape).unmatched.max() < 4 * 0.01
+    flow = paths.likeliest_path(model, shape := simulate(model, 1, 40)[0])
+    assert flow.step_error <= paths.MAX_FLOW_ERROR
+    assert LandmarkWarp.from_flow(flow, shape).landmark_misses.max() < 4 * 0.01
 
 
 def test_a_dense_shape_with_a_gap_is_warped_as_a_plain_one_is_and_exact_takes_it_all_the_way(low_rank):
     model = sparse_fields()
     shape = simulate(model, 1, 20)[0]
     shape[3] = np.nan
-    plain = LandmarkWarp.along(paths.likeliest(model, shape), shape)
+    plain = LandmarkWarp.from_flow(paths.likeliest_path(model, shape), shape)
     low_rank()
-    dense = LandmarkWarp.along(paths.likeliest(model, shape), shape)
+    dense = LandmarkWarp.from_flow(paths.likeliest_path(model, shape), shape)
     np.testing.assert_allclose(dense.deformation(GRID[40]), plain.deformation(GRID[40]), atol=1e-8)
-    assert np.nanmax(dense.exact().unmatched) < 0.03 * np.nanmax(dense.unmatched)
+    assert np.nanmax(dense.with_exact_landmarks().landmark_misses) < 0.03 * np.nanmax(dense.landmark_misses)
 
 
 @pytest.mark.slow
@@ -96,13 +98,13 @@ def test_random_paths_have_the_models_variance():
     rng = np.random.default_rng(0)
     count = 200
     trials = StepTrials(model)
-    drawn = np.array([paths.random_path(trials, rng).landmarks for _ in range(count)])
+    drawn = np.array([paths.random_path(trials, rng).end_landmarks for _ in range(count)])
     sizes = [np.log(np.sum((x - model.template) ** 2, axis=(1, 2))) for x in (drawn, simulate(model, 4000, 20))]
     assert abs(sizes[0].mean() - sizes[1].mean()) < 3.5 * sizes[1].std() / np.sqrt(count)
 
 
 def test_the_changes_of_volume_add_up_to_that_of_a_carried_outline():
-    deformation = Deformation((paths.drift(MODEL, ring(7), MOVE),))
+    deformation = Deformation((paths.effect_path(MODEL, ring(7), MOVE),))
     turn = np.linspace(0, 2 * np.pi, 2001)
     x, y = deformation(np.column_stack([np.cos(turn), np.sin(turn)])).T
     radii = np.sqrt((np.arange(100) + 0.5) / 100)

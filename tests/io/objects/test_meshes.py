@@ -13,7 +13,7 @@ from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
 
 from lddmm_cli.errors import InputError
 from lddmm_cli.io.any_object import output_endings, read_object
-from lddmm_cli.io.objects.files import Reading
+from lddmm_cli.io.objects.files import ObjectReadOptions
 from lddmm_cli.io.objects.meshes import require_mesh_output, write_mesh
 
 TEXTURED = """# SPACE=RAS
@@ -270,7 +270,9 @@ def test_a_freesurfer_surface_lies_in_its_scan_and_keeps_its_footer():
     Path("lh.white").write_bytes(content)
     np.testing.assert_allclose(carried("lh.white", "b.white").points, BALL.vertices + axes["cras"], atol=1e-6)
     assert Path("b.white").read_bytes() == content
-    np.testing.assert_allclose(read_object(Path("lh.white"), Reading(as_stored=True)).points, BALL.vertices, atol=1e-6)
+    np.testing.assert_allclose(
+        read_object(Path("lh.white"), ObjectReadOptions(as_stored=True)).points, BALL.vertices, atol=1e-6
+    )
     Path("lh.white").write_bytes(content.replace(b"\2\0\0\0\0\0\0\0\x14", b"\2\0\0\0\1\0\0\0\x14"))
     np.testing.assert_allclose(read_object(Path("lh.white")).points, BALL.vertices, atol=1e-6)
 

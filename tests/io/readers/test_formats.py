@@ -15,8 +15,8 @@ from support import DATA, FIELD, FIELD_CASES, VOLES, joined
 from lddmm_cli.errors import InputError
 from lddmm_cli.io.landmarks import ReadOptions
 from lddmm_cli.io.readers import read_landmarks
-from lddmm_cli.notices import collecting
-from lddmm_cli.prepare.reading import read_alone
+from lddmm_cli.notices import collect_warnings
+from lddmm_cli.prepare.reading import read_without_config
 
 NAMES = [f"vole{i}" for i in range(7, 13)]
 LABELS = ["tip", "brow", "crown", "nape", "chin"]
@@ -31,11 +31,11 @@ def test_files_from_the_field(name):
     overrides = [f"data.{key}={value}" for key, value in case.get("data", {}).items()]
     if "error" in case:
         with pytest.raises(InputError) as error:
-            read_alone(FIELD / name, overrides)
+            read_without_config(FIELD / name, overrides)
         assert case["error"] in str(error.value).replace(name, "")
         return
-    with collecting() as warnings:
-        data = read_alone(FIELD / name, overrides)[1]
+    with collect_warnings() as warnings:
+        data = read_without_config(FIELD / name, overrides)[1]
     if "shapes" in case:
         np.testing.assert_allclose(data.shapes, np.array(case["shapes"], float))
     assert case["warning"] in " ".join(warnings) if "warning" in case else not warnings
@@ -271,7 +271,7 @@ def test_a_specimen_with_no_landmarks_is_left_out(name, content, tmp_path, caplo
     assert "left out: a" in caplog.text
     caplog.clear()
     # Positions count it, and a config may exclude it.
-    assert read_alone(tmp_path, ["data.exclude=[a, 2]"])[1].names == NAMES[1:]
+    assert read_without_config(tmp_path, ["data.exclude=[a, 2]"])[1].names == NAMES[1:]
     assert "left out" not in caplog.text
     with pytest.raises(InputError, match="no landmarks"):
         read_landmarks(tmp_path / name)

@@ -9,7 +9,7 @@ import pytest
 from scipy.io import savemat
 from support import DATA, joined, write_config
 
-from lddmm_cli.config.schema import Data
+from lddmm_cli.config.schema import DataSpec
 from lddmm_cli.errors import InputError
 from lddmm_cli.io.landmarks import ReadOptions
 from lddmm_cli.io.readers import read_landmarks
@@ -25,7 +25,7 @@ ROWS = [line.split(",") for line in TABLE.splitlines()]
 @pytest.mark.parametrize("name", EXPECTED)
 def test_files_as_users_bring_them(name, caplog):
     expected = EXPECTED[name]
-    spec = Data(path=(str(INPUTS / name),))
+    spec = DataSpec(path=(str(INPUTS / name),))
     if "error" in expected:
         with pytest.raises(InputError, match=expected["error"]):
             load_data(spec)
@@ -193,16 +193,16 @@ def test_folders_globs_and_lists(tmp_path):
 
 
 def test_mixed_scales_are_harmless_under_similarity():
-    shapes = load_data(Data(path=(str(INPUTS / "mixed_scale.tps"),), align="similarity")).shapes
+    shapes = load_data(DataSpec(path=(str(INPUTS / "mixed_scale.tps"),), align="similarity")).shapes
     np.testing.assert_allclose(shapes.std(1), CLEAN.std(1) / 100, rtol=0.05)
 
 
 def test_choosing_and_resampling(run):
     Path("ragged.csv").write_text("shape,x,y\na,0,0\na,4,0\nb,0,1\nb,1,1\nb,4,1\n")
-    ragged = load_data(Data(path=("ragged.csv",), resample=3, closed=False))
+    ragged = load_data(DataSpec(path=("ragged.csv",), resample=3, closed=False))
     np.testing.assert_array_equal(ragged.shapes, [[[0, 0], [2, 0], [4, 0]], [[0, 1], [2, 1], [4, 1]]])
     chosen = load_data(
-        Data(path=(str(INPUTS / "clean.csv"),), shapes=("s*",), exclude=("s2", 6), landmarks=("2..4", 1))
+        DataSpec(path=(str(INPUTS / "clean.csv"),), shapes=("s*",), exclude=("s2", 6), landmarks=("2..4", 1))
     )
     np.testing.assert_array_equal(chosen.shapes, CLEAN[[0, 2, 3, 4]][:, [1, 2, 3, 0]])
     assert "data.closed" in run("info", write_config(data={"path": "ragged.csv", "resample": 3}), status=2).stderr

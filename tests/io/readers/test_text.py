@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lddmm_cli.config.loader import mapping_config
+from lddmm_cli.config.loader import config_from_mapping
 from lddmm_cli.errors import InputError
 from lddmm_cli.io.readers.links import read_links
-from lddmm_cli.io.text import text_of
+from lddmm_cli.io.text import decode_text
 from lddmm_cli.prepare.reading import load_data
 
 WESTERN = "Müller", "é", "½", "°C", "São Tomé", "ÄÖÜ"
@@ -30,18 +30,18 @@ def table_of(*names):
 
 
 def load(**keys):
-    return load_data(mapping_config({"data": keys}).settings.data)
+    return load_data(config_from_mapping({"data": keys}).settings.data)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_untidy_text_is_read_as_it_was_written(encoding):
     for word in WESTERN if encoding == "cp1252" else WESTERN + OTHERS:
         for text in texts_with(word):
-            assert text_of(text.encode(encoding), "a.csv") == text
+            assert decode_text(text.encode(encoding), "a.csv") == text
 
 
 def test_a_space_of_no_width_does_not_make_utf8_look_like_a_code_page():
-    assert text_of("shape,sex\na\u200bb,f\nb,m\n".encode(), "a.csv") == "shape,sex\nab,f\nb,m\n"
+    assert decode_text("shape,sex\na\u200bb,f\nb,m\n".encode(), "a.csv") == "shape,sex\nab,f\nb,m\n"
 
 
 def test_one_note_shows_a_word_as_it_was_read(run):

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from support import DATA, VOLES
 
-from lddmm_cli.config.loader import mapping_config
+from lddmm_cli.config.loader import config_from_mapping
 from lddmm_cli.errors import InputError
 from lddmm_cli.io.readers import read_landmarks
-from lddmm_cli.model_setup.layers import conformed
+from lddmm_cli.model_setup.layers import conform_landmarks
 from lddmm_cli.prepare.reading import load_data
 
 LABELS = ["tip", "brow", "crown", "nape", "chin"]
@@ -86,7 +86,7 @@ def test_stereomorphs_units_are_made_one_and_its_curves_are_noted(reading, caplo
     assert "curves are left out" in caplog.text
     alone = reading(files["2.txt"], "new.txt")
     np.testing.assert_allclose(alone.shapes[0], VOLES[2, :, :2] / 10)
-    np.testing.assert_allclose(conformed(alone, found, "new", "the fit").shapes[0], VOLES[2, :, :2])
+    np.testing.assert_allclose(conform_landmarks(alone, found, "new", "the fit").shapes[0], VOLES[2, :, :2])
     with pytest.raises(InputError, match=r"cannot be converted to it: 4 \(squares\)"):
         reading(files | {"4.txt": stereomorph(VOLES[4, :, :2], "squares")})
 
@@ -98,7 +98,7 @@ def test_fixed_landmarks_are_read_beside_curves_of_uneven_length(keys, tmp_path)
         (tmp_path / f"{i}.pts").write_text(f"Version 1.0\n{len(rows)}\n" + table(rows, " "))
 
     def load(**keys):
-        return load_data(mapping_config({"data": {"path": tmp_path, **keys}}).settings.data)
+        return load_data(config_from_mapping({"data": {"path": tmp_path, **keys}}).settings.data)
 
     for i in range(6):
         write(i, range(5))

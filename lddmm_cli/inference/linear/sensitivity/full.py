@@ -12,12 +12,12 @@ import numpy as np
 
 from ....core.arrays import Array, Indices, Mask
 from ...covariance.density import Distances
-from ...covariance.linalg import patterns
+from ...covariance.linalg import group_by_gaps
 from ...covariance.matrices import BlockPlusLowRank
 from ...covariance.subspace import ObservedSubspace
 from ...parameters.kind import Parameter
 from ...parameters.vector import Parameters
-from ..linearised import Linearised, linearised
+from ..linearised import LinearisedModel, linearise_model
 from .information import DiagonalBlocks, assemble_blocks, information_between_fields
 
 # The step in theta for a forward difference. A round number, not tuned.
@@ -52,7 +52,9 @@ class FullSensitivity:
     differences, at a cost of n^4.
     """
 
-    def __init__(self, parameters: Parameters, theta: Array, linear: Linearised, *, with_path: bool = False) -> None:
+    def __init__(
+        self, parameters: Parameters, theta: Array, linear: LinearisedModel, *, with_path: bool = False
+    ) -> None:
         assert not len(linear.integrator.modes)
         self.parameters = parameters
         self.theta = theta
@@ -70,7 +72,7 @@ class FullSensitivity:
 
     def _add_derivatives(self, parameter: Parameter, entries: slice) -> None:
         """Record how the mean and C change with a parameter, which has these entries of theta."""
-        derivative = parameter.effect(self.theta[entries], self.linear)
+        derivative = parameter.linearised_derivative(self.theta[entries], self.linear)
         positions = range(entries.start, entries.stop)
 
         if derivative.mean is not None:
@@ -91,7 +93,7 @@ class FullSensitivity:
     def _difference_covariance(self, position: int) -> Array:
         """Return `(n, n)`: the derivative of C in one entry of theta, by a forward difference that moves the path."""
         step = _DIFFERENCE_STEP * (np.arange(len(self.theta)) == position)
-        moved = linearised(self.parameters.integrator(self.theta + step))
+        moved = linearise_model(self.parameters.integrator(self.theta + step))
         return (moved.covariance.to_array() - self.linear.covariance.to_array()) / _DIFFERENCE_STEP
 
     def _invert_covariance(self, present: Mask) -> _Inverse:
@@ -110,7 +112,7 @@ class FullSensitivity:
     def log_likelihood(self, y: Array) -> float:
         """Return the total Gaussian log-likelihood of shapes y `(shapes, n)`, whose missing coordinates are NaN."""
         total = 0.0
-        for present, rows in patterns(y):
+        for present, rows in group_by_gaps(y):
             precision, log_det, dimensions = self._invert_covariance(present)
             residuals = np.nan_to_num(y[rows] - self.linear.endpoint)
             squared_distances = np.vecdot(residuals @ precision, residuals)
@@ -127,7 +129,7 @@ class FullSensitivity:
         n = y.shape[1]
         mean_bar = np.zeros(n)
         twice_C_bar = np.zeros((n, n))
-        for present, rows in patterns(y):
+        for present, rows in group_by_gaps(y):
             precision = self._invert_covariance(present).precision
             forces = np.nan_to_num(y[rows] - self.linear.endpoint) @ precision
             mean_bar += forces.sum(0)
@@ -216,5 +218,5 @@ class FullSensitivity:
 
     def total_information(self, y: Array) -> BlockPlusLowRank:
         """Return the Fisher information about theta in all the shapes y `(shapes, n)`, each with its own gaps."""
-        by_pattern = (len(rows) * self.information(present) for present, rows in patterns(y))
+        by_pattern = (len(rows) * self.information(present) for present, rows in group_by_gaps(y))
         return reduce(add, by_pattern)

@@ -17,8 +17,8 @@ import numpy as np
 
 from ....core.arrays import Array, Indices
 from ...covariance import fields
-from ...covariance.density import Conditional, Distances
-from ...covariance.linalg import blocks, invert, patterns
+from ...covariance.density import ConditionalGaussian, Distances
+from ...covariance.linalg import group_by_gaps, invert_positive_definite, landmark_block_view
 from ...covariance.matrices import BlockPlusLowRank
 from ...covariance.subspace import ObservedSubspace
 from ...parameters.kind import Parameter
@@ -26,7 +26,7 @@ from ...parameters.lengths import OBSERVATION_SD
 from ...parameters.start import TEMPLATE
 from ...parameters.vector import Parameters
 from ..frozen import field_covariances
-from ..linearised import Linearised
+from ..linearised import LinearisedModel
 from .information import DiagonalBlocks, assemble_blocks, information_between_fields
 
 # A direction of the pose that has a smaller share in the observed coordinates lies wholly in the hidden ones. A bound
@@ -74,11 +74,11 @@ class LowRankSensitivity:
     The information that B shares with the smooth layers is left out.
     """
 
-    def __init__(self, parameters: Parameters, theta: Array, linear: Linearised) -> None:
+    def __init__(self, parameters: Parameters, theta: Array, linear: LinearisedModel) -> None:
         self.parameters = parameters
         self.linear = linear
         self._model = linear.integrator.model
-        self._subspace = ObservedSubspace.complete(self._model)
+        self._subspace = ObservedSubspace.of_complete_shape(self._model)
         N, d = self._model.template.shape
 
         # The kernels of the estimated smooth layers, and their derivatives, stand side by side in one table.
@@ -116,13 +116,13 @@ class LowRankSensitivity:
     def _add_amplitudes(self, layer_index: int, parameter: Parameter, theta: Array, entries: slice) -> None:
         """Record the derivatives of C in a layer's amplitudes, which have these entries of theta."""
         layer = self._model.layers[layer_index]
-        changes_per_unit_time = parameter.effect(theta[entries], self.linear).fields
+        changes_per_unit_time = parameter.linearised_derivative(theta[entries], self.linear).fields
         assert changes_per_unit_time is not None
         changes = self._model.time * changes_per_unit_time
         positions = np.arange(entries.start, entries.stop).reshape(changes.shape[:2])
 
-        if layer.pointwise:
-            self._add_block_derivatives(positions, layer.height**2 * changes)
+        if layer.is_pointwise:
+            self._add_block_derivatives(positions, layer.kernel_peak**2 * changes)
         else:
             self._amplitudes.append(_AmplitudeDerivatives(positions, changes, self._kernel_columns(layer_index)))
 
@@ -169,15 +169,15 @@ class LowRankSensitivity:
         dimensions = np.full(len(y), self._subspace.dimensions)
         lost_roots = [np.zeros((y.shape[1], 0))]
 
-        for present, rows in patterns(y):
+        for present, rows in group_by_gaps(y):
             if present.all():
                 continue
             hidden = ~present
-            conditional = Conditional(precision, hidden, self._model.pose)
-            forces[rows] -= forces[rows][:, hidden] @ conditional.covariance @ conditional.columns.T
+            conditional = ConditionalGaussian(precision, hidden, self._model.pose)
+            forces[rows] -= forces[rows][:, hidden] @ conditional.covariance @ conditional.hidden_columns.T
 
             eigenvalues, eigenvectors = np.linalg.eigh(conditional.covariance)
-            lost_axes = (np.sqrt(len(rows)) * conditional.columns) @ eigenvectors
+            lost_axes = (np.sqrt(len(rows)) * conditional.hidden_columns) @ eigenvectors
             lost_roots.append(lost_axes * np.sqrt(np.abs(eigenvalues)))
 
             # Part of the pose is hidden too. Allowing for that makes the density one of orthonormal coordinates.
@@ -257,7 +257,9 @@ class LowRankSensitivity:
             entries = self.parameters.slices[TEMPLATE]
             P, _ = self._complete_inverse
             template_information = self.parameters.spread**2 * P
-            groups.append(DiagonalBlocks(entries.start + template_information.places[0], template_information.parts[0]))
+            groups.append(
+                DiagonalBlocks(entries.start + template_information.block_rows[0], template_information.block_stacks[0])
+            )
 
             basis = np.zeros((size, P.basis.shape[1]))
             basis[entries] = template_information.basis
@@ -271,8 +273,8 @@ class LowRankSensitivity:
     def _block_information(self) -> Array:
         """Return `(N, k, k)`: tr(B'[a] P B'[b] B^-1) / 2 within each landmark's block, made symmetric in a and b."""
         P, _ = self._complete_inverse
-        P_blocks = P.blocks(self._covariance.places[0])
-        B_inverse, _ = invert(self._covariance.parts[0])
+        P_blocks = P.submatrices(self._covariance.block_rows[0])
+        B_inverse, _ = invert_positive_definite(self._covariance.block_stacks[0])
 
         changes = self._blocks.changes
         traces = np.einsum("ikab,ilba->ikl", changes @ P_blocks[:, None], changes @ B_inverse[:, None])
@@ -339,7 +341,7 @@ class _KernelGram:
     def between_amplitudes_and_scale(self, a: _AmplitudeDerivatives, b: _ScaleDerivative) -> Array:
         """Return a column with tr(A'_a (U_a, V_b) A_b (U_b, U_a)) for each entry of the amplitudes a."""
         product = self._block(a.kernel_columns, b.derivative_columns) @ self._weighted_block(b, a.kernel_columns)
-        return np.einsum("jkab,jab->jk", a.changes, blocks(product, self._d)).reshape(-1, 1)
+        return np.einsum("jkab,jab->jk", a.changes, landmark_block_view(product, self._d)).reshape(-1, 1)
 
     def between_scales(self, a: _ScaleDerivative, b: _ScaleDerivative) -> Array:
         """Return `(1, 1)`: tr(A_a (U_a, U_b) A_b (V_b, V_a)) + tr(A_a (U_a, V_b) A_b (U_b, V_a))."""

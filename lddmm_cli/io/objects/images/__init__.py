@@ -22,8 +22,8 @@ import numpy as np
 
 from ....core.arrays import Array
 from ....errors import InputError
-from ....notices import muted
-from ..files import StoredArray, ending_of, warn_of_losses
+from ....notices import mute_notices
+from ..files import StoredArray, file_ending, warn_of_losses
 from .image import Grid, Image
 from .metaimage import MetaImage
 from .mgh import Mgh
@@ -33,13 +33,13 @@ from .pictures import Picture
 from .scan import Scan
 
 __all__ = [
-    "IMAGES",
+    "IMAGE_CLASSES",
     "Grid",
     "Image",
     "Picture",
     "Scan",
+    "choose_map_ending",
     "image_endings",
-    "map_ending",
     "require_image_output",
     "write_image",
     "write_map",
@@ -49,7 +49,7 @@ _KINDS: tuple[type[Scan], ...] = (Nifti, Nrrd, MetaImage, Mgh)
 
 # The class that reads and writes each file ending
 _SCAN_CLASSES = {ending: scan_class for scan_class in _KINDS for ending in scan_class.endings}
-IMAGES: dict[str, type[Image]] = {**dict.fromkeys(Picture.endings, Picture), **_SCAN_CLASSES}
+IMAGE_CLASSES: dict[str, type[Image]] = {**dict.fromkeys(Picture.endings, Picture), **_SCAN_CLASSES}
 
 
 def image_endings(image: Image) -> tuple[str, ...]:
@@ -60,9 +60,9 @@ def image_endings(image: Image) -> tuple[str, ...]:
     return tuple(endings)
 
 
-def map_ending(output: Path) -> str:
+def choose_map_ending(output: Path) -> str:
     """Return the file ending for a map of real numbers, such as changes of volume, that goes with an `output` image."""
-    return IMAGES[ending_of(output)].map_ending
+    return IMAGE_CLASSES[file_ending(output)].map_ending
 
 
 def write_image(image: Image, path: Path, values: StoredArray, grid: Grid, like: Image) -> None:
@@ -87,20 +87,20 @@ def write_image(image: Image, path: Path, values: StoredArray, grid: Grid, like:
         assert isinstance(image, Picture)
         assert isinstance(like, Picture)
         losses = image.write(path, values, grid, like)
-    warn_of_losses(image.path, ending_of(path), losses)
+    warn_of_losses(image.path, file_ending(path), losses)
 
 
 def _write_scan(scan: Scan, path: Path, values: StoredArray, *, grid: Grid, like: Scan) -> list[str]:
     """Write a scan as `write_image` does, and return the names of what it loses."""
-    output_class = _SCAN_CLASSES[ending_of(path)]
-    values = values.reshape(*grid.shape, *scan.further)
+    output_class = _SCAN_CLASSES[file_ending(path)]
+    values = values.reshape(*grid.shape, *scan.channel_shape)
     volume = scan.volume_on(grid, values, like)
 
     if isinstance(scan, output_class):
         return output_class.save(path, volume, source=scan, like=like)
 
     losses = output_class.save(path, volume, source=None, like=like)
-    return losses + scan.particulars()
+    return losses + scan.losses_in_conversion()
 
 
 def write_map(image: Image, path: Path, values: Array, grid: Grid, like: Image) -> None:
@@ -112,8 +112,8 @@ def write_map(image: Image, path: Path, values: Array, grid: Grid, like: Image) 
     single_values = values.astype(np.float32)
     if isinstance(image, Scan) and isinstance(like, Scan):
         volume = image.volume_on(grid, single_values, like)
-        volume = volume._replace(labelled=False)
-        output_class = _SCAN_CLASSES[ending_of(path)]
+        volume = volume._replace(has_labels=False)
+        output_class = _SCAN_CLASSES[file_ending(path)]
         output_class.save(path, volume, source=None, like=like)
     else:
         assert isinstance(like, Picture)
@@ -133,8 +133,8 @@ def require_image_output(image: Image, path: Path, like: Image) -> None:
     extremes = np.array([values.min(), values.max()], values.dtype)
     trial_values = np.resize(extremes, (*trial_grid.shape, values.shape[-1]))
 
-    with tempfile.TemporaryDirectory() as folder, muted():
-        trial_path = Path(folder, f"trial{ending_of(path)}")
+    with tempfile.TemporaryDirectory() as folder, mute_notices():
+        trial_path = Path(folder, f"trial{file_ending(path)}")
         try:
             write_image(image, trial_path, trial_values, grid=trial_grid, like=like)
         except InputError as error:

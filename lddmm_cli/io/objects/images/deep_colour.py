@@ -10,7 +10,7 @@ import PIL.ImageFile
 
 from ....errors import InputError
 from ....notices import warn
-from ...units import MILLIMETRES
+from ...units import MILLIMETRES_PER_UNIT
 from ..files import StoredArray
 from . import itk
 from .resolution import Resolution, is_tiff
@@ -36,7 +36,7 @@ def read_deep_colour(path: Path, high_bytes: StoredArray, reader_name: str) -> S
     does not agree with them. `reader_name` names ITK's reader for the format, such as "PNGImageIO".
     """
     try:
-        simple_itk = itk.library(_DESCRIPTION)
+        simple_itk = itk.import_simple_itk(_DESCRIPTION)
     except InputError as error:
         warn(f"{path} is read at 8 bits of its 16, since {error}")
         return high_bytes
@@ -56,7 +56,7 @@ def read_deep_colour(path: Path, high_bytes: StoredArray, reader_name: str) -> S
 
 def save_deep_colour(path: Path, values: StoredArray, resolution: Resolution) -> None:
     """Write 16-bit `values` `(rows, columns, channels)` with their `resolution`, as the PNG or TIFF file `path`."""
-    image = itk.library(_DESCRIPTION).GetImageFromArray(values, isVector=True)
+    image = itk.import_simple_itk(_DESCRIPTION).GetImageFromArray(values, isVector=True)
     dpi = resolution.dpi or _DEFAULT_DPI
-    image.SetSpacing([MILLIMETRES["in"] / dots for dots in dpi])
+    image.SetSpacing([MILLIMETRES_PER_UNIT["in"] / dots for dots in dpi])
     itk.write(path, image)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ....shapes.alignment.motion import Motion
 from ...memory import require_memory
-from ..files import Reading, StoredArray
+from ..files import ObjectReadOptions, StoredArray
 
 # The memory that is asked for each value while an image is read, whatever its type. A round allowance, not tuned.
 _BYTES_PER_VALUE = 10.0
@@ -29,16 +29,16 @@ class Image(ABC):
     values: StoredArray  # (*grid.shape, channels)
     grid: Grid
     system: str | None = None  # RAS or LPS for a scan, and None for a picture
-    labelled = False  # Whether the file says that its values are labels
+    has_labels = False  # Whether the file says that its values are labels
     endings: tuple[str, ...]  # The file endings of this format
     map_ending: str  # The file ending for a map of real numbers that goes with an image of this format
 
     @abstractmethod
-    def __init__(self, path: Path, reading: Reading) -> None:
+    def __init__(self, path: Path, reading: ObjectReadOptions) -> None:
         """Read the file at `path`. `reading` settles where the image lies, if the file is ambiguous."""
 
 
-def require_room(grid_shape: Sequence[int], channels: float) -> None:
+def require_memory_for_image(grid_shape: Sequence[int], channels: float) -> None:
     """Refuse an image that is too large for memory, by the sizes in its header, before any of its values are read.
 
     The image has `channels` values for each pixel of a grid of `grid_shape`.

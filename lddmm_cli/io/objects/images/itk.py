@@ -12,10 +12,10 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from ....errors import ComputationError, InputError
-from ....extras import extra
+from ....extras import import_extra
 from ...faults import MAX_CAUSE_LENGTH
-from ..files import staging
-from .image import require_room
+from ..files import stage_output
+from .image import require_memory_for_image
 
 if TYPE_CHECKING:
     import SimpleITK
@@ -25,9 +25,9 @@ _STDOUT = 1
 _STDERR = 2
 
 
-def library(description: str) -> ModuleType:
+def import_simple_itk(description: str) -> ModuleType:
     """Import and return SimpleITK. If it is not installed, the error says that `description` needs it."""
-    return extra("SimpleITK", "itk", description)
+    return import_extra("SimpleITK", "itk", description)
 
 
 def read(path: Path, description: str, reader_name: str) -> "SimpleITK.Image":
@@ -36,13 +36,13 @@ def read(path: Path, description: str, reader_name: str) -> "SimpleITK.Image":
     `reader_name` names ITK's reader for the format, such as "MetaImageIO". `description` says in errors what the file
     should have been, such as "a MetaImage".
     """
-    reader = library(description).ImageFileReader()
+    reader = import_simple_itk(description).ImageFileReader()
     reader.SetImageIO(reader_name)
     try:
         with _silence_output():
             reader.SetFileName(_utf8_name(path))
             reader.ReadImageInformation()
-            require_room(reader.GetSize(), reader.GetNumberOfComponents())
+            require_memory_for_image(reader.GetSize(), reader.GetNumberOfComponents())
             return reader.Execute()
     except RuntimeError:
         raise InputError(f"it is damaged, or is not {description}, or the file of its data is missing") from None
@@ -50,11 +50,11 @@ def read(path: Path, description: str, reader_name: str) -> "SimpleITK.Image":
 
 def write(path: Path, image: "SimpleITK.Image") -> None:
     """Write an `image` in the format that the ending of `path` names, compressed unless that is TIFF."""
-    with staging(path) as staged_path:
+    with stage_output(path) as staged_path:
         is_tiff = staged_path.suffix.startswith(".tif")
         try:
             with _silence_output():
-                library("this image").WriteImage(image, _utf8_name(staged_path), useCompression=not is_tiff)
+                import_simple_itk("this image").WriteImage(image, _utf8_name(staged_path), useCompression=not is_tiff)
         except RuntimeError as error:
             raise ComputationError(f"{path} could not be written: {_short_cause(error)}") from None
 

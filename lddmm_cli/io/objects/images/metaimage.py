@@ -10,7 +10,7 @@ import numpy as np
 
 from ....core.arrays import Array
 from ....errors import InputError
-from ..files import Reading, StoredArray
+from ..files import ObjectReadOptions, StoredArray
 from . import itk
 from .scan import Scan, Volume, spatial_affine
 
@@ -26,17 +26,17 @@ class MetaImage(Scan):
     endings = (".mha", ".mhd")
     map_ending = ".mha"
 
-    def read(self, path: Path, reading: Reading) -> Volume:
+    def read(self, path: Path, reading: ObjectReadOptions) -> Volume:
         """Return the volume in a MetaImage file, which is in LPS and states no unit, and keep ITK's image."""
         image = itk.read(path, _DESCRIPTION, reader_name="MetaImageIO")
         self.image = image
         n = image.GetDimension()
         d = min(n, 3)
 
-        values = itk.library(_DESCRIPTION).GetArrayFromImage(image)
+        values = itk.import_simple_itk(_DESCRIPTION).GetArrayFromImage(image)
         linear = np.reshape(image.GetDirection(), (n, n)) * image.GetSpacing()
         affine = spatial_affine(linear[:d, :d], image.GetOrigin()[:d])
-        return Volume(_reverse_axes(values, n), axes=d, affine=affine, system="LPS")
+        return Volume(_reverse_axes(values, n), spatial_ndim=d, affine=affine, system="LPS")
 
     @classmethod
     def save(cls, path: Path, volume: Volume, source: "MetaImage | None", like: Scan) -> list[str]:
@@ -47,13 +47,13 @@ class MetaImage(Scan):
         values = volume.values
         affine = volume.affine_in("LPS", "mm")
         source_image = None if source is None else source.image
-        n = volume.axes if source_image is None else source_image.GetDimension()
+        n = volume.spatial_ndim if source_image is None else source_image.GetDimension()
         if values.ndim > n + 1:
             raise InputError(f"it has {values.ndim} axes, and a MetaImage is written with {n + 1} at most")
 
         has_vectors = values.ndim > n
-        image = itk.library(_DESCRIPTION).GetImageFromArray(_reverse_axes(values, n), isVector=has_vectors)
-        _set_geometry(image, affine, volume.axes, source_image)
+        image = itk.import_simple_itk(_DESCRIPTION).GetImageFromArray(_reverse_axes(values, n), isVector=has_vectors)
+        _set_geometry(image, affine, volume.spatial_ndim, source_image)
 
         losses = []
         if source_image is not None:

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ....errors import InputError
-from ..files import Reading, StoredArray, ending_of
+from ..files import ObjectReadOptions, StoredArray, file_ending
 from . import nifti
 from .scan import Scan, Volume
 
@@ -21,12 +21,12 @@ class Mgh(Scan):
     endings = (".mgz", ".mgh")
     map_ending = ".mgz"
 
-    def read(self, path: Path, reading: Reading) -> Volume:
+    def read(self, path: Path, reading: ObjectReadOptions) -> Volume:
         """Return the volume in an MGH file, which is always in RAS and millimetres, and keep the header."""
-        with nifti.loading(path, _DESCRIPTION) as image:
+        with nifti.open_image(path, _DESCRIPTION) as image:
             self.header = image.header
             values = np.asanyarray(image.dataobj)
-            return Volume(values, axes=3, affine=image.affine, system="RAS", unit="mm")
+            return Volume(values, spatial_ndim=3, affine=image.affine, system="RAS", unit="mm")
 
     @classmethod
     def save(cls, path: Path, volume: Volume, source: "Mgh | None", like: Scan) -> list[str]:
@@ -34,16 +34,16 @@ class Mgh(Scan):
 
         The output keeps the settings of acquisition of the scan `source`, if there is one. `like` is not needed.
         """
-        values = volume.solid
+        values = volume.values_3d
         if values.ndim > 4:
             raise InputError(f"it has {values.ndim} axes, and MGH has room for four")
         stored_values = _to_mgh_type(values)
 
-        image = nifti.library(_DESCRIPTION).MGHImage(stored_values, volume.affine_in("RAS", "mm"))
+        image = nifti.import_nibabel(_DESCRIPTION).MGHImage(stored_values, volume.affine_in("RAS", "mm"))
         if source is not None:
             for name in _ACQUISITION_FIELDS:
                 image.header[name] = source.header[name]
-        nifti.save_image(path, image, compress=ending_of(path) == ".mgz")
+        nifti.save_image(path, image, compress=file_ending(path) == ".mgz")
 
         if values.dtype == float:
             return ["double precision"]

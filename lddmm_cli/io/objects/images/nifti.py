@@ -17,12 +17,12 @@ import numpy as np
 
 from ....core.arrays import Array
 from ....errors import InputError
-from ....extras import extra
+from ....extras import import_extra
 from ....notices import warn
-from ...atomic import replacing
+from ...atomic import open_atomically
 from ...faults import damage_as_error
-from ..files import Reading, StoredArray, ending_of
-from .image import require_room
+from ..files import ObjectReadOptions, StoredArray, file_ending
+from .image import require_memory_for_image
 from .scan import Scan, Volume
 
 if TYPE_CHECKING:
@@ -49,23 +49,23 @@ _FORM_TOLERANCE = 0.01
 _RIGHT_ANGLE_TOLERANCE = 1e-4
 
 
-def library(description: str) -> ModuleType:
+def import_nibabel(description: str) -> ModuleType:
     """Import and return nibabel. If it is not installed, the error says that `description` needs it."""
-    return extra("nibabel", "nifti", description)
+    return import_extra("nibabel", "nifti", description)
 
 
 @contextmanager
-def loading(path: Path, description: str) -> Iterator[Any]:
+def open_image(path: Path, description: str) -> Iterator[Any]:
     """Yield nibabel's image for the file at `path`, with its voxels not yet read, if there is memory for them.
 
     nibabel chooses the image's class by the file. Any failure in the block is reported as damage to the file, and
     `description` then says what the file should have been, such as "a NIfTI image".
     """
-    nibabel = library(description)
+    nibabel = import_nibabel(description)
     with damage_as_error(description), nibabel.imageglobals.LoggingOutputSuppressor():
         image = nibabel.load(path, mmap=False)
         channels = math.prod(map(float, image.shape[3:]))
-        require_room(image.shape[:3], channels)
+        require_memory_for_image(image.shape[:3], channels)
         yield image
 
 
@@ -75,7 +75,7 @@ def save_image(path: Path, image: "SerializableImage", *, compress: bool) -> Non
     if compress:
         # Without the time of writing, the same run gives the same file.
         content = gzip.compress(content, compresslevel=1, mtime=0)
-    with replacing(path) as file:
+    with open_atomically(path) as file:
         file.write(content)
 
 
@@ -85,15 +85,15 @@ class Nifti(Scan):
     endings = (".nii", ".nii.gz")
     map_ending = ".nii.gz"
 
-    kind: "type[Nifti1Image]"  # nibabel's class for the file's version of NIfTI
+    image_class: "type[Nifti1Image]"  # nibabel's class for the file's version of NIfTI
     header: "Nifti1Header"
 
-    def read(self, path: Path, reading: Reading) -> Volume:
+    def read(self, path: Path, reading: ObjectReadOptions) -> Volume:
         """Return the volume in a NIfTI file, in RAS, and keep the header. `reading` helps to choose its form."""
-        with loading(path, _DESCRIPTION) as image:
+        with open_image(path, _DESCRIPTION) as image:
             if not hasattr(image, "affine"):
                 raise InputError("it is CIFTI, which has no grid to warp")
-            self.kind = type(image)
+            self.image_class = type(image)
             self.header = image.header
 
             values = _read_values(image)
@@ -101,14 +101,14 @@ class Nifti(Scan):
             intent = self.header.get_intent()[0]
             return Volume(
                 values=values,
-                axes=min(values.ndim, 3),
+                spatial_ndim=min(values.ndim, 3),
                 affine=_choose_affine(path, self.header, reading),
                 system="RAS",
                 unit=unit,
-                labelled=intent in ("label", "neuroname"),
+                has_labels=intent in ("label", "neuroname"),
             )
 
-    def particulars(self) -> list[str]:
+    def losses_in_conversion(self) -> list[str]:
         """Name the header's extensions, if it has any, since another format loses them."""
         if self.header.extensions:
             return ["its header's extensions"]
@@ -122,29 +122,30 @@ class Nifti(Scan):
         does, and that is NIfTI too, the output gets both of its forms.
         """
         values = volume.values
-        if values.ndim > volume.axes:  # NIfTI takes the first three axes for space, so any others must come later.
-            values = volume.solid
+        # NIfTI takes the first three axes for space, so any others must come later.
+        if values.ndim > volume.spatial_ndim:
+            values = volume.values_3d
 
         if source is None:
-            image = library(_DESCRIPTION).Nifti1Image(values, affine=None, header=None, dtype=values.dtype)
+            image = import_nibabel(_DESCRIPTION).Nifti1Image(values, affine=None, header=None, dtype=values.dtype)
         else:
-            image = source.kind(values, affine=None, header=source.header, dtype=values.dtype)
+            image = source.image_class(values, affine=None, header=source.header, dtype=values.dtype)
         header = image.header
 
         unit = volume.unit if volume.unit in _CODE_OF_UNIT else "mm"
         time_code = header["xyzt_units"] & _TIME_BITS
         header["xyzt_units"] = time_code | _CODE_OF_UNIT[unit]
-        if volume.labelled and source is None:
+        if volume.has_labels and source is None:
             header.set_intent("label")
 
-        is_in_place = like.lies_as(volume)
+        is_in_place = like.has_same_affine(volume)
         if is_in_place and isinstance(like, Nifti):
             _copy_forms(like.header, header)
         else:
             code = _SCANNER if is_in_place else _ALIGNED
             _set_forms(header, volume.affine_in("RAS", unit), code)
 
-        save_image(path, image, compress=ending_of(path) == ".nii.gz")
+        save_image(path, image, compress=file_ending(path) == ".nii.gz")
         return []
 
 
@@ -160,7 +161,7 @@ def _read_values(image: "Nifti1Image") -> StoredArray:
     return values
 
 
-def _choose_affine(path: Path, header: "Nifti1Header", reading: Reading) -> Array:
+def _choose_affine(path: Path, header: "Nifti1Header", reading: ObjectReadOptions) -> Array:
     """Return the `(4, 4)` affine by which a scan is placed: the form that `reading` names, or else the best one."""
     forms = {}
     if header["sform_code"]:

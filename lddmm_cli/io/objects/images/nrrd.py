@@ -16,12 +16,20 @@ import numpy as np
 
 from ....core.arrays import Array
 from ....errors import InputError
-from ....extras import extra
+from ....extras import import_extra
 from ....notices import warn
 from ...faults import damage_as_error
-from ...units import MILLIMETRES, unit_of
-from ..files import VOXEL_ENDINGS, Reading, StoredArray, ending_of, escaped, staging, unescaped
-from .image import require_room
+from ...units import MILLIMETRES_PER_UNIT, normalise_unit
+from ..files import (
+    VOXEL_FILE_ENDINGS,
+    ObjectReadOptions,
+    StoredArray,
+    escape_non_ascii,
+    file_ending,
+    stage_output,
+    unescape_non_ascii,
+)
+from .image import require_memory_for_image
 from .scan import Scan, Volume, spatial_affine
 
 Header = dict[str, Any]  # The header's fields by name, as pynrrd parses them
@@ -53,10 +61,10 @@ class Nrrd(Scan):
     map_ending = ".nrrd"
 
     header: Header  # With its text escaped to ASCII
-    spatial: list[int]  # Which of the stored array's axes are those of space
+    spatial_axes: list[int]  # Which of the stored array's axes are those of space
     space: str  # RAS, LPS or LAS, or empty if the header names none of these
 
-    def read(self, path: Path, reading: Reading) -> Volume:
+    def read(self, path: Path, reading: ObjectReadOptions) -> Volume:
         """Return the volume in an NRRD file, with its axes of space first, and keep the header."""
         pynrrd = _import_pynrrd()
         with path.open("rb") as file, damage_as_error(_DESCRIPTION):
@@ -71,21 +79,21 @@ class Nrrd(Scan):
             unit = _read_unit(header)
 
         self.header = header
-        self.spatial = spatial_axes
+        self.spatial_axes = spatial_axes
         self.space = space
 
         if space == "LAS":
             affine = _SWAP_LAS_AND_RAS @ affine
         return Volume(
             values=np.moveaxis(values, spatial_axes, range(len(spatial_axes))),
-            axes=len(spatial_axes),
+            spatial_ndim=len(spatial_axes),
             affine=affine,
             system="RAS" if space in ("RAS", "LAS") else "LPS",  # ITK takes any other space for LPS.
             unit=unit,
-            labelled=_FIRST_SEGMENT_FIELD in header or ending_of(path) == ".seg.nrrd",
+            has_labels=_FIRST_SEGMENT_FIELD in header or file_ending(path) == ".seg.nrrd",
         )
 
-    def particulars(self) -> list[str]:
+    def losses_in_conversion(self) -> list[str]:
         """Name what a segmentation loses in another format. A plain scan loses nothing."""
         if _FIRST_SEGMENT_FIELD in self.header:
             return ["its segments' names and colours"]
@@ -102,25 +110,25 @@ class Nrrd(Scan):
         affine = volume.affine
         if source is None:
             header = {}
-            spatial_axes = list(range(axis_count - volume.axes, axis_count))
+            spatial_axes = list(range(axis_count - volume.spatial_ndim, axis_count))
         else:
             header = {key: value for key, value in source.header.items() if not _OUTDATED_FIELDS.fullmatch(key)}
-            spatial_axes = source.spatial
+            spatial_axes = source.spatial_axes
             if source.space == "LAS":
                 affine = _SWAP_LAS_AND_RAS @ affine
 
         _set_geometry(header, volume, affine, spatial_axes)
         if _FIRST_SEGMENT_FIELD in header:
-            is_in_place = source is not None and source.lies_as(volume)
+            is_in_place = source is not None and source.has_same_affine(volume)
             _update_segments(header, volume, is_in_place=is_in_place)
 
-        values = np.moveaxis(volume.values, range(volume.axes), spatial_axes)
+        values = np.moveaxis(volume.values, range(volume.spatial_ndim), spatial_axes)
         _write_files(path, values, header)
         return []
 
 
 def _import_pynrrd() -> ModuleType:
-    return extra("nrrd", "nrrd", _DESCRIPTION)
+    return import_extra("nrrd", "nrrd", _DESCRIPTION)
 
 
 def _read_header_lines(file: BinaryIO) -> list[str]:
@@ -129,7 +137,7 @@ def _read_header_lines(file: BinaryIO) -> list[str]:
     for line in iter(file.readline, b""):
         if not line.strip():
             break
-        lines.append(escaped(line).decode())
+        lines.append(escape_non_ascii(line).decode())
     return lines
 
 
@@ -156,12 +164,12 @@ def _read_voxels(path: Path, file: BinaryIO, header: Header, spatial_axes: list[
     sizes = header["sizes"].tolist()
     grid_shape = [sizes[axis] for axis in spatial_axes]
     channel_shape = np.delete(sizes, spatial_axes)
-    require_room(grid_shape, math.prod(map(float, channel_shape)))
+    require_memory_for_image(grid_shape, math.prod(map(float, channel_shape)))
 
     # A separate file of voxels must be opened by its true name, and not by the escaped one.
     header = dict(header)
     if "data file" in header:
-        header["data file"] = os.fsdecode(unescaped(header["data file"].encode()))
+        header["data file"] = os.fsdecode(unescape_non_ascii(header["data file"].encode()))
 
     try:
         return _import_pynrrd().read_data(header, file, str(path))
@@ -196,13 +204,13 @@ def _read_affine(header: Header, spatial_axes: list[int]) -> Array:
 
 def _read_unit(header: Header) -> str | None:
     """Return the unit of length that all the axes of space share, or None if the header names no known one."""
-    units = {unit_of(text) for text in header.get("space units", ())}
+    units = {normalise_unit(text) for text in header.get("space units", ())}
     units.discard("")
     if len(units) > 1:
         raise InputError("its axes have different units")
 
     for unit in units:
-        if unit in MILLIMETRES:
+        if unit in MILLIMETRES_PER_UNIT:
             return unit
     return None
 
@@ -210,12 +218,12 @@ def _read_unit(header: Header) -> str | None:
 def _set_geometry(header: Header, volume: Volume, affine: Array, spatial_axes: list[int]) -> None:
     """Put into the `header` where a volume's voxels lie. `affine` is the volume's, in the header's own space."""
     axis_count = volume.values.ndim
-    d = volume.axes
+    d = volume.spatial_ndim
     if "space directions" in header:  # The source may be a plane in a space of three dimensions.
         d = len(header["space directions"][spatial_axes[0]])
 
     directions = np.full((axis_count, d), np.nan)
-    directions[spatial_axes] = affine[:d, : volume.axes].T
+    directions[spatial_axes] = affine[:d, : volume.spatial_ndim].T
     header["space directions"] = directions
     header["space origin"] = affine[:d, 3]
     header["space dimension"] = d
@@ -238,7 +246,7 @@ def _update_segments(header: Header, volume: Volume, *, is_in_place: bool) -> No
     Slicer reads a segment only within its stated extent, so each extent becomes the whole grid. It also resamples a
     segment to a stated reference grid. That grid is cleared, unless the volume `is_in_place`, where its source lay.
     """
-    whole_extent = " ".join(f"0 {size - 1}" for size in volume.solid.shape[:3])
+    whole_extent = " ".join(f"0 {size - 1}" for size in volume.values_3d.shape[:3])
     for key in header:
         if re.fullmatch(r"Segment\d+_Extent", key):
             header[key] = whole_extent
@@ -253,7 +261,7 @@ def _update_segments(header: Header, volume: Volume, *, is_in_place: bool) -> No
 
 def _write_files(path: Path, values: StoredArray, header: Header) -> None:
     """Write an NRRD file at `path`, or a header there and its voxels beside it if the path ends in .nhdr."""
-    with staging(path) as staged_path:
+    with stage_output(path) as staged_path:
         if staged_path.suffix == ".nhdr":
             content = _write_detached(staged_path, values, header)
         else:
@@ -264,7 +272,7 @@ def _write_files(path: Path, values: StoredArray, header: Header) -> None:
         header_text, empty_line, voxels = content.partition(b"\n\n")
         # Without the time of writing, the same run gives the same file.
         header_text = re.sub(rb"\n# on .*", b"", header_text, count=1)
-        staged_path.write_bytes(unescaped(header_text) + empty_line + voxels)
+        staged_path.write_bytes(unescape_non_ascii(header_text) + empty_line + voxels)
 
 
 def _write_detached(header_path: Path, values: StoredArray, header: Header) -> bytes:
@@ -276,7 +284,7 @@ def _write_detached(header_path: Path, values: StoredArray, header: Header) -> b
     plain_voxel_path = header_path.with_name("a.raw.gz")
     _import_pynrrd().write(str(plain_header_path), values, header, compression_level=1)
 
-    voxel_path = header_path.with_suffix(VOXEL_ENDINGS[".nhdr"])
+    voxel_path = header_path.with_suffix(VOXEL_FILE_ENDINGS[".nhdr"])
     plain_header_path.rename(header_path)
     plain_voxel_path.rename(voxel_path)
 

@@ -18,11 +18,11 @@ import PIL.ImageFile
 from ....errors import InputError
 from ....notices import note
 from ....shapes.alignment.motion import Motion
-from ...atomic import replacing
+from ...atomic import open_atomically
 from ...faults import damage_as_error
-from ..files import Reading, StoredArray, ending_of
+from ..files import ObjectReadOptions, StoredArray, file_ending
 from .deep_colour import has_deep_colour, read_deep_colour, save_deep_colour
-from .image import Grid, Image, require_room
+from .image import Grid, Image, require_memory_for_image
 from .orientation import ORIENTATION_TAG, UPRIGHT, read_orientation, swaps_axes, turn_as_stored, turn_upright
 from .resolution import Resolution, is_tiff
 
@@ -52,7 +52,7 @@ class Picture(Image):
     resolution: Resolution
     orientation: int  # The EXIF orientation that a viewer would still have to apply to `values`
 
-    def __init__(self, path: Path, reading: Reading) -> None:
+    def __init__(self, path: Path, reading: ObjectReadOptions) -> None:
         self.path = path
         with _open_picture(path) as picture:
             self._load_as_stored(picture)
@@ -61,13 +61,13 @@ class Picture(Image):
             note(f"{path} is turned upright, as its EXIF tag says. If it was digitised unturned, give --as-stored")
             self._turn_upright()
 
-        self.labelled = self.mode in _LABEL_MODES
+        self.has_labels = self.mode in _LABEL_MODES
         row_and_column_to_xy = Motion.of(np.eye(2)[::-1])
         self.grid = Grid(self.values.shape[:2], row_and_column_to_xy)
 
     def _load_as_stored(self, picture: PIL.ImageFile.ImageFile) -> None:
         """Take the pixels of an open picture, in the order in which its file has them, and what describes them."""
-        require_room(picture.size, len(picture.getbands()))
+        require_memory_for_image(picture.size, len(picture.getbands()))
         if is_tiff(picture) and picture.n_frames > 1:
             raise InputError("it is a stack of pictures. Save it as NIfTI")
 
@@ -99,7 +99,7 @@ class Picture(Image):
         `values` is `(rows, columns, channels)`. The output has the orientation of the picture `like`, and its
         resolution, adjusted for the size of the pixels of `grid`. A format that lacks the mode is refused.
         """
-        file_format = PIL.Image.registered_extensions()[ending_of(path)]
+        file_format = PIL.Image.registered_extensions()[file_ending(path)]
         options = self._colour_options()
         has_profile = bool(options.get("icc_profile"))
         losses = []
@@ -107,7 +107,7 @@ class Picture(Image):
         resolution = like.resolution
         zoom = _pixel_size(grid)
         if like is not self or zoom != 1:
-            resolution = resolution.changed(zoom)
+            resolution = resolution.rescale(zoom)
 
         is_deep = values.shape[2] > 1 and values.dtype == np.uint16
         if is_deep and file_format in ("PNG", "TIFF"):
@@ -144,7 +144,7 @@ class Picture(Image):
             PIL.Image.fromarray(values),
             path,
             file_format="TIFF",
-            resolution=self.resolution.changed(_pixel_size(grid)),
+            resolution=self.resolution.rescale(_pixel_size(grid)),
             orientation=self.orientation,
             colour_options={},
         )
@@ -218,7 +218,7 @@ def _save(
         orientation_tags[ORIENTATION_TAG] = orientation
 
     if file_format == "TIFF":
-        options["tiffinfo"] = resolution.tags | orientation_tags
+        options["tiffinfo"] = resolution.tiff_tags | orientation_tags
     else:
         dpi_limit = _JPEG_DPI_LIMIT if file_format == "JPEG" else _DPI_LIMIT
         if resolution.dpi and max(resolution.dpi) < dpi_limit:
@@ -235,6 +235,6 @@ def _save(
 
     content = io.BytesIO()
     picture.save(content, file_format, **options)
-    with replacing(path) as file:
+    with open_atomically(path) as file:
         file.write(content.getbuffer())
     return losses

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, SupportsFloat, TypeGuard
 
 import PIL.Image
 
-from ...units import MILLIMETRES, unit_of
+from ...units import MILLIMETRES_PER_UNIT, normalise_unit
 
 if TYPE_CHECKING:
     from PIL.TiffImagePlugin import TiffImageFile
@@ -52,7 +52,7 @@ class Resolution:
             description = ""
         return cls(_valid_density(density), tags.get(_UNIT_TAG, _INCH), description)
 
-    def changed(self, zoom: float) -> "Resolution":
+    def rescale(self, zoom: float) -> "Resolution":
         """Return the calibration of another picture, whose pixels are `zoom` times as wide and as high.
 
         Of the description, only ImageJ's first line and its unit still hold, so the rest is dropped.
@@ -70,19 +70,19 @@ class Resolution:
     def dpi(self) -> tuple[float, ...]:
         """Return the dots per inch along x and y, or an empty tuple if the density or its unit is not known."""
         unit = self._unit_symbol()
-        if unit not in MILLIMETRES:
+        if unit not in MILLIMETRES_PER_UNIT:
             return ()
-        return tuple(pixels * MILLIMETRES["in"] / MILLIMETRES[unit] for pixels in self.density)
+        return tuple(pixels * MILLIMETRES_PER_UNIT["in"] / MILLIMETRES_PER_UNIT[unit] for pixels in self.density)
 
     def _unit_symbol(self) -> str | None:
         """Return the unit of the density, such as "um". A unit in the description counts before TIFF's code."""
         unit_line = re.search(r"(?m)^unit=(.*)", self.description)
         if unit_line is None:
             return _TIFF_UNITS.get(self.unit)
-        return unit_of(unit_line[1].replace("\\u00B5", "u"))  # ImageJ spells the micro sign as an escape.
+        return normalise_unit(unit_line[1].replace("\\u00B5", "u"))  # ImageJ spells the micro sign as an escape.
 
     @property
-    def tags(self) -> dict[int, object]:
+    def tiff_tags(self) -> dict[int, object]:
         """Return the values of the TIFF tags that store this calibration, by each tag's number."""
         tags: dict[int, object] = {}
         if self.density:

@@ -19,8 +19,8 @@ from ....core.arrays import Array
 from ....errors import InputError
 from ....notices import note
 from ....shapes.alignment.motion import Motion
-from ...units import MILLIMETRES
-from ..files import Reading, StoredArray
+from ...units import MILLIMETRES_PER_UNIT
+from ..files import ObjectReadOptions, StoredArray
 from .image import Grid, Image
 
 _SWAP_RAS_AND_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
@@ -34,27 +34,27 @@ class Volume(NamedTuple):
     """Hold a scan in no particular format."""
 
     values: StoredArray  # Its axes of space come first, and then any others, such as time.
-    axes: int  # How many axes of space there are: 2 or 3
+    spatial_ndim: int  # How many axes of space there are: 2 or 3
     affine: Array  # (4, 4), from a voxel's index to its centre
     system: str  # Of the affine: RAS or LPS
     unit: str | None = None  # Of the affine, where the file says
-    labelled: bool = False  # Whether the file says that the values are labels
+    has_labels: bool = False  # Whether the file says that the values are labels
 
     def affine_in(self, system: str, unit: str | None) -> Array:
         """Return a new `(4, 4)` affine that gives coordinates in this `system`, RAS or LPS, and this `unit` of length.
 
         A unit of None, whether here or in the volume, counts as millimetres.
         """
-        factor = MILLIMETRES[self.unit or "mm"] / MILLIMETRES[unit or "mm"]
+        factor = MILLIMETRES_PER_UNIT[self.unit or "mm"] / MILLIMETRES_PER_UNIT[unit or "mm"]
         affine = self.affine
         if system != self.system:
             affine = _SWAP_RAS_AND_LPS @ affine
         return np.diag([factor, factor, factor, 1]) @ affine
 
     @property
-    def solid(self) -> StoredArray:
+    def values_3d(self) -> StoredArray:
         """Return the values with three axes of space. A plane gains a third axis of length 1."""
-        if self.axes == 3:
+        if self.spatial_ndim == 3:
             return self.values
         return self.values[:, :, None]
 
@@ -67,21 +67,21 @@ class Scan(Image):
     """
 
     volume: Volume  # As the file has it
-    further: tuple[int, ...]  # The lengths of the axes beyond those of space
+    channel_shape: tuple[int, ...]  # The lengths of the axes beyond those of space
     unit: str | None  # The unit of length of `grid`, or None if the file states none
 
-    def __init__(self, path: Path, reading: Reading) -> None:
+    def __init__(self, path: Path, reading: ObjectReadOptions) -> None:
         volume = self.read(path, reading)
         self.path = path
         self.volume = volume
         self.system = volume.system
-        self.labelled = volume.labelled
+        self.has_labels = volume.has_labels
 
-        values = volume.solid
+        values = volume.values_3d
         if values.dtype.kind not in "fiu" or values.size == 0:
             raise InputError(f"it has {values.size} values of type {values.dtype}, and only real numbers can be warped")
         d = 3 if values.shape[2] > 1 else 2
-        self.further = values.shape[3:]
+        self.channel_shape = values.shape[3:]
         native_values = values.astype(values.dtype.newbyteorder("="), copy=False)
         self.values = native_values.reshape(*values.shape[:d], -1)
 
@@ -110,26 +110,26 @@ class Scan(Image):
         affine[:d, :d] = grid.to_world.linear.T
         affine[:d, 3] = grid.to_world(np.zeros(d))
 
-        if d != self.volume.axes:  # The file has a single slice of a 3-D volume.
+        if d != self.volume.spatial_ndim:  # The file has a single slice of a 3-D volume.
             values = values[:, :, None]
         volume = self.volume._replace(values=values, affine=affine, unit=like.unit)
 
         file_unit = like.volume.unit
         return volume._replace(affine=volume.affine_in(system, file_unit), unit=file_unit)
 
-    def lies_as(self, volume: Volume) -> bool:
+    def has_same_affine(self, volume: Volume) -> bool:
         """Tell whether a `volume` has the same affine as this scan, to within rounding, in whatever system and unit."""
         scan_affine = self.volume.affine
         volume_affine = volume.affine_in(self.volume.system, self.volume.unit)
         largest_entry = np.abs(scan_affine[:3]).max()
         return np.allclose(volume_affine, scan_affine, rtol=_AFFINE_TOLERANCE, atol=_AFFINE_TOLERANCE * largest_entry)
 
-    def particulars(self) -> list[str]:
+    def losses_in_conversion(self) -> list[str]:
         """Name what this scan loses when it is written in any other format than its own."""
         return []
 
     @abstractmethod
-    def read(self, path: Path, reading: Reading) -> Volume:
+    def read(self, path: Path, reading: ObjectReadOptions) -> Volume:
         """Return the volume in the file at `path`, and keep whatever `save` will need of the file's header."""
 
     @classmethod
@@ -142,7 +142,7 @@ class Scan(Image):
         """
 
 
-def _choose_grid_unit(path: Path, file_unit: str | None, reading: Reading) -> str | None:
+def _choose_grid_unit(path: Path, file_unit: str | None, reading: ObjectReadOptions) -> str | None:
     """Return the landmarks' unit if the scan states a unit and may be converted, and else the scan's `file_unit`."""
     if not file_unit or reading.as_stored:
         return file_unit

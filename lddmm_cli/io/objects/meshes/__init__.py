@@ -16,20 +16,20 @@ import numpy as np
 from ....core.arrays import Array
 from ....errors import InputError
 from ....notices import note, warn
-from ...faults import blaming_file
-from ...landmarks import listing
-from ..files import Reading, ending_of, warn_of_losses
+from ...faults import name_file_in_errors
+from ...landmarks import format_list
+from ..files import ObjectReadOptions, file_ending, warn_of_losses
 from ..points import PointValues
 from .freesurfer import FreeSurfer
 from .gifti import Gifti
-from .mesh import COLOURS, DOUBLES, POLYGONS, UNUSED, VALUES, Mesh, PlainMesh
+from .mesh import COLOURS, DOUBLE_PRECISION, POLYGONS, UNUSED_VERTICES, VALUES, Mesh, PlainMesh
 from .obj import Obj
 from .ply import Ply
 from .stl import Stl
 from .vtk import Vtk
 
 __all__ = [
-    "MESHES",
+    "MESH_CLASSES",
     "FreeSurfer",
     "Mesh",
     "PlainMesh",
@@ -42,20 +42,20 @@ __all__ = [
 _KINDS: tuple[type[Mesh], ...] = (Ply, Obj, Stl, Gifti, Vtk)
 
 # The class that reads and writes each file ending
-MESHES = {ending: mesh_class for mesh_class in _KINDS for ending in mesh_class.endings}
+MESH_CLASSES = {ending: mesh_class for mesh_class in _KINDS for ending in mesh_class.endings}
 
 
 def read_mesh(path: Path) -> Mesh:
     """Read a mesh in the format that its ending names, or else as a FreeSurfer surface, which has no fixed ending."""
-    mesh_class = MESHES.get(ending_of(path), FreeSurfer)
-    with blaming_file(path):
-        return mesh_class(path, Reading())
+    mesh_class = MESH_CLASSES.get(file_ending(path), FreeSurfer)
+    with name_file_in_errors(path):
+        return mesh_class(path, ObjectReadOptions())
 
 
 def mesh_endings(mesh: Mesh) -> tuple[str, ...]:
     """List the file endings that a mesh can be written with, those of its own format first."""
     endings = list(mesh.endings)
-    for ending in MESHES:
+    for ending in MESH_CLASSES:
         # A conversion gives a surface, and .vtu is for volume meshes.
         if ending not in endings and ending != ".vtu":
             endings.append(ending)
@@ -68,7 +68,7 @@ def require_mesh_output(mesh: Mesh, path: Path) -> None:
     if output_class is None:
         return
 
-    output_class.library()
+    output_class.import_library()
     if output_class is Stl and len(mesh.faces) == 0:
         raise InputError(f"{path}: STL holds only triangles, and this mesh has none. Write it as .ply")
 
@@ -89,18 +89,18 @@ def write_mesh(mesh: Mesh, path: Path, points: Array, mirrored: bool, fields: Po
     fields
         Values to store with the vertices. A note says if the format has no place for them.
     """
-    ending = ending_of(path)
+    ending = file_ending(path)
     output_class = _class_to_convert_to(mesh, path)
-    features = mesh.holds if output_class is None else output_class.holds
+    features = mesh.supported_features if output_class is None else output_class.supported_features
     if fields and VALUES not in features:
         note(f"{ending or 'this format'} has no place for {' or '.join(fields)}: see the CSV beside it")
 
-    losses = list(mesh.stale)
+    losses = list(mesh.stale_features)
     if output_class is None:
         mesh.write(path, points, mirrored, fields)
         _warn_of_absent_textures(mesh, path)
     else:
-        surface, left_out = mesh.surface()
+        surface, left_out = mesh.to_plain_mesh()
         losses += _unsupported_features(surface, output_class)
         losses += left_out
 
@@ -113,10 +113,10 @@ def write_mesh(mesh: Mesh, path: Path, points: Array, mirrored: bool, fields: Po
 
 def _class_to_convert_to(mesh: Mesh, path: Path) -> type[Mesh] | None:
     """Return the class for the format of `path`, or None if the mesh can write that format itself."""
-    ending = ending_of(path)
+    ending = file_ending(path)
     if ending in mesh.endings:
         return None
-    return MESHES[ending]
+    return MESH_CLASSES[ending]
 
 
 def _move_surface(surface: PlainMesh, points: Array, *, mirrored: bool, fields: PointValues) -> PlainMesh:
@@ -124,7 +124,7 @@ def _move_surface(surface: PlainMesh, points: Array, *, mirrored: bool, fields: 
     precision = surface.points.dtype
     polygons = surface.polygons
     if mirrored:
-        polygons = polygons.reversed()
+        polygons = polygons.reverse_winding()
 
     values = dict(surface.values)
     for name, field in fields.items():
@@ -137,15 +137,15 @@ def _unsupported_features(surface: PlainMesh, output_class: type[Mesh]) -> list[
     has_feature = {
         COLOURS: surface.colours is not None,
         POLYGONS: (surface.polygons.sizes > 3).any(),
-        DOUBLES: surface.points.dtype == float,
-        UNUSED: len(np.unique(surface.polygons.corners)) < len(surface.points),
+        DOUBLE_PRECISION: surface.points.dtype == float,
+        UNUSED_VERTICES: len(np.unique(surface.polygons.corners)) < len(surface.points),
     }
     losses = []
     for feature, is_present in has_feature.items():
-        if is_present and feature not in output_class.holds:
+        if is_present and feature not in output_class.supported_features:
             losses.append(feature)
 
-    if VALUES not in output_class.holds:
+    if VALUES not in output_class.supported_features:
         losses += surface.values.keys()
     return losses
 
@@ -153,8 +153,8 @@ def _unsupported_features(surface: PlainMesh, output_class: type[Mesh]) -> list[
 def _warn_of_absent_textures(mesh: Mesh, output: Path) -> None:
     """Warn of the files that a mesh names, and that lie beside its source but not beside its `output`."""
     absent_files = []
-    for name in mesh.companions:
+    for name in mesh.companion_files:
         if (mesh.path.parent / name).exists() and not (output.parent / name).exists():
             absent_files.append(name)
     if absent_files:
-        warn(f"for its texture, {output.name} needs a copy of {listing(absent_files)} beside it")
+        warn(f"for its texture, {output.name} needs a copy of {format_list(absent_files)} beside it")

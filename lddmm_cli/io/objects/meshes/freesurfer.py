@@ -12,11 +12,11 @@ import numpy as np
 from ....core.arrays import Array
 from ....errors import InputError
 from ....notices import note
-from ...atomic import replacing
+from ...atomic import open_atomically
 from ...faults import damage_as_error
-from ..files import Reading, ending_of
+from ..files import ObjectReadOptions, file_ending
 from ..points import PointValues, as_points
-from .mesh import Mesh, PlainMesh, Polygons, read_mesh_bytes, require_corners
+from .mesh import Mesh, PlainMesh, Polygons, read_mesh_bytes, require_valid_corners
 
 _MAGIC_NUMBER = b"\xff\xff\xfe"  # The first bytes of a surface of triangles
 
@@ -44,12 +44,12 @@ class FreeSurfer(Mesh):
     centre: Array  # (3,): what was added to the file's vertices
 
     @staticmethod
-    def recognises(path: Path) -> bool:
+    def is_surface_file(path: Path) -> bool:
         """Tell by its first bytes whether a file is a FreeSurfer surface, since those have no fixed ending."""
         with path.open("rb") as file:
             return file.read(len(_MAGIC_NUMBER)) == _MAGIC_NUMBER
 
-    def __init__(self, path: Path, reading: Reading) -> None:
+    def __init__(self, path: Path, reading: ObjectReadOptions) -> None:
         content = read_mesh_bytes(path)
         header = _HEADER.match(content)
         if header is None:
@@ -64,7 +64,7 @@ class FreeSurfer(Mesh):
             raise InputError(_CUT_SHORT)
 
         self.path = path
-        self.endings = (ending_of(path),)
+        self.endings = (file_ending(path),)
         self.header = header[0]
         self.footer = content[footer_start:]
 
@@ -75,12 +75,12 @@ class FreeSurfer(Mesh):
 
         corners = np.frombuffer(content, ">i4", count=3 * face_count, offset=faces_start)
         self.polygons = Polygons.of(corners.reshape(-1, 3))
-        require_corners(self.polygons.corners, vertex_count)
+        require_valid_corners(self.polygons.corners, vertex_count)
 
         if self.centre.any():
             note(f"{path} is moved by its c_ras into the coordinates of its scan. To leave it, give --as-stored")
 
-    def surface(self) -> tuple[PlainMesh, list[str]]:
+    def to_plain_mesh(self) -> tuple[PlainMesh, list[str]]:
         """Return the triangles as a `PlainMesh` in single precision, and an empty list of what is left out."""
         return PlainMesh(self.points.astype(np.float32), self.polygons, self.system), []
 
@@ -88,7 +88,7 @@ class FreeSurfer(Mesh):
         """Write the surface with other `points`, between its old header and footer. `fields` are ignored."""
         vertices = (points - self.centre).astype(">f4")
         faces = self.faces_to_write(mirrored=mirrored).astype(">i4")
-        with replacing(path) as file:
+        with open_atomically(path) as file:
             file.writelines([self.header, vertices.tobytes(), faces.tobytes(), self.footer])
 
 

@@ -16,24 +16,24 @@ from numpy.typing import NDArray
 
 from ....core.arrays import Array
 from ....errors import InputError
-from ....extras import extra
+from ....extras import import_extra
 from ....notices import warn
-from ...atomic import replacing
+from ...atomic import open_atomically
 from ...faults import damage_as_error
 from ...memory import require_memory
-from ..files import Reading, StoredArray
+from ..files import ObjectReadOptions, StoredArray
 from ..points import PointValues, as_points
 from .mesh import (
     COLOURS,
     NORMALS,
     TOO_LARGE_REMEDY,
-    UNUSED,
+    UNUSED_VERTICES,
     VALUES,
     Mesh,
     PlainMesh,
     Polygons,
     read_mesh_bytes,
-    require_corners,
+    require_valid_corners,
 )
 
 if TYPE_CHECKING:
@@ -58,19 +58,19 @@ class Gifti(Mesh):
     """Represent a GIFTI surface, with the arrays of values that its file has besides."""
 
     endings = (".gii", ".surf.gii")
-    holds = (COLOURS, VALUES, UNUSED)
+    supported_features = (COLOURS, VALUES, UNUSED_VERTICES)
     system = "RAS"
 
     image: "GiftiImage"  # The whole file
     arrays: "list[GiftiDataArray]"  # All its arrays but normals
 
     @staticmethod
-    def library() -> ModuleType:
+    def import_library() -> ModuleType:
         """Import and return nibabel's module for GIFTI."""
-        return extra("nibabel.gifti", "nifti", _DESCRIPTION)
+        return import_extra("nibabel.gifti", "nifti", _DESCRIPTION)
 
-    def __init__(self, path: Path, reading: Reading) -> None:
-        gifti = self.library()
+    def __init__(self, path: Path, reading: ObjectReadOptions) -> None:
+        gifti = self.import_library()
         _require_room_for_arrays(read_mesh_bytes(path))
         self.path = path
 
@@ -78,13 +78,13 @@ class Gifti(Mesh):
             file_map = gifti.GiftiImage.make_file_map({"image": str(path)})
             self.image = gifti.GiftiImage.from_file_map(file_map, mmap=False)
             self._read_geometry(reading)
-        require_corners(self.polygons.corners, len(self.points))
+        require_valid_corners(self.polygons.corners, len(self.points))
 
         self.arrays = [array for array in self.image.darrays if not _holds_normals(array)]
         if len(self.arrays) < len(self.image.darrays):
-            self.stale = [NORMALS]
+            self.stale_features = [NORMALS]
 
-    def _read_geometry(self, reading: Reading) -> None:
+    def _read_geometry(self, reading: ObjectReadOptions) -> None:
         """Take the points and the polygons from the file's arrays, and warn if they are not where their scan is."""
         vertex_arrays = self.image.get_arrays_from_intent(_POINTSET_INTENT)
         triangle_arrays = self.image.get_arrays_from_intent(_TRIANGLE_INTENT)
@@ -106,7 +106,7 @@ class Gifti(Mesh):
                 "convert the surface with FreeSurfer's mris_convert --to-scanner; if not, give --as-stored"
             )
 
-    def surface(self) -> tuple[PlainMesh, list[str]]:
+    def to_plain_mesh(self) -> tuple[PlainMesh, list[str]]:
         """Return a `PlainMesh` with the vertices' colours and values, and the names of the arrays that it lacks."""
         vertex_count = len(self.points)
         colours = None
@@ -130,7 +130,7 @@ class Gifti(Mesh):
 
     def write(self, path: Path, points: Array, mirrored: bool, fields: PointValues) -> None:
         """Write the file's arrays again with other `points`. Each of the `fields` replaces any array of its name."""
-        gifti = self.library()
+        gifti = self.import_library()
         new_data: dict[int, StoredArray] = {
             _POINTSET_INTENT: points,
             _TRIANGLE_INTENT: self.faces_to_write(mirrored=mirrored),
@@ -148,10 +148,10 @@ class Gifti(Mesh):
     @classmethod
     def create(cls, path: Path, surface: PlainMesh) -> None:
         """Write a `surface`, which must be in RAS, as a GIFTI file of triangles in single precision."""
-        gifti = cls.library()
+        gifti = cls.import_library()
         data_by_intent: dict[int, StoredArray] = {
             _POINTSET_INTENT: surface.points,
-            _TRIANGLE_INTENT: surface.polygons.triangles(),
+            _TRIANGLE_INTENT: surface.polygons.triangulate(),
         }
         if surface.colours is not None:
             has_alpha = surface.colours.shape[1] == 4
@@ -221,7 +221,7 @@ def _to_gifti_type(values: StoredArray) -> StoredArray:
 
 def _value_arrays(values: Mapping[str, StoredArray]) -> "list[GiftiDataArray]":
     """Make a named GIFTI array of each set of values on the vertices."""
-    gifti = Gifti.library()
+    gifti = Gifti.import_library()
     arrays = []
     for name, numbers in values.items():
         arrays.append(gifti.GiftiDataArray(_to_gifti_type(numbers), intent="shape", meta={"Name": name}))
@@ -229,5 +229,5 @@ def _value_arrays(values: Mapping[str, StoredArray]) -> "list[GiftiDataArray]":
 
 
 def _save(path: Path, image: "GiftiImage") -> None:
-    with replacing(path) as file:
+    with open_atomically(path) as file:
         file.write(image.to_bytes())

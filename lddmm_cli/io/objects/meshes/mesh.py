@@ -16,16 +16,16 @@ from numpy.typing import NDArray
 
 from ....core.arrays import Indices, Integers
 from ....errors import InputError
-from ...memory import read_whole
+from ...memory import read_whole_file
 from ..files import StoredArray
 from ..points import Points
 
 # The features that a format may hold, in the words with which a warning names their loss
 COLOURS = "colours"
 VALUES = "values"
-DOUBLES = "double precision"
+DOUBLE_PRECISION = "double precision"
 POLYGONS = "polygons (they become triangles)"
-UNUSED = "vertices that no face uses"
+UNUSED_VERTICES = "vertices that no face uses"
 NORMALS = "normals"
 
 TOO_LARGE_REMEDY = "Simplify the mesh"
@@ -54,18 +54,18 @@ class Polygons:
         """Return the position in `corners` of each polygon's first corner."""
         return np.cumsum(self.sizes) - self.sizes
 
-    def rows(self) -> list[Indices]:
+    def split_corners(self) -> list[Indices]:
         """Return an array of vertex indices for each polygon."""
         return np.split(self.corners, self.starts)[1:]
 
-    def reversed(self) -> "Polygons":
+    def reverse_winding(self) -> "Polygons":
         """Return the same polygons with the corners of each in the opposite order, so that it faces the other way."""
         # In a polygon that runs from position `first` to `last`, position i takes the corner at first + last - i.
         first_plus_last = np.repeat(2 * self.starts + self.sizes - 1, self.sizes)
         positions = np.arange(len(first_plus_last))
         return Polygons(self.corners[first_plus_last - positions], self.sizes)
 
-    def triangles(self) -> Indices:
+    def triangulate(self) -> Indices:
         """Return the vertex indices `(F, 3)` of the triangles into which the polygons are cut.
 
         Each is cut into a fan about its first corner, which is right for convex ones.
@@ -99,14 +99,16 @@ class Mesh(Points):
 
     path: Path  # The file that was read
     polygons: Polygons  # Of a volume mesh: its boundary
-    holds: tuple[str, ...] = (UNUSED,)  # The features, such as `COLOURS`, that this format can hold
-    stale: Sequence[str] = ()  # The names of what the file has that a deformation would make wrong, and is not written
-    companions: Sequence[str] = ()  # The files of textures and materials that the file names
+    # The features, such as `COLOURS`, that this format can hold
+    supported_features: tuple[str, ...] = (UNUSED_VERTICES,)
+    # The names of what the file has that a deformation would make wrong, and is not written
+    stale_features: Sequence[str] = ()
+    companion_files: Sequence[str] = ()  # The files of textures and materials that the file names
 
     @cached_property
     def faces(self) -> Indices:
         """Return the mesh's polygons as triangles `(F, 3)` of indices into its `points`. A point cloud has none."""
-        return self.polygons.triangles()
+        return self.polygons.triangulate()
 
     def faces_to_write(self, *, mirrored: bool) -> Indices:
         """Return the triangles `(F, 3)`, with the corners of each reversed if the points have been `mirrored`."""
@@ -115,7 +117,7 @@ class Mesh(Points):
         return self.faces
 
     @staticmethod
-    def library() -> ModuleType | None:
+    def import_library() -> ModuleType | None:
         """Import and return the library that reads and writes this format, or None if the format needs none.
 
         If the library is not installed, the error says how to install it.
@@ -123,7 +125,7 @@ class Mesh(Points):
         return None
 
     @abstractmethod
-    def surface(self) -> tuple[PlainMesh, list[str]]:
+    def to_plain_mesh(self) -> tuple[PlainMesh, list[str]]:
         """Return the mesh as a `PlainMesh`, which other formats can take, and the names of what that leaves out."""
 
     @classmethod
@@ -134,10 +136,10 @@ class Mesh(Points):
 
 def read_mesh_bytes(path: Path) -> bytes:
     """Return all the bytes of a mesh's file, or refuse the file if there is no memory to parse them."""
-    return read_whole(path, "reading it", TOO_LARGE_REMEDY)
+    return read_whole_file(path, "reading it", TOO_LARGE_REMEDY)
 
 
-def require_corners(corners: Integers, vertex_count: int) -> None:
+def require_valid_corners(corners: Integers, vertex_count: int) -> None:
     """Refuse a mesh as damaged unless all its polygons' `corners` are indices from 0 to `vertex_count` - 1."""
     if ((corners < 0) | (corners >= vertex_count)).any():
         raise InputError("it is damaged: its faces name vertices that it does not have")

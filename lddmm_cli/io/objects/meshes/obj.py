@@ -16,21 +16,21 @@ from numpy.typing import NDArray
 
 from ....core.arrays import Array
 from ....errors import InputError
-from ...atomic import replacing
+from ...atomic import open_atomically
 from ...faults import damage_as_error
-from ..files import Reading, stated_system
+from ..files import ObjectReadOptions, find_stated_system
 from ..points import PointValues, as_points
 from .mesh import (
     COLOURS,
-    DOUBLES,
+    DOUBLE_PRECISION,
     NORMALS,
     POLYGONS,
-    UNUSED,
+    UNUSED_VERTICES,
     Mesh,
     PlainMesh,
     Polygons,
     read_mesh_bytes,
-    require_corners,
+    require_valid_corners,
 )
 
 _DESCRIPTION = "a mesh in OBJ"  # How errors name the format
@@ -57,19 +57,19 @@ class Obj(Mesh):
     """Represent an OBJ file as its vertices and the text around them."""
 
     endings = (".obj",)
-    holds = (COLOURS, DOUBLES, POLYGONS, UNUSED)
+    supported_features = (COLOURS, DOUBLE_PRECISION, POLYGONS, UNUSED_VERTICES)
 
     surrounding_text: list[bytes]  # P + 1 pieces: the text before the first vertex, and after each one's coordinates
 
-    def __init__(self, path: Path, reading: Reading) -> None:
+    def __init__(self, path: Path, reading: ObjectReadOptions) -> None:
         text = read_mesh_bytes(path).removeprefix(_BYTE_ORDER_MARK)
         text = _CONTINUED_LINES.sub(_join_lines, text)
         self.path = path
-        self.system = stated_system(text)
-        self.companions = [name.strip().decode(errors="replace") for name in _MATERIAL_FILE.findall(text)]
+        self.system = find_stated_system(text)
+        self.companion_files = [name.strip().decode(errors="replace") for name in _MATERIAL_FILE.findall(text)]
 
         if _has_keyword(text, b"vn"):
-            self.stale = [NORMALS]
+            self.stale_features = [NORMALS]
             text = _NORMAL_LINE.sub(b"", text)
             text = _RUN_OF_FACES.sub(_drop_normal_numbers, text)
 
@@ -83,9 +83,9 @@ class Obj(Mesh):
             coordinates = np.array(b" ".join(vertex_texts).split(), float)
             self.points = as_points(coordinates.reshape(-1, 3))
             self.polygons = _read_polygons(self.surrounding_text)
-        require_corners(self.polygons.corners, len(self.points))
+        require_valid_corners(self.polygons.corners, len(self.points))
 
-    def surface(self) -> tuple[PlainMesh, list[str]]:
+    def to_plain_mesh(self) -> tuple[PlainMesh, list[str]]:
         """Return a `PlainMesh` with the vertices' colours, and the names of what it lacks, such as materials."""
         text = b"".join(self.surrounding_text)
         left_out = [name for name, keyword in _OTHER_CONTENT.items() if _has_keyword(text, keyword)]
@@ -124,7 +124,7 @@ class Obj(Mesh):
             vertex_rows = np.column_stack([vertex_rows, surface.colours[:, :3] / 255])
 
         lines = [vertex_format % tuple(row) for row in vertex_rows.tolist()]
-        for corners in surface.polygons.rows():
+        for corners in surface.polygons.split_corners():
             face_format = b"f" + len(corners) * b" %d"
             lines.append(face_format % tuple(corners + 1))  # OBJ counts from 1.
 
@@ -190,7 +190,7 @@ def _read_polygons(surrounding_text: list[bytes]) -> Polygons:
 
 def _save(path: Path, text: bytes, system: str | None) -> None:
     """Write the `text` of an OBJ file, after a comment that names its coordinate `system` if the text does not."""
-    with replacing(path) as file:
-        if system and not stated_system(text):
+    with open_atomically(path) as file:
+        if system and not find_stated_system(text):
             file.write(b"# SPACE=%b\n" % system.encode())
         file.write(text)

@@ -12,20 +12,20 @@ from ....core.arrays import Array, Integers
 from ....errors import InputError
 from ...faults import damage_as_error
 from ...text import decode_name
-from ..files import Reading, StoredArray, escaped, stated_system, unescaped
+from ..files import ObjectReadOptions, StoredArray, escape_non_ascii, find_stated_system, unescape_non_ascii
 from ..points import PointValues, as_points
 from .mesh import (
     COLOURS,
-    DOUBLES,
+    DOUBLE_PRECISION,
     NORMALS,
     POLYGONS,
-    UNUSED,
+    UNUSED_VERTICES,
     VALUES,
     Mesh,
     PlainMesh,
     Polygons,
     read_mesh_bytes,
-    require_corners,
+    require_valid_corners,
 )
 from .ply_file import CORNER_PROPERTIES, Element, PlyContent, import_plyfile, list_column, parse_ply, write_ply
 
@@ -41,18 +41,18 @@ class Ply(Mesh):
     """Represent a mesh or a point cloud in a PLY file."""
 
     endings = (".ply",)
-    holds = (COLOURS, VALUES, DOUBLES, POLYGONS, UNUSED)
+    supported_features = (COLOURS, VALUES, DOUBLE_PRECISION, POLYGONS, UNUSED_VERTICES)
 
     content: PlyContent  # Without normals. Strips have become faces, if there were no others.
-    corners: str  # The name of the faces' property that lists their corners, or empty if there is none
+    corner_property: str  # The name of the faces' property that lists their corners, or empty if there is none
     precision: type[np.floating]  # That in which coordinates and new values are written
 
     @staticmethod
-    def library() -> ModuleType:
+    def import_library() -> ModuleType:
         """Import and return plyfile."""
         return import_plyfile()
 
-    def __init__(self, path: Path, reading: Reading) -> None:
+    def __init__(self, path: Path, reading: ObjectReadOptions) -> None:
         file_bytes = read_mesh_bytes(path)
         with damage_as_error("a mesh in PLY"):
             self.content = parse_ply(file_bytes)
@@ -62,22 +62,22 @@ class Ply(Mesh):
             if "tristrips" in elements and "face" not in elements:
                 elements["face"] = _strips_to_faces(elements.pop("tristrips"))
             face_element = elements.get("face", {})
-            self.corners = _find_corner_property(face_element)
-            self.polygons = Polygons.of(face_element.get(self.corners, ()))
-        require_corners(self.polygons.corners, len(self.points))
+            self.corner_property = _find_corner_property(face_element)
+            self.polygons = Polygons.of(face_element.get(self.corner_property, ()))
+        require_valid_corners(self.polygons.corners, len(self.points))
 
         self.path = path
-        self.system = stated_system(file_bytes)
-        self.companions = _find_texture_files(self.content.comments)
+        self.system = find_stated_system(file_bytes)
+        self.companion_files = _find_texture_files(self.content.comments)
 
         had_normals = _remove_normals(elements)
         if had_normals:
-            self.stale = [NORMALS]
+            self.stale_features = [NORMALS]
 
         is_single = elements["vertex"]["x"].dtype.str.endswith("f4")
         self.precision = np.float32 if is_single else np.float64
 
-    def surface(self) -> tuple[PlainMesh, list[str]]:
+    def to_plain_mesh(self) -> tuple[PlainMesh, list[str]]:
         """Return a `PlainMesh` with the vertices' colours and values, and the names of what it lacks."""
         vertex_element = self.content.elements["vertex"]
         channels = _find_colour_properties(vertex_element)
@@ -103,10 +103,10 @@ class Ply(Mesh):
         """Name what the file has besides its vertices' properties and its faces' corners."""
         elements = self.content.elements
         names = []
-        if self.companions:
+        if self.companion_files:
             names.append("its texture")
         for name in elements.get("face", {}):
-            if name != self.corners:
+            if name != self.corner_property:
                 names.append(f"the faces' {name}")
         for name in elements:
             if name not in ("vertex", "face"):
@@ -124,7 +124,7 @@ class Ply(Mesh):
             vertex_element[name] = column.astype(self.precision)
         elements["vertex"] = vertex_element
 
-        if self.corners:
+        if self.corner_property:
             elements["face"] = self._face_element_to_write(mirrored=mirrored)
         _save(path, self.content._replace(elements=elements), self.system)
 
@@ -132,7 +132,7 @@ class Ply(Mesh):
         """Return a copy of the faces' properties, with each face reversed if the points have been `mirrored`."""
         face_element = dict(self.content.elements["face"])
         # Triangles may have been read as a 2-D array, which cannot be written.
-        face_element[self.corners] = list_column(list(face_element[self.corners]))
+        face_element[self.corner_property] = list_column(list(face_element[self.corner_property]))
 
         if mirrored:
             for name, column in face_element.items():
@@ -155,7 +155,7 @@ class Ply(Mesh):
             vertex_element[name] = values
 
         elements = {"vertex": vertex_element}
-        faces = [corners.astype(np.int32) for corners in surface.polygons.rows()]
+        faces = [corners.astype(np.int32) for corners in surface.polygons.split_corners()]
         if faces:
             elements["face"] = {CORNER_PROPERTIES[0]: list_column(faces)}
         _save(path, PlyContent(elements, comments=[], object_info=[]), surface.system)
@@ -213,13 +213,13 @@ def _remove_normals(elements: dict[str, Element]) -> bool:
 
 def _decode_escaped(name: str) -> str:
     """Return a name from the escaped header as its writer spelt it."""
-    return decode_name(unescaped(name.encode()))
+    return decode_name(unescape_non_ascii(name.encode()))
 
 
 def _to_property_name(title: str) -> str:
     """Return the title of some values as one word in escaped ASCII, which can name a property."""
     word = "_".join(title.split())
-    return escaped(word.encode()).decode()
+    return escape_non_ascii(word.encode()).decode()
 
 
 def _strips_to_faces(strip_element: Element) -> Element:
@@ -266,6 +266,6 @@ def _reverse_corners(column: StoredArray, sizes: Integers) -> StoredArray:
 def _save(path: Path, content: PlyContent, system: str | None) -> None:
     """Write a PLY file. Unless its header names a coordinate `system`, a first comment does, where Slicer looks."""
     remarks = " ".join(content.comments + content.object_info)
-    if system and not stated_system(remarks.encode()):
+    if system and not find_stated_system(remarks.encode()):
         content = content._replace(comments=[f"SPACE={system}", *content.comments])
     write_ply(path, content)

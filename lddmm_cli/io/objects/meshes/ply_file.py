@@ -18,9 +18,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ....errors import InputError
-from ....extras import extra
-from ...atomic import replacing
-from ..files import StoredArray, escaped, unescaped
+from ....extras import import_extra
+from ...atomic import open_atomically
+from ..files import StoredArray, escape_non_ascii, unescape_non_ascii
 
 # An element's columns, by the names of its properties. A list property is an array of objects with an array in each
 # row, or else a 2-D array if it holds the corners of faces that are all triangles.
@@ -50,7 +50,7 @@ class PlyContent(NamedTuple):
 
 def import_plyfile() -> ModuleType:
     """Import and return plyfile. If it is not installed, the error says how to install it."""
-    return extra("plyfile", "mesh", "a PLY file")
+    return import_extra("plyfile", "mesh", "a PLY file")
 
 
 def list_column(rows: list[StoredArray]) -> StoredArray:
@@ -102,7 +102,7 @@ def _split_and_tidy(content: bytes) -> tuple[bytes, bytes]:
 
     lines = []
     row_count = 0
-    for raw_line in escaped(header[0]).splitlines():
+    for raw_line in escape_non_ascii(header[0]).splitlines():
         words = raw_line.split()
         if not words:
             continue
@@ -130,7 +130,7 @@ def _find_int64_properties(header: bytes) -> list[tuple[str, str]]:
 def _parse_text(header: bytes, body: bytes) -> _PlyData:
     """Parse a file whose body is text, even if that has empty lines, or whole numbers written as 255.0 or 2.55e+02."""
     plyfile = import_plyfile()
-    body = re.sub(rb"\n\s*\n", b"\n", escaped(body)).lstrip()
+    body = re.sub(rb"\n\s*\n", b"\n", escape_non_ascii(body)).lstrip()
     try:
         return plyfile.PlyData.read(io.BytesIO(header + body))
     except plyfile.PlyElementParseError:
@@ -182,8 +182,8 @@ def write_ply(path: Path, content: PlyContent) -> None:
     ply.write(buffer)
 
     header, end_of_header, body = buffer.getvalue().partition(b"\nend_header\n")
-    with replacing(path) as file:
-        file.writelines([unescaped(header), end_of_header, body])
+    with open_atomically(path) as file:
+        file.writelines([unescape_non_ascii(header), end_of_header, body])
 
 
 def _describe_element(element_name: str, element: Element) -> _PlyElement:

@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 
 from ....core.arrays import Array, Indices
 from ....errors import InputError
-from ....extras import extra
-from ...atomic import replacing
+from ....extras import import_extra
+from ...atomic import open_atomically
 from ...faults import damage_as_error
-from ..files import Reading, StoredArray, stated_system
+from ..files import ObjectReadOptions, StoredArray, find_stated_system
 from ..points import PointValues, as_points
 from .mesh import Mesh, PlainMesh, Polygons, read_mesh_bytes
 
@@ -27,7 +27,7 @@ _HEADER_BYTES = 84  # The title and the number of facets
 _FACET_BYTES = 50
 _ATTRIBUTE_BYTES = 2  # They end a facet's record, and may hold a colour.
 
-# A binary file's title may start with `solid` too, so a text file must go on to a `facet`.
+# A binary file's title may start with `values_3d` too, so a text file must go on to a `facet`.
 _START_OF_TEXT = re.compile(rb"(?is)(\xef\xbb\xbf)?\s*solid[^\r\n\0]*\s+facet\s")
 
 
@@ -35,21 +35,21 @@ class Stl(Mesh):
     """Represent an STL file, with the corners that lie at one place joined into one vertex."""
 
     endings = (".stl",)
-    holds = ()
+    supported_features = ()
 
     title: bytes  # Empty for a text file
     attributes: NDArray[np.uint8]  # (F, 2): each facet's last bytes. A text file has one row of zeros for all.
 
     @staticmethod
-    def library() -> ModuleType:
+    def import_library() -> ModuleType:
         """Import and return trimesh."""
-        return extra("trimesh", "mesh", "an STL file")
+        return import_extra("trimesh", "mesh", "an STL file")
 
-    def __init__(self, path: Path, reading: Reading) -> None:
-        trimesh = self.library()
+    def __init__(self, path: Path, reading: ObjectReadOptions) -> None:
+        trimesh = self.import_library()
         content = read_mesh_bytes(path)
         self.path = path
-        self.system = stated_system(content)
+        self.system = find_stated_system(content)
 
         if _START_OF_TEXT.match(content):
             content = _as_one_solid(content)
@@ -73,7 +73,7 @@ class Stl(Mesh):
         self.points = as_points(points)
         self.polygons = Polygons.of(corners.reshape(-1, 3))
 
-    def surface(self) -> tuple[PlainMesh, list[str]]:
+    def to_plain_mesh(self) -> tuple[PlainMesh, list[str]]:
         """Return the triangles as a `PlainMesh`, and a list that names the faces' colours if there are any to lose."""
         left_out = ["the faces' colours"] if self.attributes.any() else []
         return PlainMesh(self.points.astype(np.float32), self.polygons, self.system), left_out
@@ -86,7 +86,7 @@ class Stl(Mesh):
     @classmethod
     def create(cls, path: Path, surface: PlainMesh) -> None:
         """Write the triangles of a `surface` as binary STL, with its coordinate system in the title."""
-        faces = surface.polygons.triangles()
+        faces = surface.polygons.triangulate()
         _save(path, surface.points, faces, system=surface.system, title=b"", attributes=_blank_attributes())
 
 
@@ -124,12 +124,12 @@ def _save(
     path: Path, points: StoredArray, faces: Indices, *, system: str | None, title: bytes, attributes: NDArray[np.uint8]
 ) -> None:
     """Write binary STL. The coordinate `system` goes before the `title`, unless that already names one."""
-    content = bytearray(Stl.library().Trimesh(points, faces, process=False).export(file_type="stl"))
+    content = bytearray(Stl.import_library().Trimesh(points, faces, process=False).export(file_type="stl"))
 
-    if system and not stated_system(title):
+    if system and not find_stated_system(title):
         title = b"SPACE=%b %b" % (system.encode(), title)
     content[:_TITLE_BYTES] = title[:_TITLE_BYTES].ljust(_TITLE_BYTES)
     _view_attributes(content)[:] = attributes
 
-    with replacing(path) as file:
+    with open_atomically(path) as file:
         file.write(content)

@@ -11,9 +11,20 @@ from types import ModuleType
 import numpy as np
 
 from ....core.arrays import Array, Indices
-from ..files import Reading, StoredArray, stated_system
+from ..files import ObjectReadOptions, StoredArray, find_stated_system
 from ..points import PointValues, as_points
-from .mesh import COLOURS, DOUBLES, NORMALS, POLYGONS, UNUSED, VALUES, Mesh, PlainMesh, Polygons, require_corners
+from .mesh import (
+    COLOURS,
+    DOUBLE_PRECISION,
+    NORMALS,
+    POLYGONS,
+    UNUSED_VERTICES,
+    VALUES,
+    Mesh,
+    PlainMesh,
+    Polygons,
+    require_valid_corners,
+)
 from .vtk_library import (
     FORMATS,
     SYSTEM_ARRAY,
@@ -50,16 +61,16 @@ class Vtk(Mesh):
     """Represent a surface or a volume mesh in one of VTK's formats, with all its arrays but normals."""
 
     endings = tuple(FORMATS)
-    holds = (COLOURS, VALUES, DOUBLES, POLYGONS, UNUSED)
+    supported_features = (COLOURS, VALUES, DOUBLE_PRECISION, POLYGONS, UNUSED_VERTICES)
 
     mesh: VtkMesh  # VTK's own object
 
     @staticmethod
-    def library() -> ModuleType:
+    def import_library() -> ModuleType:
         """Import and return VTK's module that converts arrays, which shows that VTK is installed."""
         return numpy_support()
 
-    def __init__(self, path: Path, reading: Reading) -> None:
+    def __init__(self, path: Path, reading: ObjectReadOptions) -> None:
         with path.open("rb") as file:
             header = file.read(_HEADER_BYTES)
         mesh = read_vtk_file(path, header)
@@ -76,10 +87,10 @@ class Vtk(Mesh):
         for arrays in (mesh.GetPointData(), mesh.GetCellData()):
             had_normals = _remove_normals(arrays)
             if had_normals:
-                self.stale = [NORMALS]
+                self.stale_features = [NORMALS]
         self.polygons = _find_boundary(mesh)
 
-    def surface(self) -> tuple[PlainMesh, list[str]]:
+    def to_plain_mesh(self) -> tuple[PlainMesh, list[str]]:
         """Return the surface, or the volume's boundary, as a `PlainMesh`, and the names of what that leaves out.
 
         The points' first array of three or four bytes each gives the colours, and those of one number give the values.
@@ -155,15 +166,15 @@ def _require_valid_cells(mesh: VtkMesh, point_count: int) -> None:
         if cells:
             corners = to_numpy(cells.GetConnectivityArray())
             allowed_count = point_count if cells.IsValid() else 0  # No corner of an invalid list passes.
-            require_corners(corners, allowed_count)
+            require_valid_corners(corners, allowed_count)
 
 
 def _read_system(mesh: VtkMesh, header: bytes) -> str | None:
     """Return RAS or LPS if Slicer's array in the mesh says so, or, failing that array, the file's `header`."""
     system_array = mesh.GetFieldData().GetAbstractArray(SYSTEM_ARRAY)
     if system_array:
-        return stated_system(f"SPACE={system_array.GetValue(0)}".encode())
-    return stated_system(header)
+        return find_stated_system(f"SPACE={system_array.GetValue(0)}".encode())
+    return find_stated_system(header)
 
 
 def _remove_normals(arrays: VtkArrays) -> bool:

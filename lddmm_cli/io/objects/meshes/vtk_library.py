@@ -18,12 +18,12 @@ import numpy as np
 
 from ....core.arrays import Integers
 from ....errors import InputError
-from ....extras import extra
-from ...atomic import replacing
+from ....extras import import_extra
+from ...atomic import open_atomically
 from ...faults import MAX_CAUSE_LENGTH
 from ...memory import require_memory
 from ...text import decode_name
-from ..files import StoredArray, ending_of
+from ..files import StoredArray, file_ending
 from .mesh import TOO_LARGE_REMEDY
 
 VtkMesh: TypeAlias = Any  # A vtkPolyData, which is a surface, or a vtkUnstructuredGrid, which may fill a volume
@@ -71,13 +71,13 @@ _LEGACY_VERSION = 42  # That is 4.2. Many programs cannot read version 5.1.
 
 def vtk_class(module: str, name: str) -> Any:
     """Return one of VTK's classes. Both names lack the prefix `vtk`, as in `vtk_class("CommonCore", "Points")`."""
-    imported_module = extra(f"vtkmodules.vtk{module}", "vtk", _DESCRIPTION)
+    imported_module = import_extra(f"vtkmodules.vtk{module}", "vtk", _DESCRIPTION)
     return getattr(imported_module, f"vtk{name}")
 
 
 def numpy_support() -> ModuleType:
     """Import and return VTK's module that converts arrays to and from NumPy."""
-    return extra("vtkmodules.util.numpy_support", "vtk", _DESCRIPTION)
+    return import_extra("vtkmodules.util.numpy_support", "vtk", _DESCRIPTION)
 
 
 def to_numpy(array: VtkArray) -> StoredArray:
@@ -134,7 +134,7 @@ def read_vtk_file(path: Path, header: bytes) -> VtkMesh:
     for count in _DECLARED_COUNT.findall(header):
         require_memory(_BYTES_PER_ITEM * float(count), "reading it", TOO_LARGE_REMEDY)
 
-    file_format = FORMATS[ending_of(path)]
+    file_format = FORMATS[file_ending(path)]
     with _capture_messages() as messages:
         reader = vtk_class(file_format.module, f"{file_format.prefix}Reader")()
         _try_in_another_process(path, file_format)
@@ -168,7 +168,7 @@ def write_vtk_file(path: Path, mesh: VtkMesh, system: str | None) -> None:
 
     A coordinate `system`, RAS or LPS, is stated where 3D Slicer looks for it. The mesh itself gains an array for that.
     """
-    file_format = FORMATS[ending_of(path)]
+    file_format = FORMATS[file_ending(path)]
     writer = vtk_class(file_format.module, f"{file_format.prefix}Writer")()
     if file_format.is_legacy:
         writer.SetFileTypeToBinary()
@@ -186,7 +186,7 @@ def write_vtk_file(path: Path, mesh: VtkMesh, system: str | None) -> None:
         mesh.GetFieldData().AddArray(system_array)
 
     writer.SetInputData(mesh)
-    with replacing(path) as file, _capture_messages() as messages:
+    with open_atomically(path) as file, _capture_messages() as messages:
         writer.SetFileName(os.fsencode(file.name))
         is_written = writer.Write()
         if not is_written or writer.GetErrorCode():

@@ -18,18 +18,18 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ....notices import warn
-from ...landmarks import Landmarks, NoLandmarks, ReadOptions, repeated
-from ..numerals import ERROR_VALUE, UNCOMPUTED, is_number
+from ...landmarks import Landmarks, NoLandmarksError, ReadOptions, find_repeats
+from ..numerals import SPREADSHEET_ERROR, UNCOMPUTED_FORMULA, is_number
 from . import deeplabcut
 from .bare import read_bare
-from .body import Body, Cells, count_numbers, filled, has_untitled_row_names
-from .header import Header, parse_header, with_labels_above
+from .body import Body, Cells, count_numbers, filled_cells, has_untitled_row_names
+from .header import Header, merge_two_row_header, parse_header
 from .long import read_long
-from .transposed import read_transposed, side_header
+from .transposed import find_side_header, read_transposed
 from .wide import read_wide
 
 # How many of a table's first rows are searched for its header and its delimiter. A round number, not tuned.
-HEAD = 60
+HEADER_SEARCH_ROWS = 60
 
 
 class HeaderRow(NamedTuple):
@@ -46,8 +46,8 @@ def find_header(rows: Sequence[Cells], options: ReadOptions) -> HeaderRow | None
     Raise `InputError` if that row has a fault, such as a title that appears twice.
     """
     column_choices = options.columns or {}
-    for position, row in enumerate(rows[:HEAD]):
-        is_all_numbers = all(is_number(cell) for cell in row) and len(filled(row)) > 1
+    for position, row in enumerate(rows[:HEADER_SEARCH_ROWS]):
+        is_all_numbers = all(is_number(cell) for cell in row) and len(filled_cells(row)) > 1
         if is_all_numbers or len(row) <= 1:
             continue
 
@@ -55,14 +55,14 @@ def find_header(rows: Sequence[Cells], options: ReadOptions) -> HeaderRow | None
             titles = row
         else:
             row_above = rows[position - 1] if position else ()
-            titles = with_labels_above(row, row_above)
+            titles = merge_two_row_header(row, row_above)
 
         header = parse_header(titles, column_choices)
         if header is None:
             continue
 
         # Columns that `data.columns` gives by number are found in any row, even one of data.
-        is_data = all(is_number(row[column]) for column in header.points[0])
+        is_data = all(is_number(row[column]) for column in header.point_columns[0])
         if not is_data:
             return HeaderRow(position, titles, header)
     return None
@@ -71,7 +71,8 @@ def find_header(rows: Sequence[Cells], options: ReadOptions) -> HeaderRow | None
 def read_rows(rows: Sequence[Cells], stem: str, options: ReadOptions, likely_decimal: str | None = None) -> Landmarks:
     """Read the landmarks in a table of any layout, with its other columns as covariates.
 
-    Raise `NoLandmarks` if the table has no data, and `NoTable` if nothing shows that it holds landmarks at all.
+    Raise `NoLandmarksError` if the table has no data, and `NoTableError` if nothing shows that it holds landmarks at
+    all.
 
     Parameters
     ----------
@@ -87,21 +88,21 @@ def read_rows(rows: Sequence[Cells], stem: str, options: ReadOptions, likely_dec
     line_numbers = list(range(1, len(rows) + 1))
     table = Body(list(rows), line_numbers, options, likely_decimal)
 
-    if deeplabcut.recognises(rows):
+    if deeplabcut.find_header_levels(rows):
         return deeplabcut.read(table)
 
     header_row = find_header(rows, options)
     if header_row:
         return _read_under_header(table, header_row, stem)
 
-    side = side_header(rows, options)
+    side = find_side_header(rows, options)
     if side:
         return read_transposed(table, side, stem)
 
     data_rows = [i for i, row in enumerate(rows) if not _is_blank_or_comment(row, title_count=0)]
     if not data_rows:
-        raise NoLandmarks
-    return read_bare(table.take(data_rows), stem)
+        raise NoLandmarksError
+    return read_bare(table.take_rows(data_rows), stem)
 
 
 def _read_under_header(table: Body, header_row: HeaderRow, stem: str) -> Landmarks:
@@ -110,12 +111,12 @@ def _read_under_header(table: Body, header_row: HeaderRow, stem: str) -> Landmar
     titles = header_row.titles
     header = header_row.header
 
-    if has_untitled_row_names(body.rows, titles) and not repeated(body.text(0)):
+    if has_untitled_row_names(body.rows, titles) and not find_repeats(body.column_text(0)):
         titles = ["", *titles]
         header = parse_header(titles, table.options.columns or {}) or header
 
-    needed_columns = list(header.vague)
-    for columns in (*header.points, *header.roles.values()):
+    needed_columns = list(header.ambiguous_columns)
+    for columns in (*header.point_columns, *header.roles.values()):
         needed_columns += columns
     body.require_width(max(needed_columns) + 1, len(titles))
 
@@ -140,21 +141,21 @@ def _take_data_rows(table: Body, header_row: HeaderRow, stem: str) -> Body:
         units_row = data_rows.pop(0)
         warn(f"{stem}: line {units_row + 1} has no numbers, and is skipped as a row of units")
     if not data_rows:
-        raise NoLandmarks
+        raise NoLandmarksError
 
-    return table.take(data_rows).without_summaries(stem)
+    return table.take_rows(data_rows).drop_summary_rows(stem)
 
 
 def _is_row_of_units(row: Cells, header: Header) -> bool:
     """Tell whether a row has no digits, and is not a named shape or landmark whose coordinates are all missing."""
-    if re.search(r"\d", "".join(row)) or UNCOMPUTED in row:
+    if re.search(r"\d", "".join(row)) or UNCOMPUTED_FORMULA in row:
         return False
 
     name_columns = header.roles["shape"] + header.roles["landmark"]
     if not name_columns:
-        name_columns = header.vague
+        name_columns = header.ambiguous_columns
     names = [row[column].strip() for column in name_columns if column < len(row)]
-    coordinates = [row[column] for column in header.points[0] if column < len(row)]
+    coordinates = [row[column] for column in header.point_columns[0] if column < len(row)]
 
     # With no digits in the row, the only cells that count as numbers are those of missing values.
     is_named = bool(names) and not any(is_number(name) for name in names)
@@ -172,7 +173,7 @@ def _is_blank_or_comment(row: Cells, title_count: int) -> bool:
         return True
 
     first_cell = row[0].strip()
-    if not first_cell.startswith(("#", "%")) or ERROR_VALUE.fullmatch(first_cell):
+    if not first_cell.startswith(("#", "%")) or SPREADSHEET_ERROR.fullmatch(first_cell):
         return False
 
     is_full_row_of_data = len(row) == title_count and count_numbers(row) > 0

@@ -8,13 +8,13 @@ with its name above them.
 from ....core.arrays import Array
 from ....errors import InputError
 from ....notices import warn
-from ...landmarks import Landmarks, numbered, repeated
+from ...landmarks import Landmarks, find_repeats, number_labels
 from ..numerals import is_number
-from .body import Body, Cells, NoTable, count_numbers, filled
+from .body import Body, Cells, NoTableError, count_numbers, filled_cells
 from .header import parse_header
 from .layout import read_layout
-from .long import pivot, read_long, stacked_names
-from .title_hints import MIN_SHAPE_COLUMNS, implied_layout, is_numbering
+from .long import name_stacked_shapes, pivot, read_long
+from .title_hints import MIN_SHAPE_COLUMNS, is_layout_implied, is_numbering_row
 
 # How many rows under a row of whole numbers are searched for decimals, to tell if it is a header. Not tuned.
 _ROWS_COMPARED_WITH_NUMBERING = 9
@@ -23,8 +23,8 @@ _ROWS_COMPARED_WITH_NUMBERING = 9
 def read_bare(body: Body, stem: str) -> Landmarks:
     """Read the landmarks in a table that has no header of coordinates. `body` has all but its blanks and comments.
 
-    Raise `NoTable` if the rows are not plainly points, and neither the config nor the titles say what they are. The
-    `stem` is the file's name, which a lone shape takes.
+    Raise `NoTableError` if the rows are not plainly points, and neither the config nor the titles say what they are.
+    The `stem` is the file's name, which a lone shape takes.
     """
     options = body.options
     column_choices = options.columns or {}
@@ -36,29 +36,29 @@ def read_bare(body: Body, stem: str) -> Landmarks:
     data_rows = list(range(start, len(body.rows)))
     if block_names:
         data_rows = [i for i in data_rows if not _is_lone_name(body.rows[i])]
-    data = body.take(data_rows)
+    data = body.take_rows(data_rows)
     width = max(_filled_width(row) for row in data.rows)
 
     # A damaged first point is no row of titles. It goes back among the data, where it will be refused.
-    if len(titles) == width and count_numbers(titles) == 1 and not implied_layout(titles, width):
-        data = body.take(range(start - 1, len(body.rows)))
+    if len(titles) == width and count_numbers(titles) == 1 and not is_layout_implied(titles, width):
+        data = body.take_rows(range(start - 1, len(body.rows)))
         titles = ()
 
-    if "x" not in column_choices and (options.layout or implied_layout(titles, width)):
-        return read_layout(data.without_summaries(stem), titles, width, stem)
+    if "x" not in column_choices and (options.layout or is_layout_implied(titles, width)):
+        return read_layout(data.drop_summary_rows(stem), titles, width, stem)
 
     # Columns that are given by title would have been found in a header, if there were one.
     if any(isinstance(choice, str) for choice in column_choices.values()):
-        raise body.no_header()
-    data.require_width(width, width, error_type=NoTable)
+        raise body.no_header_error()
+    data.require_width(width, width, error_type=NoTableError)
 
     if not column_choices:
-        return _read_points(data, width, block_names, stem, unclear_error=body.no_header())
+        return _read_points(data, width, block_names, stem, unclear_error=body.no_header_error())
 
     header = parse_header([""] * width, column_choices)
     if not header:
         raise InputError(f"data.columns must give x and y, among the {width} columns; or set data.layout")
-    return read_long(data, header, numbered(width), stem)
+    return read_long(data, header, number_labels(width), stem)
 
 
 def _find_first_data_row(body: Body) -> int:
@@ -70,10 +70,10 @@ def _find_first_data_row(body: Body) -> int:
     start = next(numeric_rows, None)
     if start is not None:
         rows_below = rows[start + 1 : start + 1 + _ROWS_COMPARED_WITH_NUMBERING]
-        if is_numbering(rows[start], rows_below):
+        if is_numbering_row(rows[start], rows_below):
             start = next(numeric_rows, None)
     if start is None:
-        raise body.no_header()
+        raise body.no_header_error()
 
     # Under the titles of a wide table, a name before empty cells is a specimen that was skipped.
     title_rows = [i for i in range(start) if not _is_lone_name(rows[i])]
@@ -86,7 +86,7 @@ def _find_first_data_row(body: Body) -> int:
 
 
 def _is_lone_name(row: Cells) -> bool:
-    return len(filled(row)) == 1
+    return len(filled_cells(row)) == 1
 
 
 def _filled_width(row: Cells) -> int:
@@ -106,17 +106,19 @@ def _find_block_names(body: Body) -> list[str]:
     name_rows = body.rows[::block_length]
     if len(body.rows) % block_length or not all(_is_lone_name(row) for row in name_rows):
         return []
-    return [filled(row)[0].strip() for row in name_rows]
+    return [filled_cells(row)[0].strip() for row in name_rows]
 
 
-def _read_points(body: Body, width: int, block_names: list[str], stem: str, *, unclear_error: NoTable) -> Landmarks:
+def _read_points(
+    body: Body, width: int, block_names: list[str], stem: str, *, unclear_error: NoTableError
+) -> Landmarks:
     """Read rows that are each a point, perhaps after its label or its number.
 
     `width` is the number of columns, and `block_names` has the names of stacked shapes if the file gives them.
     `unclear_error` is raised if the rows cannot be points.
     """
     options = body.options
-    first_column = body.text(0)
+    first_column = body.column_text(0)
     row_count = len(first_column)
     N = options.points_per_shape or row_count
 
@@ -129,12 +131,15 @@ def _read_points(body: Body, width: int, block_names: list[str], stem: str, *, u
     x_column = 1 if has_labels or has_point_numbers else 0
     if width - x_column not in (2, 3):
         raise unclear_error
-    if has_labels and repeated(first_column[:N]):
-        raise NoTable(f"{unclear_error}; or data.points_per_shape, if the shapes follow one another")
+    if has_labels and find_repeats(first_column[:N]):
+        raise NoTableError(f"{unclear_error}; or data.points_per_shape, if the shapes follow one another")
 
-    points = body.numbers(range(x_column, width))
+    points = body.read_numbers(range(x_column, width))
     if _starts_with_column_numbers(body, points, width):
-        warn(f"{stem}: line {body.lines[0]} is read as a point. If it numbers the columns, as pandas does, remove it")
+        warn(
+            f"{stem}: line {body.line_numbers[0]} is read as a point. If it numbers the columns, as pandas does, "
+            "remove it"
+        )
 
     labels = first_column if has_labels else None
     if N == row_count and not block_names:
@@ -145,8 +150,8 @@ def _read_points(body: Body, width: int, block_names: list[str], stem: str, *, u
         for name in block_names:
             shape_by_row += [name] * N
     else:
-        shape_by_row = stacked_names(body, stem)
-    if len(shape_by_row) != len(points) or repeated(block_names):
+        shape_by_row = name_stacked_shapes(body, stem)
+    if len(shape_by_row) != len(points) or find_repeats(block_names):
         raise InputError(f"its shapes must have distinct names, and {N} points each (data.points_per_shape)")
 
     if options.match != "label":

@@ -14,8 +14,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ....errors import InputError
-from ...landmarks import Landmarks, NoLandmarks
-from .body import Body, Cells, filled
+from ...landmarks import Landmarks, NoLandmarksError
+from .body import Body, Cells, filled_cells
 
 _LEVELS_FOR_ONE_ANIMAL = ["scorer", "bodyparts", "coords"]
 _LEVELS_FOR_SEVERAL_ANIMALS = ["scorer", "individuals", "bodyparts", "coords"]
@@ -26,9 +26,9 @@ _ROWS_SEARCHED = 20
 _BodyPartColumns = dict[str, dict[str, int]]  # An animal's columns, by body part and then by axis
 
 
-def recognises(rows: Sequence[Cells]) -> list[str]:
+def find_header_levels(rows: Sequence[Cells]) -> list[str]:
     """Return the names of the rows of a table's header if it is DeepLabCut's, and otherwise an empty list."""
-    first_cells = [row[0].strip() for row in rows[:_ROWS_SEARCHED] if filled(row)]
+    first_cells = [row[0].strip() for row in rows[:_ROWS_SEARCHED] if filled_cells(row)]
     for levels in (_LEVELS_FOR_ONE_ANIMAL, _LEVELS_FOR_SEVERAL_ANIMALS):
         if first_cells[: len(levels)] == levels:
             return levels
@@ -41,15 +41,15 @@ def read(table: Body) -> Landmarks:
     A shape is named by its frame, or as `frame:animal` if there are several animals. Likelihoods are not used.
     """
     table = table.drop_blank_rows()
-    levels = recognises(table.rows)
+    levels = find_header_levels(table.rows)
     width = len(table.rows[0])
     table.require_width(width, width)
 
     header = dict(zip(levels, table.rows, strict=False))
-    body = table.take(range(len(levels), len(table.rows)))
+    body = table.take_rows(range(len(levels), len(table.rows)))
     animals = _find_animal_columns(header)
     if not animals or not body.rows:
-        raise NoLandmarks
+        raise NoLandmarksError
 
     first_animal = next(iter(animals.values()))
     labels = list(first_animal)
@@ -66,7 +66,7 @@ def read(table: Body) -> Landmarks:
     if len(animals) > 1:
         names = [f"{frame}:{animal}" for frame in names for animal in animals]
 
-    shapes = np.reshape(body.numbers(columns), (len(names), len(labels), -1))
+    shapes = np.reshape(body.read_numbers(columns), (len(names), len(labels), -1))
     return Landmarks(shapes, names, labels)
 
 

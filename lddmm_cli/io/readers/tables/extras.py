@@ -10,20 +10,20 @@ from contextlib import suppress
 
 from ....errors import InputError
 from ....stats.design import Table, is_numeral
-from ..numerals import UNCOMPUTED, decimal_mark, is_number, parse_numbers
-from .body import Body, Cells, unguarded
+from ..numerals import UNCOMPUTED_FORMULA, infer_decimal_mark, is_number, parse_numbers
+from .body import Body, Cells, clean_cell
 
 # The title given to a first column that has none, which is how R and pandas write row names
-UNTITLED = "(row names)"
+ROW_NAMES_TITLE = "(row names)"
 
 # What stands for a missing covariate, in folded case. Unlike among coordinates, `none` and `missing` may be groups.
-_MISSING_WORDS = {"na", "n/a", "#n/a", "<na>", "nan", "null", "?", ".", UNCOMPUTED}
+_MISSING_WORDS = {"na", "n/a", "#n/a", "<na>", "nan", "null", "?", ".", UNCOMPUTED_FORMULA}
 
 # From how many of a table's first rows the decimal mark is told. A round number, not tuned.
 _ROWS_FOR_DECIMAL_MARK = 200
 
 
-def plain_text(cell: str) -> str:
+def normalise_cell(cell: str) -> str:
     """Return a cell with single spaces and composed accents. A word for a missing value, such as NA, becomes empty."""
     composed = unicodedata.normalize("NFC", cell)
     cell = " ".join(composed.split())
@@ -32,13 +32,13 @@ def plain_text(cell: str) -> str:
     return cell
 
 
-def tidy(cells: Sequence[str], decimal: str | None = None) -> list[str]:
+def normalise_column(cells: Sequence[str], decimal: str | None = None) -> list[str]:
     """Return a covariate's cells in one form: missing values empty, spaces single, and numbers in plain notation.
 
     Numbers such as 1.234,5 are rewritten only if the whole column is numbers. A column that is plain already stays as
     it is, so `007` is kept. `decimal` is the decimal mark, or None to tell it from the cells.
     """
-    cells = [plain_text(cell) for cell in cells]
+    cells = [normalise_cell(cell) for cell in cells]
     if not _has_numbers_to_rewrite(cells, decimal):
         return cells
 
@@ -63,7 +63,7 @@ def _has_numbers_to_rewrite(cells: list[str], decimal: str | None) -> bool:
     return has_digits and all(is_number(value) for value in values)
 
 
-def mark_of(body: Body) -> str:
+def find_table_decimal_mark(body: Body) -> str:
     """Return a table's decimal mark: `data.decimal`, or else the one that its first rows show.
 
     All columns are used, since one may leave the mark open and another show it. Raise `InputError` if none does and
@@ -81,12 +81,14 @@ def mark_of(body: Body) -> str:
             cells.append(cell if is_evidence else "")
 
     def locate(index: int) -> str:
-        return f"line {body.lines[index % len(rows)]}"
+        return f"line {body.line_numbers[index % len(rows)]}"
 
-    return decimal_mark(cells, locate, body.likely_decimal)
+    return infer_decimal_mark(cells, locate, body.likely_decimal)
 
 
-def extra_columns(body: Body, titles: Cells, used_columns: Collection[int], shape_by_row: Sequence[str]) -> Table:
+def read_covariate_columns(
+    body: Body, titles: Cells, used_columns: Collection[int], shape_by_row: Sequence[str]
+) -> Table:
     """Return a table's covariates by title, each with one cell for each shape, in the shapes' order of appearance.
 
     A covariate is a titled column that has at most one value for each shape. That may stand on any of the shape's
@@ -105,11 +107,11 @@ def extra_columns(body: Body, titles: Cells, used_columns: Collection[int], shap
     """
     covariates = {}
     for column, written_title in enumerate(titles[: body.width]):
-        title = unguarded(written_title)
+        title = clean_cell(written_title)
         if not title or column in used_columns or title in covariates:
             continue
 
-        cells = body.text(column)
+        cells = body.column_text(column)
         if cells == shape_by_row:
             continue
 
@@ -122,14 +124,14 @@ def extra_columns(body: Body, titles: Cells, used_columns: Collection[int], shap
 
     decimal = None
     with suppress(InputError):  # The coordinates could be read, and a column that nobody may need must not stop that.
-        decimal = mark_of(body)
-    return {title: tidy(values, decimal) for title, values in covariates.items()}
+        decimal = find_table_decimal_mark(body)
+    return {title: normalise_column(values, decimal) for title, values in covariates.items()}
 
 
 def _value_of_each_shape(cells: list[str], shape_by_row: Sequence[str]) -> list[str] | None:
     """Return each shape's one value in a column, or None if some shape has two or no shape has any."""
     distinct_pairs = set(zip(shape_by_row, cells, strict=True))
-    filled_pairs = [(name, cell) for name, cell in distinct_pairs if plain_text(cell)]
+    filled_pairs = [(name, cell) for name, cell in distinct_pairs if normalise_cell(cell)]
 
     value_by_shape = dict(filled_pairs)
     if not filled_pairs or len(value_by_shape) < len(filled_pairs):

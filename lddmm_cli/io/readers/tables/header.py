@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ....errors import InputError
-from ...landmarks import ColumnChoices, numbered, usable
-from .body import unguarded
+from ...landmarks import ColumnChoices, labels_if_distinct, number_labels
+from .body import clean_cell
 
 AXES = "xyz"
 
@@ -76,18 +76,18 @@ class Header:
     """Say which columns of a table, counted from 0, hold what."""
 
     # The columns of x, y and any z. A long table has one such list, and a wide table has one for each landmark.
-    points: list[list[int]]
+    point_columns: list[list[int]]
     # The label of each landmark in a wide table. A long table has None.
     labels: list[str] | None
     # The candidates for "shape", "landmark", "defined", "measure", each axis and each key of `data.columns`
     roles: Roles
     # The columns with a title such as `id` or `name`, which could name either the shape or the landmark
-    vague: list[int]
+    ambiguous_columns: list[int]
     # RAS or LPS, if the titles are those of Slicer's table of control points
     coordinate_system: str | None = None
 
 
-def word(title: str) -> str:
+def normalise_title(title: str) -> str:
     """Return a column's title in the form in which titles are compared: only its letters and digits, in folded case.
 
     A unit in brackets at its end is dropped, so `Centroid Size (mm)` becomes `centroidsize`.
@@ -96,17 +96,17 @@ def word(title: str) -> str:
 
 
 def _strip_unit(title: str) -> str:
-    title = unguarded(title)[:_MAX_TITLE_LENGTH]
+    title = clean_cell(title)[:_MAX_TITLE_LENGTH]
     return _UNIT_IN_BRACKETS.sub("", title)
 
 
-def with_labels_above(row: Sequence[str], row_above: Sequence[str]) -> Sequence[str]:
+def merge_two_row_header(row: Sequence[str], row_above: Sequence[str]) -> Sequence[str]:
     """Return the titles of a header of two rows as one row, in which `x` under `nasion` becomes `nasion_x`.
 
     `row` must repeat x,y or x,y,z for three landmarks or more. Any other row is returned as it is. `row_above` has the
     landmarks' labels, in cells that may have been merged. Without usable labels, the landmarks are numbered.
     """
-    words = [word(cell) for cell in row]
+    words = [normalise_title(cell) for cell in row]
     x_columns = [i for i in range(len(row)) if words[i : i + 2] == ["x", "y"]]
     if len(x_columns) < _MIN_POINTS_UNDER_LABELS or find_roles(words)["landmark"]:
         return row
@@ -114,8 +114,8 @@ def with_labels_above(row: Sequence[str], row_above: Sequence[str]) -> Sequence[
     upper_cells = [cell.strip() for cell in row_above[: len(row)]]
     upper_cells += [""] * (len(row) - len(upper_cells))
     labels = [spanning_title(upper_cells[x_column : x_column + 2]) for x_column in x_columns]
-    if not usable(labels):
-        labels = numbered(len(x_columns))
+    if not labels_if_distinct(labels):
+        labels = number_labels(len(x_columns))
 
     # Other columns may have their title in either row.
     titles = [cell.strip() or upper_cell for cell, upper_cell in zip(row, upper_cells, strict=True)]
@@ -146,8 +146,8 @@ def find_columns(titles: Sequence[str], choice: str | int | tuple[str | int, ...
     columns = []
     for reference in references:
         if isinstance(reference, str):
-            key = unguarded(reference).casefold()
-            matches = [i for i, title in enumerate(titles) if unguarded(title).casefold() == key]
+            key = clean_cell(reference).casefold()
+            matches = [i for i, title in enumerate(titles) if clean_cell(title).casefold() == key]
         else:
             all_columns = range(len(titles))
             matches = list(all_columns[reference - 1 : reference])
@@ -161,7 +161,8 @@ def find_columns(titles: Sequence[str], choice: str | int | tuple[str | int, ...
 def find_roles(words: Sequence[str]) -> Roles:
     """Return the columns whose titles suggest each of the roles "shape", "landmark", "defined" and "measure".
 
-    `words` are the titles as `word` gives them. A title that is the role's own name rules out the other candidates.
+    `words` are the titles as `normalise_title` gives them. A title that is the role's own name rules out the other
+    candidates.
     """
     roles = {}
     for role, pattern in _ROLE_WORDS.items():
@@ -171,10 +172,10 @@ def find_roles(words: Sequence[str]) -> Roles:
     return roles
 
 
-def find_vague(words: Sequence[str], roles: Roles) -> list[int]:
+def find_ambiguous_columns(words: Sequence[str], roles: Roles) -> list[int]:
     """Return the columns that have none of the `roles`, and a title such as `id` that could name a shape or a landmark.
 
-    `words` are the titles as `word` gives them.
+    `words` are the titles as `normalise_title` gives them.
     """
     assigned_columns = set().union(*roles.values())
     return [i for i, text in enumerate(words) if _AMBIGUOUS_WORD.fullmatch(text) and i not in assigned_columns]
@@ -186,7 +187,7 @@ def parse_header(titles: Sequence[str], column_choices: ColumnChoices) -> Header
     `column_choices` is `data.columns`, which overrides the titles. A row that lacks one of its columns is no header.
     Raise `InputError` if the row is a header with a fault, such as two columns for one coordinate.
     """
-    words = [word(title) for title in titles]
+    words = [normalise_title(title) for title in titles]
     roles = find_roles(words) | _find_axes(words)
 
     system = _slicer_coordinate_system(words)
@@ -199,21 +200,26 @@ def parse_header(titles: Sequence[str], column_choices: ColumnChoices) -> Header
         roles[role] = find_columns(titles, choice)
         if not roles[role]:
             return None
-    ambiguous_columns = find_vague(words, roles)
+    ambiguous_columns = find_ambiguous_columns(words, roles)
 
     if roles["x"] and roles["y"]:
         return Header(
-            points=[_long_point_columns(roles)],
+            point_columns=[_long_point_columns(roles)],
             labels=None,
             roles=roles,
-            vague=ambiguous_columns,
+            ambiguous_columns=ambiguous_columns,
             coordinate_system=system,
         )
 
     for style in _WIDE_STYLES:
         points = _find_wide_points(titles, style)
         if points is not None:
-            return Header(points=list(points.values()), labels=list(points), roles=roles, vague=ambiguous_columns)
+            return Header(
+                point_columns=list(points.values()),
+                labels=list(points),
+                roles=roles,
+                ambiguous_columns=ambiguous_columns,
+            )
     return None
 
 

@@ -11,15 +11,15 @@ import numpy as np
 from ....core.arrays import Array, Indices
 from ....errors import InputError
 from ....notices import warn
-from ...landmarks import Landmarks, listing, repeated
+from ...landmarks import Landmarks, find_repeats, format_list
 from ..numerals import is_number
-from .body import Body, Cells, filled
-from .extras import extra_columns
-from .header import Header, Roles, find_columns, find_roles, find_vague, spanning_title, word
-from .title_hints import TitleGroups, could_name_shapes, find_title_groups, find_title_series, implied_layout
-from .wide import row_names
+from .body import Body, Cells, filled_cells
+from .extras import read_covariate_columns
+from .header import Header, Roles, find_ambiguous_columns, find_columns, find_roles, normalise_title, spanning_title
+from .title_hints import TitleGroups, could_name_shapes, find_title_groups, find_title_series, is_layout_implied
+from .wide import choose_shape_names
 
-# The titles, as `word` gives them, of columns that are no coordinates even if they hold numbers
+# The titles, as `normalise_title` gives them, of columns that are no coordinates even if they hold numbers
 _COVARIATE_WORD = re.compile(
     r"(log|ln)?(c|centroid)?size|(log|ln)?cs|centroid|procdist"  # Centroid size, and Procrustes distance
     r"|age|sex|weight|mass|length|height|group|species|year|scale"
@@ -35,7 +35,7 @@ _OUTLYING_FACTOR = 5.0
 _MIN_LANDMARKS_TO_COMPARE = 4
 
 
-def dimension(coordinate_count: int, declared_dim: int | None) -> int:
+def infer_dimension(coordinate_count: int, declared_dim: int | None) -> int:
     """Return the dimension, 2 or 3, of a shape that has `coordinate_count` coordinates in all.
 
     That is `declared_dim` if it is given, and otherwise whichever divides the count. Raise `InputError` if the count
@@ -68,7 +68,7 @@ def read_layout(body: Body, titles: Cells, width: int, stem: str) -> Landmarks:
     options = body.options
     titles, groups = _align_titles(body, titles, width)
     configured_columns = _find_configured_columns(body, titles, width)
-    is_implied = implied_layout(titles, width)
+    is_implied = is_layout_implied(titles, width)
 
     expected_dim: int | None
     if options.dim:
@@ -92,21 +92,26 @@ def read_layout(body: Body, titles: Cells, width: int, stem: str) -> Landmarks:
         warn(f"{stem}: its {len(columns)} coordinates are read as 2-D, but could be 3-D. Set data.dim")
 
     point_columns = _arrange_columns(columns, d, options.layout)
-    values = body.numbers(columns)
+    values = body.read_numbers(columns)
     has_configured_end = "first" in configured_columns or "last" in configured_columns
     if not groups and not is_implied and not has_configured_end:
         _warn_of_outlying_columns(values, columns, d, stem)
 
-    words = [word(title) for title in titles]
+    words = [normalise_title(title) for title in titles]
     roles = find_roles(words) | configured_columns
-    header = Header(points=point_columns.tolist(), labels=None, roles=roles, vague=find_vague(words, roles))
-    names = row_names(body, header, titles, stem)
+    header = Header(
+        point_columns=point_columns.tolist(),
+        labels=None,
+        roles=roles,
+        ambiguous_columns=find_ambiguous_columns(words, roles),
+    )
+    names = choose_shape_names(body, header, titles, stem)
 
     return Landmarks(
         values[:, point_columns - columns.start],
         names,
         labels=_labels_of_groups(titles, point_columns) if groups else None,
-        covariates=extra_columns(body, titles, columns, names),
+        covariates=read_covariate_columns(body, titles, columns, names),
     )
 
 
@@ -134,7 +139,7 @@ def _find_configured_columns(body: Body, titles: Cells, width: int) -> Roles:
     for role, choice in column_choices.items():
         columns = find_columns(titles, choice)
         if not columns:
-            message = f"data.columns.{role} is not among the {width} columns {listing(filled(titles))}"
+            message = f"data.columns.{role} is not among the {width} columns {format_list(filled_cells(titles))}"
             raise InputError(message.strip())
         configured_columns[role] = columns
     return configured_columns
@@ -186,7 +191,7 @@ def _choose_coordinate_columns(
 
 
 def _unclear_spans_error(titles: Cells, spans: list[range]) -> InputError:
-    descriptions = listing(f"{titles[span.start]} to {titles[span[-1]]}" for span in spans)
+    descriptions = format_list(f"{titles[span.start]} to {titles[span[-1]]}" for span in spans)
     return InputError(
         f"it is not clear whether the coordinates are {descriptions}, or other columns too. "
         "Name them in data.columns.first and data.columns.last"
@@ -195,7 +200,7 @@ def _unclear_spans_error(titles: Cells, spans: list[range]) -> InputError:
 
 def _could_be_coordinate(body: Body, title: str, column: int) -> bool:
     """Tell whether a column's title is not that of a name or a covariate, and at most half of its cells are words."""
-    if could_name_shapes(title) or _COVARIATE_WORD.fullmatch(word(title)):
+    if could_name_shapes(title) or _COVARIATE_WORD.fullmatch(normalise_title(title)):
         return False
 
     cells = [row[column] for row in body.rows[:_ROWS_FOR_COLUMN_TYPE] if column < len(row)]
@@ -210,7 +215,7 @@ def _is_word(cell: str) -> bool:
 def _dimension_of_columns(columns: range, expected_dim: int | None) -> int:
     """Return the dimension of the points in the `columns`. An error says which columns were taken for coordinates."""
     try:
-        return dimension(len(columns), expected_dim)
+        return infer_dimension(len(columns), expected_dim)
     except InputError as error:
         raise InputError(
             f"in columns {columns.start + 1} to {columns.stop}, {error}. Check data.dim; "
@@ -231,7 +236,7 @@ def _labels_of_groups(titles: Cells, point_columns: Indices) -> list[str] | None
     for columns in point_columns:
         labels.append(spanning_title([titles[column] for column in columns]))
 
-    if not labels or repeated(labels):
+    if not labels or find_repeats(labels):
         return None
     return labels
 
@@ -266,6 +271,6 @@ def _warn_of_outlying_columns(values: Array, columns: range, d: int, stem: str) 
     if is_outlying.any():
         column_numbers = np.array(columns)[is_outlying] + 1
         warn(
-            f"{stem}: the columns {listing(column_numbers)} are read as coordinates, but are unlike "
+            f"{stem}: the columns {format_list(column_numbers)} are read as coordinates, but are unlike "
             "the others. Say which are coordinates in data.columns.first and data.columns.last"
         )

@@ -11,14 +11,14 @@ import numpy as np
 
 from ....core.arrays import Array, Indices
 from ....errors import InputError
-from ....stats.design import codes
-from ...labels import require_matching, unified, warn_of_disorder
-from ...landmarks import Landmarks, blank, listing, numbered, shape_names
+from ....stats.design import encode_groups
+from ...labels import require_matching_landmarks, unify_label_spellings, warn_if_labels_out_of_order
+from ...landmarks import Landmarks, allocate_shapes, default_shape_names, format_list, number_labels
 from .body import Body, Cells
-from .extras import extra_columns
+from .extras import read_covariate_columns
 from .header import Header
 from .replicates import require_one_digitising
-from .wide import natural_order
+from .wide import find_numbered_order
 
 # How the column `defined` says no: 0, 0.0 or false
 _FALSE_FLAG = re.compile(r"0([.,]0*)?|false", re.IGNORECASE)
@@ -51,26 +51,26 @@ def read_long(body: Body, header: Header, titles: Cells, stem: str) -> Landmarks
 
     label_by_row = None
     if landmark_columns and options.match == "label":
-        label_by_row = body.names(landmark_columns, "landmark")
+        label_by_row = body.read_names(landmark_columns, "landmark")
 
     if shape_columns and not is_shape_configured:
         require_one_digitising(
             body, header, titles, shape_column=shape_columns[0], landmark_columns=landmark_columns, points=points
         )
     if label_by_row and header.coordinate_system:  # Only Slicer's table has one.
-        warn_of_disorder(label_by_row, stem, options)
+        warn_if_labels_out_of_order(label_by_row, stem, options)
 
     landmarks = pivot(body, shape_by_row, label_by_row, points, are_shapes_known=bool(shape_columns))
-    used_columns = {*header.points[0], *landmark_columns, *header.roles["defined"]}
-    covariates = extra_columns(body, titles, used_columns, shape_by_row)
+    used_columns = {*header.point_columns[0], *landmark_columns, *header.roles["defined"]}
+    covariates = read_covariate_columns(body, titles, used_columns, shape_by_row)
     return replace(landmarks, coordinate_system=header.coordinate_system, covariates=covariates)
 
 
 def _read_points(body: Body, header: Header) -> Array:
     """Return each row's point, as `(rows, d)`. One that Slicer keeps at the origin, as never placed, is NaN."""
-    points = body.numbers(header.points[0])
+    points = body.read_numbers(header.point_columns[0])
     for column in header.roles["defined"]:
-        is_unplaced = [bool(_FALSE_FLAG.fullmatch(cell)) for cell in body.text(column)]
+        is_unplaced = [bool(_FALSE_FLAG.fullmatch(cell)) for cell in body.column_text(column)]
         points[is_unplaced] = np.nan
     return points
 
@@ -78,11 +78,11 @@ def _read_points(body: Body, header: Header) -> Array:
 def _read_shape_names(body: Body, shape_columns: list[int], stem: str) -> list[str]:
     """Return the name of each row's shape: from the `shape_columns`, or by its position if there are none."""
     if shape_columns:
-        return body.names(shape_columns, "shape")
-    return stacked_names(body, stem)
+        return body.read_names(shape_columns, "shape")
+    return name_stacked_shapes(body, stem)
 
 
-def stacked_names(body: Body, stem: str) -> list[str]:
+def name_stacked_shapes(body: Body, stem: str) -> list[str]:
     """Return the name of each row's shape, for a table in which no column names it.
 
     Every `data.points_per_shape` rows are a shape, and the shapes are numbered. A lone shape, which is what all the
@@ -94,7 +94,7 @@ def stacked_names(body: Body, stem: str) -> list[str]:
         raise InputError(f"its {row_count} points are no multiple of data.points_per_shape, {N}")
 
     shape_by_row = []
-    for name in shape_names(row_count // N, stem):
+    for name in default_shape_names(row_count // N, stem):
         shape_by_row += [name] * N
     return shape_by_row
 
@@ -104,7 +104,7 @@ def _require_at_most_one(columns: list[int], role: str, titles: Cells) -> None:
     if len(columns) <= 1:
         return
 
-    candidates = listing(repr(titles[column]) for column in columns)
+    candidates = format_list(repr(titles[column]) for column in columns)
     message = f"the columns {candidates} could each name the {role}. Choose one in data.columns.{role}"
     if role == "shape":
         message += ", or list all that it takes"
@@ -118,8 +118,8 @@ def _find_shape_column(body: Body, header: Header, titles: Cells) -> list[int]:
         # A column in which nothing changes, such as the image's name, does not tell shapes apart. Nor does one in
         # which nothing repeats.
         columns = []
-        for column in header.vague:
-            distinct_count = len(set(body.text(column)))
+        for column in header.ambiguous_columns:
+            distinct_count = len(set(body.column_text(column)))
             if 1 < distinct_count < len(body.rows):
                 columns.append(column)
 
@@ -139,12 +139,12 @@ def _guess_label_column(
     shape_count = len(set(shape_by_row))
     is_one_unnamed_shape = shape_count == 1 and not shape_columns
 
-    used_columns = {*shape_columns, *header.points[0], *header.roles["measure"]}
+    used_columns = {*shape_columns, *header.point_columns[0], *header.roles["measure"]}
     free_columns = set(range(body.width)) - used_columns
-    ambiguous_titles_first = sorted(free_columns, key=lambda column: column not in header.vague)
+    ambiguous_titles_first = sorted(free_columns, key=lambda column: column not in header.ambiguous_columns)
 
     for column in ambiguous_titles_first:
-        cells = body.text(column)
+        cells = body.column_text(column)
         distinct_count = len(set(cells))
         values_recur = distinct_count <= row_count / 2
 
@@ -157,7 +157,7 @@ def _guess_label_column(
             )
 
         is_distinct_within_shapes = len(set(zip(shape_by_row, cells, strict=True))) == row_count
-        is_plausible = values_recur if shape_count > 1 else column in header.vague
+        is_plausible = values_recur if shape_count > 1 else column in header.ambiguous_columns
         if is_distinct_within_shapes and is_plausible:
             return [column]
     return []
@@ -191,7 +191,7 @@ def pivot(
     if label_by_row:
         labels, landmark_indices = _factorise_labels(label_by_row, shape_indices)
     else:
-        labels = numbered(row_counts.max())
+        labels = number_labels(row_counts.max())
         landmark_indices = _positions_within_shapes(shape_indices)
 
     repeated_row = _first_repeated_row(shape_indices, landmark_indices, N=len(labels))
@@ -202,9 +202,9 @@ def pivot(
             remedy = "Remove one"
         else:
             remedy = "If a column tells the shapes apart, name it in data.columns.shape; or set data.points_per_shape"
-        raise InputError(f"line {body.lines[repeated_row]}: shape {name} has landmark {label} twice. {remedy}")
+        raise InputError(f"line {body.line_numbers[repeated_row]}: shape {name} has landmark {label} twice. {remedy}")
 
-    shapes = blank(len(names), len(labels), points.shape[1])
+    shapes = allocate_shapes(len(names), len(labels), points.shape[1])
     shapes[shape_indices, landmark_indices] = points
 
     is_listed = np.zeros(shapes.shape[:2], bool)
@@ -213,22 +213,22 @@ def pivot(
     is_listed[is_skipped] = False  # One row of gaps will do for a specimen that was skipped.
 
     if not label_by_row:
-        require_matching(is_listed, names, labels, labelled=False, options=body.options)
+        require_matching_landmarks(is_listed, names, labels, labelled=False, options=body.options)
         return Landmarks(shapes, names)
 
-    order = natural_order(labels)
+    order = find_numbered_order(labels)
     if not order:
         landmarks_of_fullest = landmark_indices[shape_indices == row_counts.argmax()].tolist()
         order = list(dict.fromkeys([*landmarks_of_fullest, *range(len(labels))]))
 
     ordered_labels = [labels[i] for i in order]
-    require_matching(is_listed[:, order], names, ordered_labels, labelled=True, options=body.options)
+    require_matching_landmarks(is_listed[:, order], names, ordered_labels, labelled=True, options=body.options)
     return Landmarks(shapes, names, labels).take_landmarks(order)
 
 
 def _factorise(cells: list[str]) -> tuple[list[str], Indices]:
     """Return the distinct cells in order of appearance, and each cell's position among them."""
-    return list(dict.fromkeys(cells)), codes(cells)
+    return list(dict.fromkeys(cells)), encode_groups(cells)
 
 
 def _factorise_labels(label_by_row: list[str], shape_indices: Indices) -> tuple[list[str], Indices]:
@@ -254,7 +254,7 @@ def _unify_spellings(label_by_row: list[str], shape_indices: Indices) -> list[st
         label_lists.append([label_by_row[row] for row in rows])
 
     labels_by_shape: list[str] = []
-    for labels in unified(label_lists):
+    for labels in unify_label_spellings(label_lists):
         labels_by_shape += labels
 
     # The order that sorts a permutation undoes it.

@@ -14,10 +14,10 @@ from ....core.model import radius
 from ....errors import InputError
 from ....notices import warn
 from .body import Body, Cells
-from .header import Header, word
-from .wide import naming
+from .header import Header, normalise_title
+from .wide import shape_columns_advice
 
-# The titles, as `word` gives them, of columns that tell repeats apart
+# The titles, as `normalise_title` gives them, of columns that tell repeats apart
 _REPEAT_WORD = re.compile(
     r"(rater|observer|operator|annotator|digiti[sz]er|reader"  # Who digitised it
     r"|session|replicate|rep|repeat|trial|visit|time|timepoint)"  # On which occasion
@@ -59,7 +59,7 @@ def require_one_digitising(
     points
         Each row's coordinates, as `(rows, d)`.
     """
-    used_columns = {shape_column, *landmark_columns, *header.points[0], *header.roles["measure"]}
+    used_columns = {shape_column, *landmark_columns, *header.point_columns[0], *header.roles["measure"]}
     free_columns = sorted(set(range(body.width)) - used_columns)
     if not free_columns:
         return
@@ -74,14 +74,14 @@ def require_one_digitising(
         name, parts = next(iter(parts_by_shape.items()))
         first_rows, second_rows = parts[:2]
         problem = f"the column {titles[column]!r} parts the rows of shape {name} in {len(parts)}"
-        advice_to_split = f"To read each part as a shape, {naming(titles, [shape_column, column])}"
-        advice_to_join = f"to read them as one, {naming(titles, [shape_column])}"
+        advice_to_split = f"To read each part as a shape, {shape_columns_advice(titles, [shape_column, column])}"
+        advice_to_join = f"to read them as one, {shape_columns_advice(titles, [shape_column])}"
 
         if any(_share_a_value(body, first_rows, second_rows, label_column) for label_column in landmark_columns):
             raise InputError(f"{problem}, which have the same landmarks. {advice_to_split}")
 
         is_even = all(_are_equally_long(shape_parts) for shape_parts in parts_by_shape.values())
-        is_titled_as_repeat = bool(_REPEAT_WORD.fullmatch(word(titles[column]))) and not landmark_columns
+        is_titled_as_repeat = bool(_REPEAT_WORD.fullmatch(normalise_title(titles[column]))) and not landmark_columns
         if is_titled_as_repeat or (is_even and _nearly_coincide(points[first_rows], points[second_rows])):
             raise InputError(f"{problem}, as if it were digitised more than once. {advice_to_split}; {advice_to_join}")
 
@@ -91,7 +91,7 @@ def require_one_digitising(
 
 def _sample_shapes(body: Body, shape_column: int) -> dict[str, list[int]]:
     """Return all the rows of each shape that appears near the top of the table, under its name."""
-    names = body.text(shape_column)
+    names = body.column_text(shape_column)
     rows_by_shape: dict[str, list[int]] = {name: [] for name in names[:_ROWS_SAMPLED]}
     for row, name in enumerate(names):
         if name in rows_by_shape:

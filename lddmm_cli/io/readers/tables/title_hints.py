@@ -11,8 +11,8 @@ from itertools import groupby, pairwise
 from typing import NamedTuple
 
 from ..numerals import is_count, is_number
-from .body import Cells, filled
-from .header import find_roles, find_vague, word
+from .body import Cells, filled_cells
+from .header import find_ambiguous_columns, find_roles, normalise_title
 
 # The fewest columns that make a shape: two landmarks in 2-D
 MIN_SHAPE_COLUMNS = 4
@@ -80,12 +80,12 @@ def _prefix_before_number(title: str) -> str | None:
     return match["prefix"] if match else None
 
 
-def implied_layout(titles: Cells, width: int) -> bool:
+def is_layout_implied(titles: Cells, width: int) -> bool:
     """Tell whether the titles of a table of `width` columns show that each row is a shape, as x1, y1, x2, y2.
 
     They do if they are MorphoJ's, or if each spans the columns of one landmark.
     """
-    morphoj_count = sum(bool(_MORPHOJ_WORD.fullmatch(word(title))) for title in titles)
+    morphoj_count = sum(bool(_MORPHOJ_WORD.fullmatch(normalise_title(title))) for title in titles)
     if morphoj_count >= MIN_SHAPE_COLUMNS:
         return True
 
@@ -95,13 +95,13 @@ def implied_layout(titles: Cells, width: int) -> bool:
     return MIN_SHAPE_COLUMNS < groups.columns.stop <= width + groups.d
 
 
-def is_numbering(row: Cells, rows_below: Sequence[Cells]) -> bool:
+def is_numbering_row(row: Cells, rows_below: Sequence[Cells]) -> bool:
     """Tell whether a row with two numbers or more is a header that only counts the landmarks or the columns.
 
     Its numbers must be whole, and either count up from 0 or 1, or rise while each spans a landmark's columns. Since
     coordinates could do that too, the row must also start like a header, or the `rows_below` must have decimals.
     """
-    cells = [cell.strip() for cell in filled(row) if is_number(cell)]
+    cells = [cell.strip() for cell in filled_cells(row) if is_number(cell)]
     if not all(is_count(cell) for cell in cells):
         return False
 
@@ -130,6 +130,6 @@ def _has_decimals(cells: Cells) -> bool:
 
 def could_name_shapes(title: str) -> bool:
     """Tell whether a title, such as `Specimen` or `ID`, could be that of the column with the shapes' names."""
-    words = [word(title)]
+    words = [normalise_title(title)]
     roles = find_roles(words)
-    return bool(roles["shape"] or find_vague(words, roles))
+    return bool(roles["shape"] or find_ambiguous_columns(words, roles))

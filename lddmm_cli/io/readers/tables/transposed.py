@@ -13,11 +13,11 @@ from itertools import zip_longest
 from typing import NamedTuple
 
 from ....errors import InputError
-from ...landmarks import Landmarks, ReadOptions, distinct_names, shape_names, usable
-from .body import Body, Cells, filled
-from .extras import extra_columns
-from .header import AXES, Header, parse_header, word
-from .wide import in_natural_order
+from ...landmarks import Landmarks, ReadOptions, default_shape_names, labels_if_distinct, make_names_distinct
+from .body import Body, Cells, filled_cells
+from .extras import read_covariate_columns
+from .header import AXES, Header, normalise_title, parse_header
+from .wide import sort_numbered_landmarks
 
 _AXIS_AT_EITHER_END = re.compile("^[xyz]|[xyz]$", re.IGNORECASE)
 
@@ -36,12 +36,12 @@ class SideHeader(NamedTuple):
     width: int  # How many columns the titles take: 2 if the second names the axes, and otherwise 1
 
 
-def side_header(rows: Sequence[Cells], options: ReadOptions) -> SideHeader | None:
+def find_side_header(rows: Sequence[Cells], options: ReadOptions) -> SideHeader | None:
     """Return the titles down the side of a table if most of them name coordinates, and otherwise None.
 
     A table is never taken to be transposed if `data.layout` or `data.columns` is set.
     """
-    rows = [row for row in rows if filled(row)]
+    rows = [row for row in rows if filled_cells(row)]
     if options.layout or options.columns or len(rows) < _MIN_ROWS:
         return None
 
@@ -63,14 +63,14 @@ def side_header(rows: Sequence[Cells], options: ReadOptions) -> SideHeader | Non
         return None
 
     # Points that happen to be labelled X1 and Y1 are a few of the rows.
-    coordinate_count = len(header.labels) * len(header.points[0])
+    coordinate_count = len(header.labels) * len(header.point_columns[0])
     if coordinate_count <= len(rows) / 2:
         return None
     return SideHeader(titles, header, width)
 
 
 def _has_axis_in_second_cell(row: Cells) -> bool:
-    return len(row) > 1 and word(row[1]) in tuple(AXES)
+    return len(row) > 1 and normalise_title(row[1]) in tuple(AXES)
 
 
 def _join_labels_and_axes(rows: Sequence[Cells]) -> list[str]:
@@ -80,7 +80,7 @@ def _join_labels_and_axes(rows: Sequence[Cells]) -> list[str]:
     for row in rows:
         if row[0].strip():
             label = row[0].strip()
-        axis = word(row[1]) if len(row) > 1 else ""
+        axis = normalise_title(row[1]) if len(row) > 1 else ""
         titles.append(f"{label}_{axis}")
     return titles
 
@@ -100,34 +100,34 @@ def read_transposed(table: Body, side: SideHeader, stem: str) -> Landmarks:
     header = side.header
 
     all_columns = list(zip_longest(*body.rows, fillvalue=""))
-    shape_columns = [i for i in range(side.width, len(all_columns)) if filled(all_columns[i])]
+    shape_columns = [i for i in range(side.width, len(all_columns)) if filled_cells(all_columns[i])]
     if not shape_columns:
-        raise table.no_header()
+        raise table.no_header_error()
     n = len(shape_columns)
 
-    coordinate_rows = [row for point in header.points for row in point]
-    coordinates = body.take(coordinate_rows)
+    coordinate_rows = [row for point in header.point_columns for row in point]
+    coordinates = body.take_rows(coordinate_rows)
     width = shape_columns[-1] + 1
     coordinates.require_width(width, width)
-    shapes = coordinates.numbers(shape_columns).T.reshape(n, len(header.points), -1)
+    shapes = coordinates.read_numbers(shape_columns).T.reshape(n, len(header.point_columns), -1)
 
     # Turned upright, with a row for each shape, the table gives its names and covariates as a wide one does.
     upright = Body(
         rows=[all_columns[i] for i in shape_columns],
-        lines=[body.lines[0]] * n,
+        line_numbers=[body.line_numbers[0]] * n,
         options=body.options,
         likely_decimal=None,
     )
     used_rows = set(coordinate_rows)
     name_row = _find_name_row(upright, header, coordinate_rows)
     if name_row is None:
-        names = shape_names(n, stem)
+        names = default_shape_names(n, stem)
     else:
-        names = distinct_names(upright.text(name_row), stem)
+        names = make_names_distinct(upright.column_text(name_row), stem)
         used_rows.add(name_row)
 
-    covariates = extra_columns(upright, side.titles, used_rows, names)
-    return in_natural_order(Landmarks(shapes, names, header.labels, covariates=covariates))
+    covariates = read_covariate_columns(upright, side.titles, used_rows, names)
+    return sort_numbered_landmarks(Landmarks(shapes, names, header.labels, covariates=covariates))
 
 
 def _find_name_row(upright: Body, header: Header, coordinate_rows: list[int]) -> int | None:
@@ -135,8 +135,8 @@ def _find_name_row(upright: Body, header: Header, coordinate_rows: list[int]) ->
 
     Its title says so; or else it is the nearest row above the coordinates whose cells tell the shapes apart.
     """
-    distinct_rows_above = [row for row in range(min(coordinate_rows)) if usable(upright.text(row))]
-    for row in (*header.roles["shape"], *header.vague, *reversed(distinct_rows_above)):
+    distinct_rows_above = [row for row in range(min(coordinate_rows)) if labels_if_distinct(upright.column_text(row))]
+    for row in (*header.roles["shape"], *header.ambiguous_columns, *reversed(distinct_rows_above)):
         if row not in coordinate_rows:
             return row
     return None
