@@ -3,6 +3,7 @@
 import io
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from functools import cached_property
 from typing import Any, Self
 
 from ..core.arrays import Array, Mask
@@ -181,6 +182,11 @@ class ResultContents:
         >>> "model/template" in fit.keys()
         True
         """
+        return list(self._paths)
+
+    @cached_property
+    def _paths(self) -> list[str]:
+        """Return the paths of the stored arrays. They are kept, since finding them visits the whole file."""
         with self._open() as file:
             return list(file.dataset_shapes())
 
@@ -188,7 +194,7 @@ class ResultContents:
         return iter(self.keys())
 
     def __contains__(self, path: str) -> bool:
-        return path.lstrip("/") in self.keys()
+        return path.lstrip("/") in self._paths
 
     def __getitem__(self, path: str) -> Any:
         if path not in self:
