@@ -21,12 +21,18 @@ class _Group(click.Group):
     """Record the command line for results to store, and turn each kind of failure into a message and a status."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Keep the whole command line as text in the context's `meta`, and then parse the arguments as usual."""
         # A file's name may have bytes that are not text, which a result could not store.
         command_line = shlex.join(["slddmm", *args])
         ctx.meta[options.COMMAND_LINE] = command_line.encode(errors="backslashreplace").decode()
         return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
+        """Run the command, and turn an expected failure into a message and an exit status.
+
+        The status is 1 for a failed computation or lack of memory, 2 for bad input, 3 for failed checks, and 128 plus
+        the signal's number for an interruption.
+        """
         try:
             return super().invoke(ctx)
         except (InputError, ComputationError) as error:

@@ -30,7 +30,9 @@ class DataFrame(Protocol):
     """Stand for a pandas data frame, which the package does not need to import."""
 
     @property
-    def columns(self) -> Any: ...
+    def columns(self) -> Any:
+        """Return the titles of the frame's columns."""
+        ...
 
 
 CovariatesLike = PathLike | Mapping[str, Any] | DataFrame  # A file, or a column of cells for each title
@@ -137,6 +139,7 @@ def as_they_are(model: Model, shapes: ShapesLike) -> Array:
 
 
 def _load(config: ConfigLike | None, overrides: Sequence[Override]) -> Config:
+    """Return the config from a YAML file's path, a mapping of keys or None, with the `overrides` applied."""
     if isinstance(config, str | os.PathLike):
         return load_config(Path(config), overrides)
     if config is None or isinstance(config, Mapping):

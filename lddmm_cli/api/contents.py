@@ -43,6 +43,7 @@ class ResultContents:
 
     @contextmanager
     def _open(self) -> Iterator[ResultFile]:
+        """Open the bytes in memory as a result file, and attach the fit and the data that are kept in memory."""
         with (
             open_result(io.BytesIO(self._content), self._name) as file,
             self._fit._open() if self._fit else nullcontext() as fit,

@@ -500,17 +500,21 @@ def _destination(file: ResultFile, path: PathLike, command: str, force: bool) ->
 
 
 def _column_request(covariates: CovariatesLike | None, titles: Sequence[str] = ()) -> ColumnRequest:
+    """Return a request for the columns with these `titles`, from `covariates` given as a file or a table."""
     overrides, table = split_covariates(covariates)
     return ColumnRequest(titles, overrides=overrides, in_memory=table)
 
 
 def _titles(titles: str | Sequence[str]) -> Sequence[str]:
+    """Return the `titles` as a sequence, with a single title wrapped in a list."""
     return [titles] if isinstance(titles, str) else titles
 
 
 def _text(choice: SpecimenLike | None) -> str | None:
+    """Return a choice of specimen as a string, or None if none was made."""
     return None if choice is None else str(choice)
 
 
 def _lending(surface: PathLike | None, source: SpecimenLike | None) -> LentMesh:
+    """Return the mesh at the path `surface` and its `source` specimen as a `LentMesh`, on which to show landmarks."""
     return LentMesh(None if surface is None else Path(surface), _text(source))

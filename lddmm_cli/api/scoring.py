@@ -254,5 +254,6 @@ def compare(first: Result, second: Result) -> Comparison:
 
 
 def _require_single_shapes(model: Model) -> None:
+    """Refuse a bare model of series, since it lacks the clock that only its `Result` has."""
     if model.course:
         raise InputError("a bare Model of series has no clock. Pass the Result")

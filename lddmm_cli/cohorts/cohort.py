@@ -368,6 +368,7 @@ def warn_of_oddities(names: list[str], specimens: list[SampledSpecimen], usual_r
 
 
 def _warn_of_odd_sizes(names: list[str], specimens: list[SampledSpecimen], usual_radius: float) -> None:
+    """Warn of specimens whose radius is so far above or below `usual_radius` that their units may differ."""
     ratios = np.array([specimen.radius for specimen in specimens]) / usual_radius
     odd_rows = np.flatnonzero(abs(np.log(ratios)) > np.log(_OTHER_UNITS_RATIO))
     entries = [WarningEntry(names[row], f"{names[row]} ({ratios[row]:.2g} times)") for row in odd_rows]
@@ -384,6 +385,10 @@ def _warn_of_odd_sizes(names: list[str], specimens: list[SampledSpecimen], usual
 
 
 def _warn_of_stray_pieces(names: list[str], specimens: list[SampledSpecimen]) -> None:
+    """Warn of specimens with much of their surface in small, distant pieces, which are ignored.
+
+    If none has much, a note counts those that have more than a negligible share.
+    """
     entries = []
     for name, specimen in zip(names, specimens, strict=True):
         if specimen.stray_share > _NOTABLE_STRAY_SHARE:

@@ -131,6 +131,7 @@ class CohortMatches:
 
 
 def _measure_one_match(atlas: Atlas, task: _MeasuringTask) -> MatchMeasures:
+    """Read one specimen's surface again, without its notices, and measure how well the matched atlas fits it."""
     is_partial = task.source.cap_limit is not None
 
     # The file's notices were given when it was first read.

@@ -51,6 +51,7 @@ def handle_signals() -> None:
 
 
 def _stop(number: int, frame: FrameType | None) -> None:
+    """Handle a signal by raising a `KeyboardInterrupt` that carries the signal's number."""
     raise KeyboardInterrupt(number)
 
 

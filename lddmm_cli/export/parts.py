@@ -73,6 +73,7 @@ def part_of_shapes(landmarks: Landmarks, request: ExportRequest, scores: Columns
 
 
 def _take_rows(table: Columns, rows: list[int]) -> Columns:
+    """Return a copy of the `table` with only these `rows`, in the order given."""
     taken = {}
     for title, column in table.items():
         taken[title] = [column[row] for row in rows]

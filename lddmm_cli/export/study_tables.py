@@ -51,6 +51,7 @@ def component_columns(scores: Array) -> Columns:
 
 
 def _component_names(count: int) -> list[str]:
+    """Return the names "PC1", "PC2" and so on, for `count` principal components."""
     return [f"PC{number}" for number in range(1, count + 1)]
 
 
@@ -124,6 +125,7 @@ def _rms_lengths(moves: Array) -> Array:
 
 
 def _require_asymmetry(result: ResultFile) -> Asymmetry:
+    """Return a result's analysis of asymmetry, or refuse a result that has none."""
     if not result.asymmetry:
         raise InputError(f"{result.name} has no asymmetry. That takes data.pairs, or data.side with data.subject")
     return result.asymmetry

@@ -71,6 +71,7 @@ def _is_number(cell: str | float) -> bool:
 
 
 def _as_array(cells: Sequence[Any]) -> NDArray[Any]:
+    """Return the `cells` as a numeric array if all are numbers, and otherwise as a 1-D array of objects."""
     if all(isinstance(cell, int | float) for cell in cells):
         return np.array(cells)
     return np.fromiter(cells, object, len(cells))

@@ -50,6 +50,7 @@ def fit_blind_model(job: Job, consequence: str) -> Model | None:
 
 
 def _require_memory_for_fit(job: Job) -> None:
+    """Refuse the `job` if a linear fit of its model would take more memory than there is."""
     threads = thread_count(job.run.jobs)
     workload = workload_of(job.settings, job.data, job.setup, threads)
     workload.require_enough_memory("it", lambda workload: workload.linear_fit())

@@ -274,6 +274,7 @@ def check_units(shapes: Array, model_shapes: Array) -> Check:
 
 
 def _count_present_landmarks(shape: Array) -> int:
+    """Count the landmarks of a `shape` `(N, d)` that are not missing (NaN)."""
     return int(np.sum(~np.isnan(shape[:, 0])))
 
 

@@ -43,6 +43,7 @@ def merge_notices(
 
 
 def _first_failure_or_first(versions: Sequence[Check]) -> Check:
+    """Return the first of the `versions` of a check that failed, or the very first if none did."""
     for check in versions:
         if check.has_failed:
             return check

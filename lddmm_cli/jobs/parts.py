@@ -123,6 +123,7 @@ def read_parts(files: Sequence[PartFile]) -> list[Part]:
 
 
 def _different_runs_error(first: Part, second: Part, cause: str) -> InputError:
+    """Return the error that says that two parts do not belong to one run, and gives the `cause`."""
     return InputError(f"{first.name} and {second.name} are not parts of one run: {cause}")
 
 
@@ -202,6 +203,7 @@ def _parameter_values(model: Model) -> list[Array]:
 
 
 def _are_close(first: Array, second: Array) -> bool:
+    """Tell whether two arrays have one shape and agree, to a tolerance relative to the first's largest magnitude."""
     if first.shape != second.shape:
         return False
     tolerance = _MODEL_TOLERANCE * np.abs(first).max()

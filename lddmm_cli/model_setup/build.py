@@ -130,6 +130,7 @@ def choose_reference_alignment(plan: Plan, template: Landmarks | None, shapes: A
 
 
 def _build_layers(plan: Plan, template: Landmarks) -> tuple[Layer, ...]:
+    """Build a noise layer on the `template` for each entry of the plan's `model.noise`."""
     layers = []
     for index, layer_spec in enumerate(plan.model.noise or ()):
         layers.append(build_layer(layer_spec, template, f"model.noise.{index}", by_label=plan.matches_by_label))

@@ -114,6 +114,7 @@ def conform_landmarks(
 
 
 def _are_numbers(labels: list[str]) -> bool:
+    """Tell whether every label consists only of digits."""
     return all(label.isdecimal() for label in labels)
 
 

@@ -44,6 +44,7 @@ def adapt_to_single_shapes(settings: Settings, source: SourceFit) -> tuple[Setti
 
 
 def _refuse_keys_for_series(settings: Settings) -> None:
+    """Refuse any key that is set though it applies only to series, such as `model.knots` or `simulate.times`."""
     values: dict[str, object] = {
         "model.knots": settings.model.knots,
         "model.bends": settings.model.bends,

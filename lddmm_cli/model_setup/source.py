@@ -88,6 +88,10 @@ def load_source_fit(spec: ModelSpec, result: ResultFile | None = None) -> Source
 
 
 def _read_source_fit(result: ResultFile, spec: ModelSpec) -> SourceFit:
+    """Read what a new run inherits from the `result` named by `model.from`: its model, alignment, effects and so on.
+
+    A result without a model is refused, as is a `spec` that lists only some of its noise layers.
+    """
     result.require_model()
     model = result.model
     effects = result.effects
@@ -186,9 +190,11 @@ def _stored_model_keys(result: ResultFile) -> dict[str, object]:
 
 
 def _find_calibration(result: ResultFile) -> Calibration | VisitCalibration | None:
-    """Return a result's calibration, or None if it has none that can still be found.
+    """Return the calibration in a result, or else in an earlier result of the same model, or None if none is found.
 
-    A calibration has the fitted shapes in it, so a result of `bridge` leaves it in the fit that it descends from.
+    A calibration records how the fitted shapes fare when left out of the fit, so that new shapes can be judged against
+    them. It contains those shapes, so a result of `bridge` does not copy it. If such a result was calibrated, the
+    results that it descends from are searched, in memory and then on disk.
     """
     if result.calibration or not result.calibrated_shape_count:
         return result.calibration
@@ -219,7 +225,7 @@ def inherited_matching_record(result: ResultFile) -> MatchingRecord | None:
 
 
 def _is_same_model(first: Model, second: Model) -> bool:
-    """Tell whether two stored models are copies of one, by what any new fit would change."""
+    """Tell whether two models have equal templates, amplitudes and modes, and so are copies from one fit."""
     if len(first.layers) != len(second.layers):
         return False
 

@@ -202,6 +202,7 @@ def _is_in_folder_or_glob(file: Path, folders_and_globs: Sequence[Path]) -> bool
 
 
 def _is_glob(path: Path) -> bool:
+    """Tell whether a path has a wildcard character in it."""
     return any(character in str(path) for character in _GLOB_CHARACTERS)
 
 

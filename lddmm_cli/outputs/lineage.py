@@ -111,6 +111,7 @@ def _distinct(items: Iterable[Item]) -> list[Item]:
 
 
 def _distinct_real_paths(paths: Iterable[str | Path]) -> list[str]:
+    """Return the real paths of the `paths`, with links resolved and without repeats."""
     return _distinct(_real_path(path) for path in paths)
 
 

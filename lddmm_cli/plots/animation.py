@@ -62,6 +62,7 @@ def write_animation(scene: Scene, file: BinaryIO) -> None:
 
 
 def _artists_in(panel_views: list[View]) -> set[Artist]:
+    """Return every Matplotlib artist that is now on the axes of these views."""
     artists: set[Artist] = set()
     for view in panel_views:
         artists.update(view.ax.get_children())

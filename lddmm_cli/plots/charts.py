@@ -37,6 +37,7 @@ def label_integer_axis(ax: Axes, label: str) -> None:
 
 
 def _count_from_one(values: Sized) -> Integers:
+    """Return the numbers 1, 2, ..., one for each of the `values`."""
     return np.arange(len(values)) + 1
 
 
@@ -54,6 +55,7 @@ def draw_objective(ax: Axes, scene: Scene) -> str:
 
 
 def _draw_cost(ax: Axes, cost: Array) -> None:
+    """Plot a fit's least `cost` so far at each step, on a log scale if it is positive and spans over a factor of 10."""
     ax.plot(_count_from_one(cost), cost, color=BLUE, label="least cost so far")
     spans_a_decade = cost.max() > 10 * cost.min() > 0
     ax.set(ylabel="cost", yscale="log" if spans_a_decade else "linear")
@@ -76,6 +78,7 @@ def _draw_em_objective(ax: Axes, trace: FitTrace, unit_count: int) -> None:
 
 
 def _draw_log_likelihood(ax: Axes, trace: FitTrace, unit_name: str) -> None:
+    """Plot a fit's log-likelihood at each iteration, with bars of two standard errors if the `trace` has them."""
     values = require_part(trace.log_likelihood)
     if trace.log_likelihood_se is None:
         errors = None

@@ -107,6 +107,7 @@ def draw_amplitude_intervals(index: int, ax: Axes, scene: Scene) -> str:
 
 
 def _title(estimates_name: str, errors: Array) -> str:
+    """Title a chart of estimates: as having 95% intervals, or as all poorly determined if no error is finite."""
     if np.isfinite(errors).any():
         return f"{estimates_name}, with 95% intervals"
     return f"{estimates_name}, all {POORLY_DETERMINED}"

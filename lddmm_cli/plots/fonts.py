@@ -81,6 +81,7 @@ def _replace_in_ticks(figure: Figure, codes: dict[int, str]) -> None:
 
 
 def _missing_characters(characters: set[str], font_file: str) -> set[str]:
+    """Return those of the `characters` for which the font in `font_file` has no glyph."""
     font = font_manager.get_font(font_file)
     return {character for character in characters if not font.get_char_index(ord(character))}
 

@@ -58,6 +58,7 @@ def _landmark_kinds(scene: Scene) -> list[str]:
 
 
 def _series_kinds(result: ResultFile) -> list[str]:
+    """List the kinds of figure that can be drawn from this result of series."""
     kinds = ["series", "animation", "data", "model", *_STUDY_KINDS]
     if result.fit:
         kinds += ["trace", "errors"]
@@ -67,6 +68,7 @@ def _series_kinds(result: ResultFile) -> list[str]:
 
 
 def _fit_kinds(result: ResultFile) -> list[str]:
+    """List the kinds of figure that can be drawn from this fit to independent shapes."""
     kinds = ["fit", "data", "model", "density", "covariances", "trace", "check", "errors", *_STUDY_KINDS, "replicates"]
     if result.likelihoods:
         kinds.append("scores")
@@ -142,12 +144,17 @@ def _shows_effects_on_surface(scene: Scene) -> bool:
 
 
 def _setup_panels(scene: Scene) -> list[Panel]:
+    """Return the panel that draws the model, after one that draws the data if there are any."""
     if not scene.data:
         return [SpatialPanel(spatial.draw_model)]
     return [SpatialPanel(spatial.draw_data), SpatialPanel(spatial.draw_model)]
 
 
 def _series_panels(scene: Scene) -> list[Panel]:
+    """Return the panels for series: the trend, one subject and the timeline.
+
+    A chart of the gains of the subjects' courses follows if the result has them, or else any ranking by atypicality.
+    """
     panels: list[Panel] = [
         SpatialPanel(series.draw_trend),
         SpatialPanel(series.draw_subject),
@@ -161,6 +168,7 @@ def _series_panels(scene: Scene) -> list[Panel]:
 
 
 def _trace_panels(scene: Scene) -> list[Panel]:
+    """Return the chart of a fit's objective by iteration, and that of its amplitudes if their iterates were kept."""
     panels: list[Panel] = [ChartPanel(charts.draw_objective)]
     if Key("amplitudes", 0) in scene.result.iterates:
         panels.append(ChartPanel(charts.draw_amplitude_trace))
@@ -168,6 +176,7 @@ def _trace_panels(scene: Scene) -> list[Panel]:
 
 
 def _check_panels(scene: Scene) -> list[Panel]:
+    """Return the panels that check a model against the data: covariances, leading modes, landmark sds and spectrum."""
     max_modes = 2 if scene.model.template.shape[1] == 3 else 3  # In 3-D, each mode takes a whole row.
     mode_count = min(len(scene.check.data.modes), max_modes)
     modes = [SpatialPanel(partial(spatial.draw_mode, index)) for index in range(mode_count)]
@@ -196,6 +205,7 @@ def _error_panels(scene: Scene) -> list[Panel]:
 
 
 def _score_panels(scene: Scene) -> list[Panel]:
+    """Return the chart of likelihoods, and panels of the shapes' ranking and departures if atypicality was scored."""
     if not scene.result.atypicality:
         return [ChartPanel(charts.draw_likelihoods)]
     return [
@@ -206,6 +216,7 @@ def _score_panels(scene: Scene) -> list[Panel]:
 
 
 def _effect_panels(scene: Scene) -> list[Panel]:
+    """Return a panel for each contrast chosen for drawing, which shows how it moves the landmarks."""
     return [SpatialPanel(partial(effects.draw_effect, contrast)) for contrast in effects.choose_contrasts(scene)]
 
 
@@ -224,6 +235,7 @@ def _component_panels(scene: Scene) -> list[Panel]:
 
 
 def _replicate_panels(scene: Scene) -> list[Panel]:
+    """Return the panels of digitising error, any raters' bias and repeatability. Refuse a fit without replicates."""
     if not scene.result.replicates:
         raise InputError("--kind replicates needs a fit in which data.subject showed repeated digitisings")
     panels: list[Panel] = [SpatialPanel(replicates.draw_digitising_error)]
@@ -233,6 +245,7 @@ def _replicate_panels(scene: Scene) -> list[Panel]:
 
 
 def _overview_panels(scene: Scene) -> list[Panel]:
+    """Return the panels of bridge paths and departures, with charts of likelihoods and ranking for several shapes."""
     panels: list[Panel] = [SpatialPanel(trajectories.draw_bridge_paths), SpatialPanel(trajectories.draw_departures)]
     if len(scene.shapes) > 1:
         panels += [ChartPanel(charts.draw_likelihoods), ChartPanel(charts.draw_ranking)]

@@ -66,6 +66,7 @@ class _NotebookFigure(Figure):
     """A notebook shows this figure by itself. It shows a plain one only if pyplot has been used."""
 
     def _repr_png_(self) -> bytes:
+        """Return the figure as the bytes of a PNG, for a notebook to show."""
         picture = io.BytesIO()
         self.savefig(picture, format="png")
         return picture.getvalue()

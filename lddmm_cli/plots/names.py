@@ -62,6 +62,7 @@ class NameLabels(Artist):
                 self._annotations[name] = None
 
     def _annotate(self, point: Array, name: str) -> Annotation:
+        """Label a `point` with `name`, cut if long, and return the label. It has a leader line in case it moves."""
         leader_line = {"arrowstyle": "-", "linewidth": 0.4, "color": "0.35", "shrinkA": 0, "shrinkB": 1.5}
         backing = {"boxstyle": "round, pad=0.08", "facecolor": "white", "alpha": 0.7, "linewidth": 0}
         return self._ax.annotate(

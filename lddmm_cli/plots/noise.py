@@ -30,7 +30,11 @@ def draw_amplitudes(view: View, scene: Scene) -> None:
 
 
 def _amplitude_magnification(scene: Scene) -> float:
-    """Return the round factor that suits the large amplitudes: those of the true model, if there is one."""
+    """Return the round factor by which to magnify amplitudes, so that large ones about fill the room at a landmark.
+
+    A large amplitude is the 90th percentile of a layer's lengths, in the layer where that is greatest. The layers are
+    those of the true model if the scene has one, and otherwise the scene's own model. If that size is 0, return 1.
+    """
     model = scene.truth or scene.model
     large_amplitude = max(np.percentile(np.linalg.norm(layer.loadings, axis=2), 90) for layer in model.layers)
     if large_amplitude == 0:

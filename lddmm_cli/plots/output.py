@@ -58,6 +58,7 @@ def write_figure(scene: Scene, kind: str | None, output: Path) -> None:
 
 
 def _build_figure(scene: Scene, kind: str) -> Figure:
+    """Draw the figure of this `kind`: a contact sheet for "matches", and otherwise the kind's panels put together."""
     if kind == "matches":
         return draw_contact_sheet(scene)
     return compose_figure(scene, panels_of(scene, kind))

@@ -75,6 +75,10 @@ def paint_surface(ax: Axes, scene: Scene, painting: Painting) -> None:
 
 
 def _colour_scale(painting: Painting) -> ScalarMappable:
+    """Return the map from a painting's values to colours, which is symmetric about 0 if signed and else starts at 0.
+
+    It reaches to the greatest magnitude of the values, or to the painting's `min_limit` if that is more.
+    """
     limit = painting.min_limit
     if painting.values is not None:
         limit = max(limit, np.abs(np.nan_to_num(painting.values)).max())
@@ -170,6 +174,7 @@ def _is_in_sight(marks: Array, surface: Surface) -> Mask:
 
 
 def _add_scale_bar(ax: Axes, scene: Scene) -> None:
+    """Add a bar of a round length, labelled in the scene's units, at the lower left of the axes."""
     length = round_down(ax.dataLim.width / 6)
     label = f"{length:g} {scene.coordinates.units}"
     bar = AnchoredSizeBar(ax.transData, length, label, "lower left", frameon=False, pad=0, borderpad=0, sep=2)

@@ -43,6 +43,7 @@ def draw_trend(view: View, scene: Scene) -> str:
 
 
 def _background_subjects(scene: Scene) -> range:
+    """Return the indices of the subjects to draw in the background: the first ones, up to a limit."""
     return range(min(len(scene.timeline.subject_names), _MAX_BACKGROUND_SUBJECTS))
 
 
@@ -114,6 +115,7 @@ def draw_timeline(ax: Axes, scene: Scene) -> str:
 
 
 def _format_time_axis(ax: Axes, clock: Clock) -> None:
+    """Label the x axis with the clock's time, and give it dates or a log scale if the clock uses them."""
     if clock.shows_dates:
         ax.xaxis_date()
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))

@@ -174,6 +174,7 @@ def draw_standard_errors(key: Key, view: View, scene: Scene) -> str:
 
 
 def _draw_template_and_momentum(view: View, scene: Scene, momentum_colour: str = BLUE) -> None:
+    """Draw the template in black, and any momentum as arrows from its landmarks, scaled to be legible."""
     template = scene.model.template
     momentum = scene.model.momentum
     view.draw_shape(template, BLACK, "template")

@@ -57,6 +57,7 @@ def surface_panels(scene: Scene, kind: str) -> list[Panel]:
 
 
 def _mode_panels(scene: Scene) -> list[Panel]:
+    """Return a panel for each leading mode of variation, which draws its movement and gives its share of variance."""
     principal = modes_of(scene.result, _MAX_MODES)
     mode_panels: list[Panel] = []
     for index, (move, share) in enumerate(zip(principal.modes, principal.shares, strict=True)):
@@ -174,8 +175,10 @@ def draw_prediction(specimen: SpecimenSurface, ax: Axes, scene: Scene) -> str:
 
 
 def _outward_label(scene: Scene) -> str:
+    """Return the label, with units, for a colour scale of signed movement into or out of the surface."""
     return f"inward (-) or outward (+), {scene.coordinates.units}"
 
 
 def _sd_label(scene: Scene) -> str:
+    """Return the label, with units, for a colour scale of the standard deviation along the surface's normal."""
     return f"sd inward and outward ({scene.coordinates.units})"

@@ -128,6 +128,7 @@ def _require_keys_for_slide_and_part(plan: Plan, data: Landmarks) -> None:
 
 
 def _require_complete_reference(alignment: Alignment, data: Landmarks) -> None:
+    """Refuse data with a landmark that is missing from every shape, and so from the alignment's reference."""
     is_missing = np.isnan(alignment.reference[:, 0])
     if is_missing.any():
         labels = format_list(np.array(data.landmark_names)[is_missing])

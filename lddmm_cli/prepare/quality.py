@@ -124,10 +124,12 @@ def _mirror_image_mask(data: Landmarks, template: Landmarks | None) -> Mask:
 
 
 def _list_shapes(data: Landmarks, rows: Indices) -> str:
+    """Return the names of the shapes in these `rows` as text for a message, cut short if there are many."""
     return format_list((data.names[row] for row in rows), _MAX_LISTED_SHAPES)
 
 
 def _warn_if_mostly_pose(shapes: Array) -> None:
+    """Warn, and suggest rigid alignment, if too much of the variance between the `shapes` is position and rotation."""
     share = pose_variance_share(shapes)
     if share > _MAX_POSE_SHARE:
         warn(

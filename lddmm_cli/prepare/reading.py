@@ -200,6 +200,7 @@ def _obtain_shapes(
 
 
 def _warn_of_failed_registrations(data: Landmarks) -> None:
+    """Warn of the shapes whose registration a covariate marks as "failed", and say how to leave them out."""
     outcomes = data.covariates.get(REGISTRATION_TITLE, ())
     failed_names = [name for name, outcome in zip(data.names, outcomes, strict=False) if outcome == "failed"]
     if failed_names:

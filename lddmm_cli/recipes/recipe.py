@@ -93,6 +93,7 @@ class Recipe:
             note_subject_column(self.table.covariates)
 
     def _guesses_subject(self) -> bool:
+        """Tell whether the column of subjects is to be guessed, since no override or setting gives `data.subject`."""
         is_set = any(override.key == "data.subject" for override in self.overrides)
         return not (is_set or self.data.subject)
 

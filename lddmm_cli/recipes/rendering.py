@@ -101,6 +101,7 @@ def _data_lines(recipe: Recipe, config: Path) -> list[str]:
 
 
 def _key_text(key: str, value: Any) -> str:
+    """Return a key and its value as YAML text, with a list inline and anything else in block style."""
     if isinstance(value, list):
         return f"{key}: {yaml_text.dump_inline(value)}\n"
     return yaml_text.dump({key: value}, block=True)

@@ -111,6 +111,7 @@ def _bridge_rows(result: ResultFile, likelihoods: Likelihoods) -> SummaryRows:
 
 
 def _describe_quick_scores(shortfall: Shortfall) -> str:
+    """Say how many units were scored by only a few quick bridges, what correction they got and how precise it is."""
     return (
         f"the other {np.sum(~shortfall.full)} got a few quick bridges, which on those fell short by "
         f"{shortfall.mean:.2f} +- {shortfall.error:.2f} nats. That is added, and leaves each good to about "

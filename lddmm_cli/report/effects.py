@@ -25,8 +25,9 @@ _MAX_NAMED_IN_BRIEF = 4
 
 
 def effect_rows(result: ResultFile) -> SummaryRows:
-    """Return rows that say where each term is significant and how far its contrasts move the landmarks.
+    """Return rows that say at which landmarks or surface regions each term is significant, and how large it is.
 
+    Its size is how far each of its contrasts (columns of the design, such as "m against f") displaces the landmarks.
     Each term's overall test follows. If the effects were not tested, a single row names the terms.
     """
     if not result.effects:
@@ -49,9 +50,11 @@ def effect_rows(result: ResultFile) -> SummaryRows:
 
 
 def brief_effect_rows(result: ResultFile) -> SummaryRows:
-    """Return one row for each term: where it is significant, and the largest move of its main contrast.
+    """Return one row for each term, which says at which landmarks or surface regions its effect is significant.
 
-    If the effects were not tested, a single row names the terms.
+    If there are any, the row also names the landmark that the term displaces farthest, and gives the distance. That is
+    under the contrast (one column of the design, such as "m against f") that changes the shape most. If the effects
+    were not tested, a single row names the terms.
     """
     if not result.effects:
         return []
@@ -81,6 +84,7 @@ def name_significant_landmarks(labels: list[str]) -> str:
 
 
 def _group_contrasts_by_term(result: ResultFile) -> list[tuple[int, list[Contrast]]]:
+    """Return each term's index in the design, paired with the list of that term's contrasts."""
     groups = groupby(contrasts_of(result), key=attrgetter("term"))
     return [(term, list(contrasts)) for term, contrasts in groups]
 
@@ -114,13 +118,14 @@ def _describe_significance(result: ResultFile, contrasts: list[Contrast], signif
 def _significant_regions(
     surface: Surface, contrasts: list[Contrast], significant_landmarks: Indices, labels: list[str]
 ) -> list[Row]:
+    """Return a row that describes each connected region of the `surface` where a term is significant, largest first."""
     is_significant = np.isin(np.arange(len(labels)), significant_landmarks)
     moves = np.array([contrast.move for contrast in contrasts])
     return describe_effect_regions(surface, is_significant, moves, labels)
 
 
 def _contrast_lines(contrasts: list[Contrast], labels: list[str]) -> list[str]:
-    """Say how far each of a term's main contrasts moves the landmarks, and count the contrasts that are left out."""
+    """Say how far each of a term's largest contrasts displaces the landmarks, and count those that are left out."""
     main_contrasts = select_main_contrasts(contrasts, _MAX_CONTRAST_ROWS)
     lines = []
     for contrast in main_contrasts:
@@ -134,6 +139,7 @@ def _contrast_lines(contrasts: list[Contrast], labels: list[str]) -> list[str]:
 
 
 def _test_rows(anova: Anova) -> SummaryRows:
+    """Return a summary row for each term of the ANOVA, with its r2, its F and error term, and its combined p value."""
     rows = []
     for test in anova.terms:
         text = f"r2 {test['r2']:.3f}, f {test['f']:.4g} against {test['error']}, p_combined {test['p_combined']:.4g}"
@@ -142,7 +148,7 @@ def _test_rows(anova: Anova) -> SummaryRows:
 
 
 def _describe_moves(moves: Array, errors: Array | None, labels: list[str]) -> str:
-    """Give the root mean square length of the landmarks' `moves` `(N, d)`, and the longest with its standard error."""
+    """Give the root mean square length of the displacements `moves` `(N, d)`, and the longest with its error."""
     squared_lengths = np.sum(moves**2, axis=-1)
     rms_length = float(np.sqrt(np.mean(squared_lengths)))
     landmark, length = _find_longest_move(moves, errors)
@@ -150,7 +156,7 @@ def _describe_moves(moves: Array, errors: Array | None, labels: list[str]) -> st
 
 
 def _find_longest_move(moves: Array, errors: Array | None) -> tuple[int, str]:
-    """Return the landmark with the longest of the `moves` `(N, d)`, and that move's length as text.
+    """Return the landmark that `moves` `(N, d)` displaces farthest, and that distance as text.
 
     If there are standard `errors` `(N, d)`, the text ends with their root mean square over that landmark's coordinates.
     """

@@ -114,6 +114,7 @@ def linear_fallback_rows(result: ResultFile) -> SummaryRows:
 
 
 def _tail_rows(model: Model) -> SummaryRows:
+    """Return a row with the degrees of freedom of the model's tails and their meaning, or none for a Gaussian model."""
     if not np.isfinite(model.tails):
         return []
     if model.tails < _HEAVY_TAILS_LIMIT:
@@ -124,6 +125,7 @@ def _tail_rows(model: Model) -> SummaryRows:
 
 
 def _ignored_pose_rows(model: Model) -> SummaryRows:
+    """Return a row that says what pose the likelihoods ignore and how many dimensions remain, if any is ignored."""
     if not model.pose:
         return []
     dimensions = f"{ObservedSubspace.of_complete_shape(model).dimensions} of {model.template.size}"

@@ -78,6 +78,7 @@ def summarise_facts(facts: Facts) -> Summary:
 
 
 def _layer_rows(layers: list[Facts]) -> SummaryRows:
+    """Return a summary row for each noise layer, which lists its facts by name and value."""
     rows = []
     for index, layer in enumerate(layers):
         settings = [f"{name} {_format_value(value)}" for name, value in layer.items()]
@@ -95,6 +96,7 @@ def _input_rows(digests: dict[str, str]) -> SummaryRows:
 
 
 def _format_value(value: object) -> str:
+    """Return a value as text: a list cut short if long, a boolean as yes or no, and a float to six digits."""
     if isinstance(value, list):
         return format_list(map(_format_value, value), _MAX_ITEMS)
     if isinstance(value, bool):

@@ -139,6 +139,7 @@ def brief_held_out_rows(result: ResultFile) -> SummaryRows:
 
 
 def _linearisation_verdict_rows(result: ResultFile, rivals: Rivals) -> SummaryRows:
+    """Return a row that says how a nonlinear fit did against its linearisation on held-out data, if that was tried."""
     if rivals.linearised is None:
         return []
     outcome = _OUTCOME_AGAINST_LINEARISATION[result.held_out_gain_over(rivals.linearised).significant_sign]

@@ -103,10 +103,12 @@ def describe_departure(
 
 
 def _surface_noun(dimension: int) -> str:
+    """Return "surface" in three dimensions, and otherwise "outline"."""
     return "surface" if dimension == 3 else "outline"
 
 
 def _format_area_share(share: float) -> str:
+    """Format a share of an area as a percentage, with one decimal if it is small and otherwise none."""
     if share >= _SMALL_SHARE:
         return f"{share:.0%}"
     return f"{share:.1%}"

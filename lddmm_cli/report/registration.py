@@ -79,6 +79,7 @@ def _match_rows(result: ResultFile, registration: Registration, *, worst_label: 
 
 
 def _worst_match_lines(result: ResultFile, registration: Registration) -> list[str]:
+    """Return a line for each of the worst-matched specimens, worst first, with the reason for any failure."""
     failure_count = sum(bool(failure) for failure in registration.failure)
     line_count = np.clip(failure_count, _WORST_MATCH_COUNT, _MAX_FAILED_MATCHES)
 
@@ -92,6 +93,7 @@ def _worst_match_lines(result: ResultFile, registration: Registration) -> list[s
 
 
 def _describe_typical_distance(result: ResultFile, registration: Registration) -> str:
+    """Say how far registered surfaces lie from their specimens, by the median: each way, and relative to the radius."""
     units = AxisLabels.of(result.coordinate_system, result.unit).units
     to_specimen = np.median(registration.to_specimen)
     from_specimen = np.median(registration.from_specimen)

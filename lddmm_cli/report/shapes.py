@@ -79,6 +79,7 @@ def unusual_rows(result: ResultFile) -> SummaryRows:
 
 
 def _describe_unusual_shape(result: ResultFile, atypicality: Atypicality, row: int) -> str:
+    """Return a line with the name and percentiles of the shape in `row`, and the place where it departs most."""
     labels = result.landmark_names
     if result.surface:
         where = describe_departure(atypicality, row, result.surface, labels, result.coordinate_system)

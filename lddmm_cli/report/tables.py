@@ -87,6 +87,7 @@ class PrintedTable(NamedTuple):
 
 
 def _format_cell(value: str | float, key: str) -> str:
+    """Return a cell's text: a string as it is, "-" for NaN, and a number in the format of its column `key`."""
     if isinstance(value, str):
         return value
     if np.isnan(value):
@@ -153,6 +154,7 @@ def _pairwise_table(anova: Anova, term: str) -> PrintedTable:
 
 
 def _disparity_table(disparity: Row) -> PrintedTable:
+    """Return a table of each group's Procrustes variance, with the p value for their equality in its title."""
     rows = [{"group": group, "variance": variance} for group, variance in disparity["variances"].items()]
     title = f"Disparity: their Procrustes variances, whose equality has p {disparity['p']:.4g}"
     return PrintedTable.of(title, ["group", "variance"], rows)
@@ -180,6 +182,7 @@ def anova_notes(anova: Anova) -> SummaryRows:
 
 
 def _describe_alignment(anova: Anova) -> str:
+    """Say which alignment the ANOVA used, what it removes, whether size remains and how any semilandmarks slid."""
     method = METHODS[anova.alignment]
     text = f"{anova.alignment}, which removes {method.removed_pose or 'nothing'}"
     if not method.scales:
@@ -213,6 +216,7 @@ def classification_text(classification: Classification) -> str:
 
 
 def _confusion_table(classification: Classification) -> PrintedTable:
+    """Return a table that counts each known group's shapes by the group assigned when their subjects were left out."""
     rows = []
     for group, counts in zip(classification.groups, classification.confusion, strict=True):
         rows.append([group, *map(str, counts)])
@@ -234,6 +238,7 @@ def _accuracy_rows(classification: Classification, known_count: int) -> SummaryR
 
 
 def _summarise_new_shapes(assignments: list[Row]) -> Summary:
+    """Summarise the group predicted for each new shape and its probability. Those beyond a limit are only counted."""
     rows = []
     for assignment in assignments[:_MAX_NEW_SHAPES]:
         text = f"{assignment['predicted']}, with probability {_predicted_probability(assignment):.2f}"

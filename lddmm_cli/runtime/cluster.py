@@ -197,6 +197,7 @@ def connect_to_cluster(scheduler: str) -> Iterator[Cluster]:
 
 
 def _silence_loggers() -> None:
+    """Make every existing logger of the noisy packages report only critical messages."""
     for logger_name in list(logging.root.manager.loggerDict):
         package_name = logger_name.partition(".")[0]
         if package_name in _NOISY_PACKAGES:

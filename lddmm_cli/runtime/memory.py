@@ -141,9 +141,11 @@ class ShapeWorkload(Workload):
     remedy = "Lower --jobs, or use fewer landmarks, fields, steps, bridges or kept paths"
 
     def linear_fit(self) -> Demand:
+        """Estimate the memory that `fit-linear` takes for independent shapes."""
         return Demand(_linear_fit_bytes(self.model, moving=self.is_moving))
 
     def em(self) -> Demand:
+        """Estimate the memory that `fit-em` takes: that of a linear fit, plus that of sampling bridges."""
         options = self.settings.fit_em
         moving = self.is_moving or "momentum" in (options.estimate or ())
         sampling = _bridging_bytes(
@@ -156,11 +158,13 @@ class ShapeWorkload(Workload):
         return Demand(_linear_fit_bytes(self.model, moving=moving) + sampling)
 
     def simulation(self) -> Demand:
+        """Estimate the memory that `simulate` takes, and how many shapes it stores as samples and along kept paths."""
         options = self.settings.simulate
         memory = _simulation_bytes(self.model, options, jobs=self.jobs)
         return Demand(memory, stored_shapes=options.samples + self._simulated_nodes())
 
     def bridging(self) -> Demand:
+        """Estimate the memory that `bridge` takes to score shapes and hold paths, and how many shapes it stores."""
         options = self.settings.bridge
         shape_count = len(self.data.unit_names)
         nodes = (options.paths + 2) * (options.steps + 1.0)  # For each shape: its paths, and the guide's two arrays
@@ -175,12 +179,14 @@ class ShapeWorkload(Workload):
         return Demand(scoring + streamed, stored_shapes=nodes * shape_count)
 
     def _peak(self, demand: Demand) -> float:
+        """Return the most bytes taken by the command's own `demand`, by the starting fit or by any cross-validation."""
         cross_validation = 0.0
         if self.setup.tuning:
             cross_validation = _cross_validation_bytes(self.model, moving=self.is_moving, jobs=self.jobs)
         return max(demand.memory, self.starting_bytes(), cross_validation)
 
     def _description(self) -> str:
+        """Give the number of landmarks, as in "40 landmarks", for a refusal."""
         return f"{len(self.model.template)} landmarks"
 
 
@@ -191,26 +197,32 @@ class SeriesWorkload(Workload):
     remedy = "Lower --jobs, or use fewer landmarks, kept paths, or visits for each subject"
 
     def linear_fit(self) -> Demand:
+        """Estimate the memory that `fit-linear` takes for series, as that of bridging them in a single step."""
         return Demand(self._series_bridging_bytes(steps=1))
 
     def em(self) -> Demand:
+        """Estimate the memory that `fit-em` takes for series, as that of bridging them with its number of steps."""
         steps = self.settings.fit_em.steps or _ASSUMED_EM_STEPS
         return Demand(self._series_bridging_bytes(steps))
 
     def simulation(self) -> Demand:
+        """Count the shapes along the paths that `simulate` keeps, and take its working memory to be nil."""
         return Demand(memory=0, stored_shapes=self._simulated_nodes())
 
     def bridging(self) -> Demand:
+        """Estimate the memory that `bridge` takes for series, and how many shapes it stores along their paths."""
         options = self.settings.bridge
         steps = 1 if self.model.linearised else options.steps
         path_nodes = len(self.data.unit_names) * options.paths * (options.steps + 1.0)
         return Demand(self._series_bridging_bytes(steps), stored_shapes=path_nodes)
 
     def _peak(self, demand: Demand) -> float:
+        """Return the most bytes taken by the command's own `demand`, by the mixed model or by the kept paths."""
         kept_paths = 4 * _BYTES_PER_FLOAT * demand.stored_shapes * self.model.template.size
         return max(demand.memory, self._mixed_model_bytes(), kept_paths)
 
     def _description(self) -> str:
+        """Give the number of visits in the longest series and the number of landmarks, for a refusal."""
         return f"series of up to {self._max_visits} visits with {len(self.model.template)} landmarks"
 
     @property

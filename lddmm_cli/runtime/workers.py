@@ -82,6 +82,7 @@ def keep_freed_memory(shared: bool = False) -> None:
 
 @cache
 def _blas_controller() -> ThreadpoolController:
+    """Return a controller of the thread pools of the loaded BLAS libraries."""
     return ThreadpoolController().select(user_api="blas")
 
 

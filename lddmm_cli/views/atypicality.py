@@ -52,6 +52,7 @@ def explain_patch_percentiles(percentiles: Array) -> str:
 
 
 def _describe_unusual_count(percentiles: Array) -> str:
+    """Say how many `percentiles` exceed the threshold for an unusual shape, as in "3 are beyond that"."""
     count = np.sum(percentiles > UNUSUAL_PERCENTILE)
     verb = "is" if count == 1 else "are"
     return f"{count} {verb} beyond that"

@@ -209,6 +209,7 @@ class ImageWarper(Warper):
             )
 
     def _warn_if_span_is_small(self, landmarks: Array, hint: str) -> None:
+        """Warn if the `landmarks` span so few pixels that the image is hardly deformed. `hint` says what to check."""
         indices = _pixel_indices(self._image_grid, landmarks)
         span = np.ptp(indices, axis=0).max()
         smallest_span = max(_MIN_SPAN_SHARE * min(self._image_grid.shape), _MIN_SPAN_PIXELS)
@@ -234,6 +235,7 @@ class ImageWarper(Warper):
 
 
 def _move_grid(grid: Grid, motion: Motion) -> Grid:
+    """Return the `grid` with its place in the world moved by `motion`, and its size unchanged."""
     return replace(grid, to_world=grid.to_world.then(motion))
 
 

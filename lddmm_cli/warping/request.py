@@ -198,6 +198,7 @@ class RequestedWarps:
         return start, goal
 
     def _describe_goal(self) -> str:
+        """Name what the warp leads to, such as "+2 sd along mode 1" or "the mean shape", and at what covariates."""
         request = self.request
         if request.mode:
             goal = f"{request.sd:+g} sd along mode {request.mode}"
@@ -240,9 +241,11 @@ class RequestedWarps:
         return warp.inverse() if self.request.inverse else warp
 
     def _make_exact_if_asked(self, warp: LandmarkWarp) -> LandmarkWarp:
+        """Return the `warp`, corrected to carry the landmarks exactly to their goals if the request asks for that."""
         return warp.with_exact_landmarks() if self.request.exact else warp
 
     def _identity_warp(self) -> LandmarkWarp:
+        """Return the warp from the template to itself, which moves nothing."""
         return LandmarkWarp(self.model.template, Deformation(), self.model.template)
 
     def _random_warp(self, sample: int) -> LandmarkWarp:

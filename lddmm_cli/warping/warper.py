@@ -232,6 +232,7 @@ class PointWarper(Warper):
         return [output, table], point_values["volume_change"]
 
     def _refuse_image_options(self) -> None:
+        """Refuse any option that applies only to images, such as --like, since this file is no image."""
         image_options = {
             "--like": self.handling.like,
             "--interpolation": self.handling.interpolation,

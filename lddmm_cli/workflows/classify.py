@@ -165,6 +165,7 @@ def _table_rows(
 
 
 def _flatten(data: Landmarks) -> Array:
+    """Return the shapes as an array `(shapes, N * d)`, with one row of coordinates for each."""
     return data.shapes.reshape(len(data.names), -1)
 
 
@@ -319,4 +320,5 @@ def _input_files(job: Job, new: NewShapes | None) -> list[Path]:
 
 
 def _are_paths(new: NewShapes | None) -> TypeGuard[tuple[str, ...]]:
+    """Tell whether the new shapes are given as a tuple of paths."""
     return isinstance(new, tuple) and isinstance(new[0], str)

@@ -89,11 +89,13 @@ def _comparable_scores(a: ResultFile, b: ResultFile) -> tuple[Likelihoods, Likel
 
 
 def _warn_if_unconverged(result: ResultFile) -> None:
+    """Warn that a result's scores may be too low if its fit failed the check of convergence."""
     if any(check.name == CONVERGENCE_CHECK and check.has_failed for check in result.checks):
         warn(f"the fit behind {result.name} did not converge, so its scores may be too low. Fit it again")
 
 
 def _was_scored_quickly(result: ResultFile, units: Indices) -> Mask:
+    """Return a mask of which of these `units` were scored by only a few quick bridges, rather than in full."""
     if not result.shortfall:
         return np.zeros(len(units), bool)
     return ~result.shortfall.full[units]
@@ -226,4 +228,5 @@ def _require_same_coordinates(a: ResultFile, b: ResultFile, shapes_a: Array, sha
 
 
 def _both_names(a: ResultFile, b: ResultFile) -> str:
+    """Return the names of two results, joined by "and"."""
     return f"{a.name} and {b.name}"

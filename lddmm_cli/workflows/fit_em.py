@@ -134,6 +134,7 @@ def _with_time_estimate(save: Callable[[EMState], None]) -> SaveState:
 
 
 def _note_time_left(iteration_seconds: float) -> None:
+    """Note how long EM is likely to run on, from one iteration's time, unless it is short. If long, add advice."""
     seconds = _USUAL_ITERATIONS * iteration_seconds
     if seconds <= _SHORT_WAIT_SECONDS:
         return

@@ -185,6 +185,7 @@ def _result_facts(result: ResultFile) -> Facts:
 
 
 def _shape_facts(data: Landmarks) -> Facts:
+    """Return the facts that `info` gives about shapes: their counts, names, covariates and range of coordinates."""
     shape_count, landmark_count, dimension = data.shapes.shape
     return {
         "shapes": shape_count,
@@ -223,6 +224,7 @@ def _model_facts(model: Model, auto: frozenset[Key] = frozenset()) -> Facts:
 
 
 def _layer_facts(layer: Layer, *, is_scale_auto: bool) -> Facts:
+    """Return the facts that `info` gives about a noise layer: its type, kernel, field count, orientedness and scale."""
     return {
         "type": layer.type,
         "kernel": layer.kernel,

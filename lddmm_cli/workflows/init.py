@@ -86,6 +86,7 @@ def _reads_data(override: Override) -> bool:
 
 
 def _require_allowed(keys: list[Override], *, allowed: list[Override]) -> None:
+    """Refuse any of the `keys` given by --set that is not among those `allowed` for `init`."""
     for key in keys:
         if key not in allowed:
             raise InputError(

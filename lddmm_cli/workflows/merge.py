@@ -77,6 +77,7 @@ def _all_inputs(parts: Sequence[Part]) -> Inputs:
 
 
 def _drop_repeats(paths: list[str]) -> list[str]:
+    """Return the `paths` in order, with only the first occurrence of each."""
     return list(dict.fromkeys(paths))
 
 

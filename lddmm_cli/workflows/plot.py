@@ -91,6 +91,7 @@ def animate_result(result: ResultFile, request: FigureRequest, destination: Dest
 
 
 def _default_output(file: Path, kind: str | None) -> Path:
+    """Return a figure's default path in the current folder: the `file`'s stem, any `kind`, and .png or .gif."""
     stem = file.stem if file.is_file() else output_stem(file)
     ending = ".gif" if kind == "animation" else ".png"
     if kind:
@@ -111,6 +112,7 @@ def _open_scene(file: Path, request: FigureRequest) -> Iterator[tuple[Scene, lis
 
 
 def _result_scene(result: ResultFile, request: FigureRequest) -> Scene:
+    """Return the scene to draw from a result, with its stored shapes. Those of a simulation are limited in number."""
     most_shapes = _MOST_SHAPES if result.samples else None
     shapes = read_stored_shapes(result, request.columns, most_shapes)
     return Scene.from_result(result, shapes, request.shape)

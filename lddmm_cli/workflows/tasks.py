@@ -294,6 +294,7 @@ def _list_inputs(config: Config, plan: Plan, output: Path | None) -> Inputs:
 
 
 def _is_simulation(path: Path) -> bool:
+    """Tell whether `path` is a readable result that holds simulated shapes."""
     with suppress(InputError), open_result(path) as result:
         return bool(result.samples)
     return False
@@ -307,4 +308,5 @@ def _simulates_own_data(settings: Settings, output: Path) -> bool:
 
 
 def _without_data_path(settings: Settings) -> Settings:
+    """Return a copy of the `settings` with `data.path` empty."""
     return replace(settings, data=replace(settings.data, path=()))

@@ -260,6 +260,7 @@ def _take_covariates(table: Table, join: Join, rows: list[int], subject_title: s
 
 
 def _note_stray_words(columns: Table, names: Sequence[str]) -> None:
+    """Give a note for each column that is mostly numbers but is not read as such, naming the cells that prevent it."""
     for title, cells in columns.items():
         words = list_stray_words(cells, names)
         if words:

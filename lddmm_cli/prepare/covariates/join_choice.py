@@ -178,6 +178,10 @@ def _choices_with_every_name(
 
 
 def _rate_join(join: Join, *, table: Table, shape_count: int) -> _Merit:
+    """Return the merit by which a way of joining the `table` to the shapes is ranked against other ways.
+
+    Evidence that the match is no chance weighs most, then how many shapes match one row, and how many match at all.
+    """
     if join.unique_count <= shape_count / 2:
         evidence = 0
     elif are_numbers(join.names):
@@ -251,6 +255,7 @@ def _check_serial_match(join: Join, *, is_meant: bool) -> None:
 
 
 def _describe_chance(join: Join) -> str:
+    """Return the phrase that warns that a join matches rows to shapes only by numbers, and so perhaps by chance."""
     return f"matches the shapes only by the numbers in {join.quoted_titles}, which may be chance"
 
 

@@ -61,6 +61,7 @@ def key_of(name: str) -> str:
 
 
 def _split_fields(name: str) -> list[str]:
+    """Split a name, without its file ending, into its runs of letters and digits."""
     return re.findall(r"[^\W_]+", stem_of(name))
 
 
@@ -73,6 +74,7 @@ def _join_fields(fields: Iterable[str]) -> str:
 
 
 def _has_letters(text: str) -> bool:
+    """Tell whether `text` has at least one letter in it."""
     return any(map(str.isalpha, text))
 
 

@@ -153,6 +153,7 @@ def _require_enough_units(design: Design, x: Array, subjects: Indices) -> None:
 
 
 def _require_spare_units(coefficient_count: int, unit_count: int, unit_name: str) -> None:
+    """Refuse effects whose coefficients would leave too few of the shapes or subjects to estimate the variation."""
     needed_count = coefficient_count + _MIN_SPARE_UNITS
     if coefficient_count and unit_count < needed_count:
         raise ConfigKeyError(

@@ -264,6 +264,7 @@ def require_usable_values(design: Design, table: Table, names: Sequence[str], ke
 
 
 def _require_fitted_levels(variable: Variable, table: Table, names: Sequence[str], key: str) -> None:
+    """Refuse shapes whose value of a grouping covariate is none of the levels known to the fit, and blame `key`."""
     levels = variable.levels or []
     cells = table[variable.covariate]
     name_by_new_level = {cell: name for name, cell in zip(names, cells, strict=True) if cell not in levels}

@@ -76,6 +76,7 @@ def _subject_candidates(table: Table) -> list[str]:
 
 
 def _is_subject_title(title: str) -> bool:
+    """Tell whether a column's title, once normalised, is one of the usual words for a subject."""
     return bool(_SUBJECT.fullmatch(normalise_title(title)))
 
 

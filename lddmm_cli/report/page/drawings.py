@@ -141,6 +141,7 @@ def _cloud_shapes(data: Landmarks, mean: Array, surface: DisplaySurface | None) 
 
 
 def _mean_surface_json(surface: DisplaySurface, size: float) -> Json:
+    """Return the mean surface for the page to draw: its points, cells, curves, any spread and the side to view from."""
     mean = surface.mean
     return {
         "lent": surface.is_lent,
@@ -181,6 +182,7 @@ def _camera_direction(surface: Surface, values: Array | None) -> list[float] | N
 
 
 def _modes_json(result: ResultFile, variation: ReportData, surface: DisplaySurface | None, size: float) -> list[Json]:
+    """Return each mode of variation for the page to draw: its movement, and a title with its share of the variation."""
     qualifier = ", beside the effects" if result.effects else ""
     modes = []
     for number, (movement, share) in enumerate(zip(variation.modes, variation.shares, strict=True), start=1):
@@ -190,6 +192,7 @@ def _modes_json(result: ResultFile, variation: ReportData, surface: DisplaySurfa
 
 
 def _effects_json(variation: ReportData, surface: DisplaySurface | None, size: float) -> list[Json]:
+    """Return each contrast for the page to draw: its movement, its title and any significant landmarks to ring."""
     effects = []
     for movement, contrast in zip(variation.effects, variation.contrasts, strict=True):
         effect = _movement_json(movement, surface, size)
@@ -243,6 +246,7 @@ def _colouring_titles(data: Landmarks, result: ResultFile, asked_titles: list[st
 
 
 def _can_colour_groups(groups: list[str]) -> bool:
+    """Tell whether there are at least two `groups`, and few enough to give each a colour of its own."""
     return 1 < len(groups) <= MAX_COLOURED_GROUPS
 
 
@@ -325,10 +329,12 @@ def _forecasts_json(timeline: Timeline, forecasts: Forecasts, size: float) -> Js
 
 
 def _check_json(check: ModelCheck) -> Json:
+    """Return the landmarks' spreads and the spectrum, of both the data and the model, for the page to compare."""
     return {"data": _moments_json(check.data), "model": _moments_json(check.model)}
 
 
 def _moments_json(moments: MomentSummary) -> Json:
+    """Return the landmarks' root mean square distances and the spectrum, rounded, under "sds" and "spectrum"."""
     return {"sds": _round_to_lists(moments.rms_distances), "spectrum": _round_to_lists(moments.spectrum)}
 
 
@@ -374,6 +380,10 @@ def _specimen_landmarks_json(
 
 
 def _specimen_surface_json(specimen: SpecimenSurface, size: float) -> Json:
+    """Return a specimen's surface for the page to draw, with the values that colour it and the side to view from.
+
+    The values are its heights, any z scores, and the standard deviations of any predicted points.
+    """
     scale = 10 * size
 
     prediction_sd = None

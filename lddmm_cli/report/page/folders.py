@@ -55,6 +55,7 @@ class FolderRedactor:
         return yaml_text.dump(self._remove_from_tree(self.config_tree))
 
     def _remove_from_tree(self, tree: object) -> Any:
+        """Return a copy of nested dicts and lists in which every value has had its folders redacted."""
         if isinstance(tree, dict):
             return {key: self._remove_from_tree(value) for key, value in tree.items()}
         if isinstance(tree, list):

@@ -97,6 +97,7 @@ def _alignment_sentences(result: ResultFile, data: Landmarks) -> list[str]:
 
 
 def _test_sentences(anova: Anova) -> list[str]:
+    """Return the sentences of the methods that say how effects and asymmetry were tested, for whichever were."""
     sentences = []
     if anova.terms:
         sentences += _effect_test_sentences(anova)
@@ -109,6 +110,7 @@ def _test_sentences(anova: Anova) -> list[str]:
 
 
 def _effect_test_sentences(anova: Anova) -> list[str]:
+    """Return the sentences of the methods that say how the terms were tested: overall, by landmark and in any pairs."""
     terms = join_with_and([row["term"] for row in anova.terms])
     sentences = [
         f"The effects of {terms} were tested by Procrustes ANOVA, with type {anova.type} sums of squares and "
@@ -173,6 +175,7 @@ def _noise_phrases(result: ResultFile) -> list[str]:
 
 
 def _describe_layer(layer: Layer, scale_error: Array | None) -> str:
+    """Describe a noise layer in a phrase: as digitising error, independent noise, or fields with a kernel and scale."""
     if layer.measured:
         return "digitising error as measured from replicates"
     if layer.is_pointwise:
@@ -188,10 +191,12 @@ def _describe_layer(layer: Layer, scale_error: Array | None) -> str:
 
 
 def _describe_kernel(model: Model) -> str:
+    """Name the model's kernel and its scale, in a phrase of the form "a ... kernel of scale ..."."""
     return f"a {model.kernel} kernel of scale {model.kernel_scale:.3g}"
 
 
 def _course_sentences(model: Model, course: Course, clock: Clock) -> list[str]:
+    """Return the sentences of the methods that describe a model of series: its span, kernel, bends and any slopes."""
     kernel = _describe_kernel(model) if model.kernel_scale else "no kernel"
     sentences = [
         f"Subjects were followed in {describe_time_span(clock)}. Each started at a random baseline shape, and then "
@@ -204,6 +209,7 @@ def _course_sentences(model: Model, course: Course, clock: Clock) -> list[str]:
 
 
 def _observation_error_sentence(result: ResultFile) -> str:
+    """Return a sentence that gives the observation error's sd, and says if it is at its floor or poorly determined."""
     sd = f"a standard deviation of {result.model.observation_sd:.3g}"
     if result.fit and result.fit.at_floor:
         return f"The observation error was held at its lower bound, {sd}."
@@ -218,6 +224,7 @@ def _is_poorly_determined(standard_error: Array | None) -> bool:
 
 
 def _simulation_sentence(result: ResultFile) -> str:
+    """Return a sentence that says how many shapes were simulated, and whether exactly or by Heun's method."""
     shapes = format_count(result.samples.shape[0], "shape")
     method = "were drawn exactly" if result.model.linearised else "came by Heun's method"
     return f"From this model, {shapes} {method}."
@@ -247,6 +254,7 @@ def _estimation_sentences(result: ResultFile) -> list[str]:
 
 
 def _name_fit_method(result: ResultFile) -> str:
+    """Name how the model was fitted: by exact maximum likelihood, by matching moments or by Monte Carlo EM."""
     if result.model.linearised:
         return "maximum likelihood, with exact densities and no bridges"
     if result.closure:
@@ -275,6 +283,7 @@ def _ranking_sentences(result: ResultFile) -> list[str]:
 
 
 def _software_sentence(result: ResultFile) -> str:
+    """Return a sentence that gives the version of slddmm, the libraries and the seed that computed the result."""
     software = f"slddmm {result.version}"
     if result.libraries:
         software += f" ({result.libraries})"

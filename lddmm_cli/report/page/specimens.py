@@ -74,11 +74,13 @@ def build_specimen_table(result: ResultFile, atypicality: Atypicality, surface: 
 
 
 def _number_column(title: str, values: Array | Integers, number_format: str, limit: float = np.inf) -> SpecimenColumn:
+    """Return a column of the specimens' table that holds `values` and their formatted texts, with NaN left blank."""
     texts = ["" if np.isnan(value) else format(value, number_format) for value in values]
     return SpecimenColumn(title, texts, values.tolist(), limit)
 
 
 def _score_columns(atypicality: Atypicality, rows: Indices) -> list[SpecimenColumn]:
+    """Return the columns of atypicality for these `rows`: percentile, the worst patch's if scored, and distance."""
     columns = [_number_column("Percentile", atypicality.percentile[rows], ".1f", limit=UNUSUAL_PERCENTILE)]
     if atypicality.patch_percentile is not None:
         columns.append(
@@ -91,6 +93,7 @@ def _score_columns(atypicality: Atypicality, rows: Indices) -> list[SpecimenColu
 def _describe_greatest_departure(
     result: ResultFile, atypicality: Atypicality, row: int, surface: DisplaySurface | None
 ) -> str:
+    """Say where the shape in `row` departs most from the model: on the result's own surface, or else by landmarks."""
     labels = result.landmark_names
     if surface and not surface.is_lent:
         return describe_departure(atypicality, row, surface.template, labels, result.coordinate_system)
@@ -109,6 +112,7 @@ def _main_covariates(result: ResultFile) -> list[str]:
 
 
 def _covariate_column(data: Landmarks, title: str, rows: Indices) -> SpecimenColumn:
+    """Return a covariate's column of the specimens' table for these `rows`, with numeric values if it is numbers."""
     cells = [data.covariates[title][row] for row in rows]
     values = cells_as_numbers(cells)
     if values is None:

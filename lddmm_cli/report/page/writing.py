@@ -119,6 +119,7 @@ def page_html(content: PageContent, *, links: Links | None, units: str | None, f
 
 
 def _read_asset(name: str) -> str:
+    """Return the text of the file `name` in the package's folder `templates`."""
     return (files("lddmm_cli") / "templates" / name).read_text(encoding="utf-8")
 
 
