@@ -121,6 +121,7 @@ class Pool:
             self.progress(what, finished_count, total)
 
     def _run(self, work: Callable[[Item], Output], items: Sequence[Item]) -> Iterator[Output]:
+        """Yield the result of `work` on each item, from the executor's workers or, without one, from this process."""
         if self.executor:
             return self._run_on(self.executor, work, items)
         return map(work, items)
@@ -140,6 +141,7 @@ class Pool:
                 future.cancel()
 
     def _current_backlog(self) -> int:
+        """Return the pool's `backlog` as a number, calling it first if it is a function."""
         if callable(self.backlog):
             return self.backlog()
         return self.backlog

@@ -148,11 +148,14 @@ class Route:
         return midpoints
 
     def linearise(self, midpoints: Array, dW: Array, noise: bool = True) -> Linearisation:
-        """Return the correction c, the Jacobian A and the noise matrix S of each step, by `Integrator.linearise`.
+        """Linearise each time step: return its Stratonovich correction c, its Jacobian A and its noise matrix S.
 
-        They are taken at the steps' `midpoints` `(K, paths, D)`, with the noise dW `(K, paths, m)`. S always has m
-        columns, with zeros for the noise that a step does not take. If `noise` is false, they are those of the
-        Hamiltonian flow alone.
+        A step changes the state x by (b + c) dt + S dW. Here b is the Hamiltonian drift, and c `(K, paths, D)` is what
+        must be added to b to write the Stratonovich equation in Ito's form. A `(K, paths, D, D)` is the Jacobian of
+        that change in x. S is `(K, paths, D, m)`, with columns of zeros for the noise that a step does not take.
+
+        `Integrator.linearise` finds them at the steps' `midpoints` `(K, paths, D)`, with the noise dW `(K, paths, m)`.
+        If `noise` is false, they are those of the Hamiltonian flow alone.
         """
         stretches = []
         for integrator, consecutive_steps in groupby(range(len(self.dt)), key=lambda k: self.step_integrators[k]):

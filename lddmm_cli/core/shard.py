@@ -66,6 +66,7 @@ class Shard:
 
 
 def _is_count(text: str) -> bool:
+    """Tell whether the text is a whole number with no sign, and at most `_MAX_DIGITS` digits."""
     return text.isdecimal() and len(text) <= _MAX_DIGITS
 
 

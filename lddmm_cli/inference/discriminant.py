@@ -278,10 +278,11 @@ class Classifier:
         return probabilities, percentiles
 
     def _left_out_squared_distances(self, subspace: ObservedSubspace) -> Array:
-        """Return the known shapes' squared distances `(shapes, groups)` under the folds that left them out, by fold.
+        """Return `(shapes, groups)`: each known shape's squared Mahalanobis distance from each group's mean.
 
-        They are measured within the given `subspace` and at the whole fit's ridge, so that they compare with a new
-        shape's.
+        The means and the covariance are those fitted without the shape's fold. The rows come fold after fold, not in
+        the sample's order. The distances are measured within the given `subspace` and at the whole fit's ridge, so that
+        they compare with a new shape's.
         """
         sample = self.sample
         distances_by_fold = []

@@ -79,4 +79,5 @@ def _interchangeable_groups(model: Model, estimated: Collection[Key], auto_hosts
 
 
 def _reorder_layers(model: Model, order: list[int]) -> Model:
+    """Return a copy of the model whose i-th noise layer is the old layer `order[i]`."""
     return replace(model, layers=tuple(model.layers[index] for index in order))

@@ -45,6 +45,7 @@ def require_writable(path: Path, size: float = 0) -> None:
 
 
 def _is_replaceable(path: Path) -> bool:
+    """Tell whether the path is an existing regular file that this user may write to."""
     return path.is_file() and os.access(path, os.W_OK)
 
 

@@ -62,6 +62,7 @@ class Checkpoint:
         self.path.unlink(missing_ok=True)
 
     def _require_same_run(self, file: h5py.File) -> None:
+        """Raise `InputError` if any aspect of the fingerprint stored in the file differs from this run's."""
         for aspect, value in self.fingerprint.items():
             if file.attrs[aspect] != value:
                 raise InputError(f"{self.path} is from a run with different {aspect}. {_REMEDY}")

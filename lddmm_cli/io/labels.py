@@ -45,6 +45,7 @@ def unify_label_spellings(label_lists: LabelLists) -> LabelLists:
 
 
 def _compose_accents(label: str) -> str:
+    """Return the label in Unicode's form NFC, in which a letter and its accent are one character where possible."""
     return unicodedata.normalize("NFC", label)
 
 

@@ -78,6 +78,7 @@ class SpecimenWarning(str):
 
 
 def _as_entry(entry: WarningEntry | str) -> WarningEntry:
+    """Return a `WarningEntry` as it is, or make one from a string, which serves as both its name and its text."""
     if isinstance(entry, WarningEntry):
         return entry
     return WarningEntry(name=str(entry), text=str(entry))

@@ -68,6 +68,7 @@ def digest_file(file: Path) -> str:
 
 
 def _receipt_path(file: Path) -> Path:
+    """Return where a file's receipt is kept: in the receipt folder beside it, under a hash of its name."""
     name_digest = hashlib.sha256(os.fsencode(file.name)).hexdigest()
     return file.parent / RECEIPT_FOLDER / name_digest[:16]
 

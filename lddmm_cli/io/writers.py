@@ -114,6 +114,7 @@ def landmarks_tps(landmarks: Landmarks, scores: Columns | None = None) -> str:
 
 
 def _without_line_breaks(text: str) -> str:
+    """Return the text on one line, with its lines joined by spaces."""
     return " ".join(text.splitlines())
 
 
@@ -146,6 +147,7 @@ def _control_point(label: str, point: Array) -> dict[str, object]:
 
 
 def _format_csv(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
+    """Return the header and the rows as the text of a CSV file, with each cell formatted by `_format_cell`."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(map(_format_cell, header))

@@ -235,6 +235,7 @@ def _project_out_within_subjects(predictors: Array, targets: list[Array], subjec
 
 
 def _sum_of_squares(values: Array) -> float:
+    """Return the sum of the squares of all the array's entries."""
     return float(np.sum(values**2))
 
 

@@ -62,6 +62,7 @@ def centroid_sizes(shapes: Array, reference: Array) -> Array:
 
 
 def _sizes_of_present_points(shapes: Array, present: Mask) -> Array:
+    """Return `(shapes,)`: each shape's centroid size, from only those of its points that are `present`."""
     centred_shapes, _ = centre_present_points(shapes, present)
     return np.linalg.norm(centred_shapes, axis=(1, 2))
 

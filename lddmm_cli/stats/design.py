@@ -165,6 +165,7 @@ class Design:
         return variables
 
     def _make_variable(self, name: str) -> Variable:
+        """Return the `Variable` that a name in a term stands for, as the fitted sample's covariates define it."""
         return Variable.of(name, self.covariates)
 
     @property
@@ -200,6 +201,7 @@ class Design:
         return self._group_by(self.variables_of(term))
 
     def _group_by(self, variables: list[Variable]) -> Indices:
+        """Return each fitted shape's group number, with a group for each combination of these variables' covariates."""
         covariates = [self.covariates[variable.covariate] for variable in variables]
         return encode_groups(list(zip(*covariates, strict=True)))
 
@@ -212,6 +214,7 @@ class Design:
         return columns
 
     def _describe_columns(self, term: int) -> list[DesignColumn]:
+        """Return the label, step and description of each of a term's columns. A nested term's all bear its name."""
         if term in self.nested_terms:
             name = self.terms[term]
             count = self._nested_columns(term, balanced=False).shape[1]
@@ -313,7 +316,11 @@ class Design:
         return self._multiply_variables(self.covariates, balanced).mean(0)
 
     def _centre(self, variable: Variable, table: Table, balanced: bool = False) -> Array:
-        """Return a variable's columns less their fitted means; or if `balanced`, a factor's less 1 / levels."""
+        """Encode a variable for the shapes in a `table`, and return its centred columns `(shapes, columns)`.
+
+        Each column's mean in the fitted sample is subtracted. But if `balanced`, a factor's indicator columns have 1 /
+        (its number of levels) subtracted instead, which would be their mean if its groups were equally large.
+        """
         if balanced and variable.levels:
             return variable.encode(table) - 1 / len(variable.levels)
         return variable.encode(table) - self.means_of(variable)

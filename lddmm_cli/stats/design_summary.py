@@ -65,6 +65,7 @@ def _partial_product_means(design: Design) -> dict[str, float]:
 
 
 def _product_label(variable_columns: Sequence[VariableColumn]) -> str:
+    """Return the label of a product of variables' columns: their own labels, joined by colons."""
     return ":".join(variable.labels[index] for variable, index in variable_columns)
 
 
@@ -85,6 +86,7 @@ class SummarisedDesign(Design):
         return cls(tuple(terms), empty_covariates, summary, population)
 
     def _make_variable(self, name: str) -> Variable:
+        """Return the `Variable` that a name stands for, with a factor's levels from the summary, not from cells."""
         title, function = parse_variable(name, self.covariates)
         return Variable(name, title, is_logarithmic=function == "log", levels=self.summary.levels.get(name))
 

@@ -115,6 +115,7 @@ class PairwiseTests:
         return np.hstack([covariate_columns, other_groups])
 
     def _equal_means_hypothesis(self, covariate_columns: Array, pair: _Pair) -> Hypothesis:
+        """Return the hypothesis that a pair of groups have one mean, allowing for covariates and other groups."""
         first, _ = pair
         return Hypothesis.of(self._pooled_columns(covariate_columns, pair), self.indicators[:, [first]], self.units)
 

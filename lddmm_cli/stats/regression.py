@@ -110,6 +110,7 @@ def _missingness_patterns(shapes: Array) -> Iterator[tuple[Mask, Mask]]:
 
 
 def _pseudo_inverse(gram: Array) -> Array:
+    """Return the pseudo-inverse of a symmetric Gram matrix, taking relatively tiny eigenvalues as zero."""
     return cast(Array, np.linalg.pinv(gram, rcond=_RANK_TOLERANCE, hermitian=True))
 
 

@@ -57,6 +57,7 @@ _MIN_COORDINATES_FOR_CLUSTERS = 8
 
 
 def _subsample_stride(shape_count: int) -> int:
+    """Return the least k such that every k-th shape makes a sample of at most `_MAX_DIAGNOSTIC_SHAPES`."""
     return math.ceil(shape_count / _MAX_DIAGNOSTIC_SHAPES)
 
 

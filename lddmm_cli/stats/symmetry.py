@@ -199,4 +199,5 @@ def _tested_row(source: VariationSource, error: VariationSource, statistics: Arr
 
 
 def _untested_row(source: VariationSource) -> Row:
+    """Return the ANOVA row of a source of variation that is not tested: with its mean square, but NaN for F and p."""
     return source._asdict() | {"ms": source.ms, "f": np.nan, "p": np.nan}

@@ -154,6 +154,7 @@ def _cache_roots() -> Iterator[Path]:
 
 
 def _is_writable_only_by_user(folder: Path) -> bool:
+    """Tell whether this user owns the folder, and neither its group nor others may write to it."""
     status = folder.lstat()
     others_can_write = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
     return status.st_uid == os.getuid() and not others_can_write

@@ -53,6 +53,7 @@ def _partners(terms: Indices, t: int, index: int, count: int) -> range:
 
 @inline
 def _fill_with_zeros(array: Array) -> None:
+    """Set every entry of the array to zero, in place."""
     for index in range(array.size):
         array.flat[index] = 0.0
 

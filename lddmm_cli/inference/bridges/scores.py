@@ -148,6 +148,7 @@ def score_chunks(
 
 
 def _score_chunk(proposals: ProposalFamily, options: BridgeOptions, seed: int, chunk: _Chunk) -> Scores:
+    """Estimate the likelihood of each shape in a chunk, by importance sampling of bridges from the `proposals`."""
     goals = [ShapeGoal(proposals.route, shape) for shape in chunk.y]
     return importance_sample(proposals, goals, keys=chunk.keys, y=chunk.y, options=options, seed=seed)
 

@@ -138,6 +138,7 @@ class BlockPlusLowRank:
         return result
 
     def _has_one_stack_in_order(self) -> bool:
+        """Tell whether all the blocks are in one stack and take consecutive rows, so that B is block diagonal."""
         if len(self.block_rows) != 1:
             return False
         rows = self.block_rows[0].ravel()
@@ -352,6 +353,7 @@ def _diagonalise_core(basis: Array, core: Array) -> tuple[Array, Array]:
 
 
 def _transposed_times(blocks: Array, x: Array) -> Array:
+    """Multiply x by the transpose of each of the stacked `blocks`."""
     return blocks.mT @ x
 
 

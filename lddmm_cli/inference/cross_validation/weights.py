@@ -60,7 +60,13 @@ class Fold(Protocol):
     """A model with open weights, and some shapes or subjects that it has not seen."""
 
     def derivatives(self, weights: Array, tails: float) -> Derivatives:
-        """Differentiate the left-out log-likelihood in the `weights`, with `tails` degrees of freedom."""
+        """Return the gradient and the information of the left-out log-likelihood, in the variance components' weights.
+
+        The covariance is C = sum_c weights[c] C_c, and the density is Student's with `tails` degrees of freedom, which
+        are held fixed. The gradient is `(components,)`, and the information `(components, components)` stands for minus
+        the Hessian. The result also has each left-out shape's or subject's distances, which give the log-likelihood
+        itself.
+        """
 
 
 class BestWeights(NamedTuple):

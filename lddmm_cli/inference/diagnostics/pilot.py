@@ -125,5 +125,6 @@ def _restore_flow(linear_model: Model) -> Model:
 
 
 def _score_sample(model: Model, sample: Sample, seed: int) -> Scores:
+    """Score a whole sample under the model, serially, with the bridge options of a trial (`TRIAL_BRIDGES`)."""
     parts = family_of(model).score(model, sample, TRIAL_BRIDGES, seed, SERIAL)
     return Scores.join(parts)

@@ -258,5 +258,6 @@ def _cross_validate(model: Model, linear: LinearFit, setup: ModelSetup, seed: in
 
 
 def _require_digitising_error(model: Model, auto: Collection[Key] = ()) -> None:
+    """Raise `InputError` if the model's observation_sd is 0 and is not among the keys to be estimated, `auto`."""
     if not model.observation_sd and OBSERVATION_SD not in auto:
         raise InputError("model.observation_sd is 0, but bridges through a series need some error. Set it to auto")

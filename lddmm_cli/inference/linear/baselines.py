@@ -211,6 +211,7 @@ class Baselines:
         return Distances.concatenate(distances_by_fold)
 
     def _least_variance(self, moments: _Moments) -> float:
+        """Return the least variance allowed: the squared `floor` or, if more, a small share of the leading variance."""
         return max(self.floor**2, _LEAST_RELATIVE_VARIANCE * moments.variances[0])
 
     def _fit_ppca(self, rank: int, moments: _Moments) -> _Rival:

@@ -95,6 +95,7 @@ def noise_parameter_covariance(point: PosteriorPoint) -> BlockPlusLowRank:
 
 
 def _is_noise_parameter(parameter: Parameter) -> bool:
+    """Tell whether a parameter describes noise: any but a `StartParameter`, such as the template or momentum."""
     return not isinstance(parameter, StartParameter)
 
 

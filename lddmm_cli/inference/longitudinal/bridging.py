@@ -123,9 +123,14 @@ class SeriesProposals:
         return 1
 
     def for_chunk(self, y: NDArray[np.object_], least: int = ProposalLevel.SHARED) -> tuple[ProposalFamily, Array]:
-        """Return the proposals for a chunk y of just one `Series`, and its whitened observation `(1, dimensions)`.
+        """Return the proposals of bridges through one subject's visits, and those visits whitened, `(1, dimensions)`.
 
-        `least` is the lowest `ProposalLevel` that the proposals may use.
+        The chunk y holds just one `Series`. A proposal is the distribution of guided paths from which importance
+        sampling draws. `least` is the lowest `ProposalLevel` allowed, on a ladder from the cheapest (one linearisation
+        along the noise-free path) to costlier ones that are fitted to the observation.
+
+        The whitening is relative to E, the covariance of the visits' errors and the subject's slope, which becomes
+        observation_sd^2 I. Gaps and poses are left out (see `WhitenedSeries`).
         """
         view = WhitenedSeries(self.model, y[0], self.steps)
         return ProposalFamily(view.route, least), view.y
@@ -256,6 +261,11 @@ class SeriesStepTrials(StepTrials):
     """
 
     def _measure(self, steps: int) -> float:
+        """Return the worst time-stepping error among the baseline and the stretches of the course between its knots.
+
+        The baseline gets half of the `steps`, rounded up. The stretches share as many, in proportion to their
+        durations.
+        """
         model = self.model
         assert model.bends is not None
 

@@ -63,6 +63,7 @@ class SeriesObservations:
 
     @cached_property
     def _starting_information(self) -> BlockPlusLowRank:
+        """Return the full (not rough) information matrix about theta at the base model, from which the fit starts."""
         theta = self.parameters.vector(self.parameters.base)
         return self.information(theta, rough=False)
 

@@ -125,4 +125,5 @@ def component_covariances(model: Model, trend: Trend) -> ComponentCovariances:
 
 
 def _linearised_covariance(model: Model) -> Array:
+    """Return the covariance of a shape's coordinates under the linearised model, as a dense matrix."""
     return linearise_model(Integrator(model)).covariance.to_array()

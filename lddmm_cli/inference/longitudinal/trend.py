@@ -139,6 +139,7 @@ class _Trajectory(NamedTuple):
     jacobians: Array  # (nodes, 2 n, 2 n): J(t)
 
     def followed_by(self, later: "_Trajectory") -> "_Trajectory":
+        """Return this stretch with the nodes of a `later` one appended: their times, states and Jacobians."""
         return _Trajectory(
             times=np.concatenate([self.times, later.times]),
             states=np.concatenate([self.states, later.states]),

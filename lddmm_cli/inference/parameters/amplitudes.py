@@ -61,6 +61,7 @@ class Amplitudes(LayerParameter):
         """Return `(J, k, rank, d)`: the derivative of each field's loadings in its own k entries of theta."""
 
     def gradient(self, theta: Array, gradient: Gradient) -> Array:
+        """Convert the gradient in this layer's loadings to a flat gradient in theta, by the chain rule."""
         loadings_gradient = gradient.loadings[self.index]
         return np.einsum("jkra,jra->jk", self.jacobian(theta), loadings_gradient).ravel()
 
@@ -71,6 +72,10 @@ class Amplitudes(LayerParameter):
         return LinearisedDerivative(fields=half_derivative + half_derivative.mT)
 
     def standard_error(self, theta: Array, covariance: Array, vague: Mask) -> Array:
+        """Return the amplitudes' standard errors by the delta method, from theta's `covariance` `(J, k, k)`.
+
+        An amplitude that depends on a `vague` entry of theta has an infinite error.
+        """
         jacobian = self.jacobian(theta)
         variance = np.abs(np.einsum("jkra,jkl,jlra->jra", jacobian, covariance, jacobian))
 
@@ -89,12 +94,15 @@ class EulerianAmplitudes(Amplitudes):
     signed = True
 
     def encode(self, model: Model) -> Array:
+        """Return theta for a model: this layer's field vectors, divided by the unit."""
         return self.key.value(model) / self.unit
 
     def decode(self, theta: Array) -> Array:
+        """Return the fields' vectors `(J, d)`, which are theta times the unit."""
         return self.unit * self.split_into_groups(theta)
 
     def jacobian(self, theta: Array) -> Array:
+        """Return `(J, d, 1, d)`: the derivative of each field's vector in its theta, the unit times the identity."""
         J, d = self.layer.amplitudes.shape
         return self.unit * np.tile(np.eye(d)[:, None], (J, 1, 1, 1))
 
@@ -119,6 +127,7 @@ class LagrangianAmplitudes(Amplitudes):
         """Return `(k, d, d)`: the orthonormal matrices that a field's k entries of theta add to its logarithm."""
 
     def encode(self, model: Model) -> Array:
+        """Return theta `(J, k)` for a model: the matrix logarithm of each field's loadings / unit, in the `basis`."""
         loadings = model.layers[self.index].loadings
         eigenvalues, eigenvectors = np.linalg.eigh(loadings / self.unit)
         log_eigenvalues = np.log(np.maximum(np.abs(eigenvalues), _LEAST_AMPLITUDE))
@@ -160,9 +169,11 @@ class DiagonalAmplitudes(LagrangianAmplitudes):
         return identity[:, None] * identity[:, :, None]
 
     def decode(self, theta: Array) -> Array:
+        """Return each field's amplitudes along the axes, which are unit * exp(theta)."""
         return self.unit * np.exp(self.split_into_groups(theta))
 
     def jacobian(self, theta: Array) -> Array:
+        """Return `(J, k, d, d)`: the derivative of each field's loadings in its theta, amplitude times basis matrix."""
         return self.decode(theta)[..., None, None] * self.basis
 
 
@@ -188,6 +199,7 @@ class OrientedAmplitudes(LagrangianAmplitudes):
         return np.linalg.eigh(logarithms)
 
     def decode(self, theta: Array) -> Array:
+        """Return each field's amplitude matrix `(J, d, d)`: the unit times expm of the logarithm in theta."""
         eigenvalues, eigenvectors = self._decompose_logarithms(theta)
         stretched_vectors = eigenvectors * np.exp(eigenvalues)[:, None]
         return (self.unit * stretched_vectors) @ eigenvectors.mT

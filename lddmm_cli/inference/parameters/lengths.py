@@ -40,13 +40,16 @@ class Scale(LayerParameter):
         return [Key(cls.name, index) for index, layer in enumerate(model.layers) if not layer.is_pointwise]
 
     def encode(self, model: Model) -> Array:
+        """Return theta `(1,)` for a model: the log of its layer's mean scale over that of the base model."""
         ratio = np.mean(self.key.value(model)) / np.mean(self.layer.scale)
         return np.log([ratio])
 
     def decode(self, theta: Array) -> float | Array:
+        """Return the layer's scale, or each field's: that of the base model times exp(theta)."""
         return self.layer.scale * np.exp(theta[0])
 
     def gradient(self, theta: Array, gradient: Gradient) -> float:
+        """Return the gradient in theta, which is the entry of `gradient` for the log of this layer's scale."""
         return gradient.log_scales[self.index]
 
     def linearised_derivative(self, theta: Array, linear: LinearisedModel) -> LinearisedDerivative:
@@ -67,6 +70,7 @@ class Scale(LayerParameter):
         return LinearisedDerivative(covariance=half_derivative + half_derivative.T)
 
     def standard_error(self, theta: Array, covariance: Array, vague: Mask) -> Array:
+        """Return the scale's standard error: the scale times that of theta, or infinite if theta is `vague`."""
         relative_error = theta_errors(covariance, vague)[0]
         return np.asarray(self.decode(theta) * relative_error)
 
@@ -98,13 +102,16 @@ class ObservationSD(Parameter):
             self.floor = min(self.floor, base.observation_sd)
 
     def encode(self, model: Model) -> Array:
+        """Return theta `(1,)` for a model: log(observation_sd / spread), with the sd first raised to the `floor`."""
         sd = max(model.observation_sd, self.floor)
         return np.log([sd / self.spread])
 
     def decode(self, theta: Array) -> float:
+        """Return the observation error's standard deviation, which is spread * exp(theta)."""
         return self.spread * np.exp(theta[0])
 
     def gradient(self, theta: Array, gradient: Gradient) -> Array:
+        """Convert the gradient in the observation variance to one in theta, by multiplying it by 2 sd^2."""
         sd = self.spread * np.exp(theta)
         return 2 * sd**2 * gradient.observation_variance
 
@@ -114,6 +121,7 @@ class ObservationSD(Parameter):
         return LinearisedDerivative(covariance=2 * sd**2 * np.eye(len(linear.mean)))
 
     def standard_error(self, theta: Array, covariance: Array, vague: Mask) -> Array:
+        """Return the sd's standard error, which is the sd times that of theta, or infinite if theta is `vague`."""
         relative_error = theta_errors(covariance, vague)[0]
         return np.asarray(self.decode(theta) * relative_error)
 

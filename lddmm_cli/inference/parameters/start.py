@@ -38,6 +38,7 @@ class StartParameter(Parameter):
         """Return the factor that turns the parameter into a length: 1 for a position, and the time for a momentum."""
 
     def gradient(self, theta: Array, gradient: Gradient) -> Array:
+        """Return the gradient in theta: this part's rows of that in the starting state, times spread / duration."""
         return self.spread / self.duration * gradient.start[self.rows]
 
     def linearised_derivative(self, theta: Array, linear: LinearisedModel) -> LinearisedDerivative:
@@ -60,6 +61,7 @@ class StartParameter(Parameter):
         return np.inf if self.base.pose else None
 
     def standard_error(self, theta: Array, covariance: Array, vague: Mask) -> Array:
+        """Return the standard errors of this part of the start, in its own shape: theta's, times spread / duration."""
         shape = self.key.value(self.base).shape
         errors = theta_errors(covariance, vague).reshape(shape)
         return self.spread / self.duration * errors
@@ -73,12 +75,15 @@ class Template(StartParameter):
 
     @property
     def rows(self) -> slice:
+        """Return the slice of the flat state (q, p) that holds the positions q, which is its first half."""
         return slice(self.base.template.size)
 
     def encode(self, model: Model) -> Array:
+        """Return theta `(N, d)` for a model: its template less the base model's, over the spread."""
         return (model.template - self.base.template) / self.spread
 
     def decode(self, theta: Array) -> Array:
+        """Return the template `(N, d)`: the base model's, plus spread * theta."""
         return self.base.template + self.spread * theta.reshape(self.base.template.shape)
 
 
@@ -89,16 +94,20 @@ class Momentum(StartParameter):
 
     @property
     def rows(self) -> slice:
+        """Return the slice of the flat state (q, p) that holds the momenta p, which is its second half."""
         return slice(self.base.template.size, None)
 
     @property
     def duration(self) -> float:
+        """Return the base model's time T, over which the momentum acts."""
         return self.base.time
 
     def encode(self, model: Model) -> Array:
+        """Return theta for a model: its momentum times its time, over the spread."""
         return self.key.value(model) * model.time / self.spread
 
     def decode(self, theta: Array) -> Array:
+        """Return the momentum theta * spread / T, shaped like the base model's."""
         shape = self.key.value(self.base).shape
         return self.spread / self.base.time * theta.reshape(shape)
 
@@ -125,6 +134,7 @@ class Bends(Momentum):
         return []
 
     def gradient(self, theta: Array, gradient: Gradient) -> Array:
+        """Return the flat gradient in theta: that in the momenta gained at the knots, times the spread."""
         assert gradient.bends is not None
         return self.spread * gradient.bends.ravel()
 

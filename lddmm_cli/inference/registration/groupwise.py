@@ -141,6 +141,7 @@ class _RoundRunner:
 
 
 def _refine_one(matcher: Matcher, item: _Refinement) -> list[Match]:
+    """Refine the match to one target from the item's pose and with its modes, and return it as a list of one."""
     return [matcher.refine(item.target, item.pose, item.modes)]
 
 

@@ -123,7 +123,11 @@ class DeformationBasis:
 
     @classmethod
     def of(cls, model: Model, sites: OrientedPoints) -> "DeformationBasis":
-        """Make the basis of full rank, by rotating the model's fields to their principal components over the sites."""
+        """Make the basis of deformations at the `sites`, from the Gaussian noise fields of all the model's layers.
+
+        Those fields are rotated to their principal components over the sites, the largest first. None is dropped, so
+        the basis's `rank` is the number of the model's fields.
+        """
         values, gradients = evaluate_fields(model, sites.points)
         _, eigenvectors = np.linalg.eigh(values.T @ values)
         rotation = eigenvectors[:, ::-1].copy()

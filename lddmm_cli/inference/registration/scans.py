@@ -88,14 +88,17 @@ class ScanMatcher:
 
     @cached_property
     def _basis(self) -> DeformationBasis:
+        """Return the basis of deformations that the prior model gives at the template's sites."""
         return DeformationBasis.of(self.model, self.sites)
 
     @cached_property
     def _left_out_modes(self) -> list[Array]:
+        """Return, for each of the cohort's specimens, the modes of variation learned without its fold."""
         return self.cohort.left_out_modes(self._basis)
 
     @cached_property
     def _modes_with_size(self) -> Array:
+        """Return the cohort's modes `(modes, rank, d)` in which size varies as well as shape, for partial scans."""
         return self.cohort.modes_with_size(self._basis, self.radii)
 
     def _modes_for_radius(self, radius: float) -> Array:

@@ -71,10 +71,12 @@ def unescape_non_ascii(header: bytes) -> bytes:
 
 
 def _escape_byte(match: re.Match[bytes]) -> bytes:
+    """Return the escape for a matched byte: `%~` and then its value in two hexadecimal digits."""
     return b"%%~%02X" % ord(match[0])
 
 
 def _unescape_byte(match: re.Match[bytes]) -> bytes:
+    """Return the byte whose hexadecimal digits are the first group of a matched escape."""
     return bytes.fromhex(match[1].decode())
 
 
@@ -112,5 +114,6 @@ def stage_output(path: Path) -> Iterator[Path]:
 
 
 def _copy_atomically(source: Path, target: Path) -> None:
+    """Copy a file's bytes to `target`, so that the target is never left half written."""
     with open_atomically(target) as target_file, source.open("rb") as source_file:
         shutil.copyfileobj(source_file, target_file)

@@ -150,6 +150,7 @@ def as_landmarks(shapes: Landmarks | ArrayLike, options: ReadOptions) -> Landmar
 
 
 def _fill_masked_with_nan(shapes: ArrayLike) -> NDArray[np.generic]:
+    """Return the shapes as a plain array, with NaN for any masked entries."""
     with damage_as_error("an array of numbers (shapes, N, d)"):
         masked: np.ma.MaskedArray = np.ma.asarray(shapes)
         if np.ma.is_masked(masked):
@@ -264,6 +265,7 @@ def _require_same_faces(first: Landmarks, later: Landmarks, options: ReadOptions
 
 
 def _unordered_faces(faces: LandmarkGroups) -> frozenset[frozenset[int]]:
+    """Return the faces as a set of sets of landmarks, so that neither their order nor their corners' order counts."""
     return frozenset(frozenset(face) for face in faces)
 
 

@@ -137,6 +137,7 @@ def _read_hdf5_dataset(path: Path, options: ReadOptions) -> NDArray[np.generic]:
 
 
 def _is_from_pandas(item: object) -> bool:
+    """Tell whether an HDF5 item is a group in which pandas stored a table."""
     if not isinstance(item, h5py.Group):
         return False
     return "pandas_type" in item.attrs or "_i_table" in item
@@ -177,6 +178,7 @@ def _likely_datasets(dataset_shapes: Mapping[str, tuple[int, ...]]) -> list[str]
 
 
 def _require_memory_for(shape: tuple[int, ...]) -> None:
+    """Refuse to read an array of this shape if it would not fit in memory."""
     require_memory(_BYTES_PER_VALUE * math.prod(shape), f"an array of shape {shape}", "Save fewer shapes")
 
 

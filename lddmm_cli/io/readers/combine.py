@@ -80,6 +80,7 @@ def combine(parts: Sequence[Landmarks], options: ReadOptions) -> Landmarks:
 
 
 def _first_stated(values: Iterable[str | None]) -> str | None:
+    """Return the first value that is neither None nor empty, or None if there is none."""
     return next((value for value in values if value), None)
 
 
@@ -118,6 +119,7 @@ def _convert_to_common_unit(parts: Sequence[Landmarks]) -> Sequence[Landmarks]:
 
 
 def _list_with_units(parts: list[Landmarks]) -> str:
+    """List the parts for a message, each as the name of its first specimen with its unit in brackets."""
     return format_list(f"{part.names[0]} ({part.unit})" for part in parts)
 
 

@@ -94,6 +94,7 @@ def _parse_table(rows: list[Cells], options: ReadOptions, likely_decimal: str | 
 
 
 def _is_blank_or_comment(row: Cells) -> bool:
+    """Tell whether a row has no filled cell, or starts with `#` and a space."""
     return not filled_cells(row) or row[0].lstrip().startswith("# ")
 
 

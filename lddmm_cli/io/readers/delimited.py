@@ -129,9 +129,11 @@ def _evidence_of_landmarks(options: ReadOptions, rows: list[Cells], delimiter: s
 
 
 def _has_coordinates(row: Cells) -> bool:
+    """Tell whether at least two of a row's leading cells are numbers."""
     cells = filled_cells(row[:_CELLS_SEARCHED_FOR_NUMBERS])
     return sum(is_number(cell) for cell in cells) > 1
 
 
 def _has_torn_decimals(row: Cells) -> bool:
+    """Tell whether a leading cell looks like "5 2", as when "1,5 2,5" is wrongly split at its decimal commas."""
     return any(_TORN_DECIMALS.fullmatch(cell) for cell in row[:_CELLS_SEARCHED_FOR_TEARS])

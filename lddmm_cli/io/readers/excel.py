@@ -120,6 +120,7 @@ def _count_xml_elements(path: Path) -> Counter[str]:
 
 
 def _select_sheets(book: "Workbook", sheet_name: str | None) -> list["ReadOnlyWorksheet"]:
+    """Return the sheet of that name as a list of one, or all sheets if none is named. Refuse an unknown name."""
     if not sheet_name:
         return book.worksheets
     if sheet_name not in book.sheetnames:
@@ -143,6 +144,7 @@ def _read_text_rows(sheet: "ReadOnlyWorksheet", formula_book: "Workbook | None")
 
 
 def _read_cells(sheet: "ReadOnlyWorksheet") -> _CellGrid:
+    """Read a sheet's cells row by row, up to `_MAX_ROWS`, whatever size it claims. Refuse one too big for memory."""
     sheet.reset_dimensions()  # Some writers declare them wrongly.
 
     rows = []
@@ -184,4 +186,5 @@ def _make_rectangular(rows: list[list[str]]) -> list[Cells]:
 
 
 def _first_filled_column(row: list[str]) -> int:
+    """Return the index of the row's first cell that is not empty. There must be one."""
     return next(column for column, cell in enumerate(row) if cell)

@@ -155,6 +155,7 @@ def _match_glob(path: Path) -> list[Path]:
 
 
 def _drop_non_specimens(files: list[Path], excluded: set[Path]) -> list[Path]:
+    """Leave out the `excluded` files and then slddmm's own outputs, each unless they are all that is left."""
     return _drop_own_outputs(_drop_excluded(files, excluded))
 
 
@@ -220,6 +221,7 @@ def _choose_landmark_files(folder: Path, files: list[Path], options: ReadOptions
 
 
 def _no_landmark_files_error(folder: Path, files: list[Path]) -> InputError:
+    """Return the error for a folder without landmark files, which lists the endings of the `files` that it has."""
     message = f"{folder} holds no landmark files"
     endings = sorted({file.suffix or file.name for file in files})
     if endings:
@@ -270,7 +272,7 @@ def _world_particle_file(path: Path) -> Path:
 
 
 def _drop_side_tables(folder: Path, files: list[Path], options: ReadOptions) -> list[Path]:
-    """Leave out the side tables with a warning, unless they are all there is."""
+    """Leave out, with a warning, the tables that hold no landmarks (side tables), unless they are all there is."""
     side_tables = _find_side_tables(sorted(files), options)
     if not side_tables or len(side_tables) == len(files):
         return files
@@ -281,9 +283,11 @@ def _drop_side_tables(folder: Path, files: list[Path], options: ReadOptions) -> 
 
 
 def _find_side_tables(files: list[Path], options: ReadOptions) -> list[Path]:
-    """Return the side tables among a folder's possible landmark files.
+    """Return a folder's side tables: text tables or workbooks that hold no landmarks, such as a list of covariates.
 
-    A specimen's own damaged file must still be refused. So a side table must name other files, or have a rare ending.
+    A specimen's own damaged file must still be refused, not passed over. So a side table must also mention the names of
+    the files beside it, or have a rare ending: a file extension that no other file has, or that is less than half as
+    frequent as the commonest.
     """
     if len(files) <= 1:
         return []
@@ -313,7 +317,11 @@ def _is_side_table_of_surfaces(file: Path, options: ReadOptions) -> bool:
 
 
 def _is_side_table(file: Path, specimen_stems: list[str], options: ReadOptions, *, has_rare_ending: bool) -> bool:
-    """Tell whether a file is a side table. `specimen_stems` are those of some files beside it, in folded case."""
+    """Tell whether a file is a side table: one of something other than landmarks, as `_find_side_tables` defines.
+
+    `specimen_stems` are the stems of some files beside it, in folded case. `has_rare_ending` says that few of the
+    folder's files share its extension.
+    """
     file_format = FORMAT_BY_ENDING[file.suffix.lower()]
     if file_format is EXCEL:
         return has_rare_ending and not excel.has_landmarks(file, options)

@@ -70,6 +70,7 @@ def _read_rows(path: Path, known_labels: set[str], what: str) -> list[list[str]]
 
 
 def _is_comment(line: str) -> bool:
+    """Tell whether a line starts with `#`, other than as a spreadsheet's error value such as `#N/A`."""
     return line.startswith("#") and not SPREADSHEET_ERROR.match(line)
 
 
@@ -83,6 +84,7 @@ def _count_rows_of_landmarks(known_labels: set[str], rows: list[Cells], delimite
 
 
 def _is_landmark(cell: str, known_labels: set[str]) -> bool:
+    """Tell whether a cell refers to a landmark, by a number or by one of the known labels."""
     cell = cell.strip()
     return is_numeral(cell) or normalise_label(cell) in known_labels
 

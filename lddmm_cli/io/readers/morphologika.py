@@ -58,6 +58,10 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
 
 
 def _split_sections(text: str) -> _Sections:
+    """Split a Morphologika file into the numbered lines under each `[heading]`, keyed by its name in lower case.
+
+    Comments are left out. Raise `InputError` if a heading comes twice.
+    """
     sections: _Sections = {}
     lines: list[Line] = []  # Until the first heading, this gathers lines that are dropped.
     for number, line in content_lines(text, comment_marks="'\""):
@@ -84,6 +88,7 @@ def _read_count(sections: _Sections, name: str) -> int:
 
 
 def _read_words(sections: _Sections, name: str) -> list[str]:
+    """Return all the words of the named section in order, or an empty list if there is no such section."""
     words = []
     for _, line in sections.get(name, []):
         words += line.split()

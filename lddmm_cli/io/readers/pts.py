@@ -99,5 +99,6 @@ def _find_curves(labels: list[str]) -> tuple[list[str], list[list[int]]]:
 
 
 def _curve_name(label: str) -> str | None:
+    """Return the curve's part of a curve point's label, such as C001 of C001-004, or None for any other label."""
     match = _CURVE_POINT_LABEL.fullmatch(label)
     return match["curve"] if match else None

@@ -90,6 +90,7 @@ def _requested_address(options: ReadOptions) -> str:
 
 
 def _parent_address(address: str) -> str:
+    """Return an R object's address up to its last slash, or an empty string if it has no slash."""
     return address.rpartition("/")[0]
 
 

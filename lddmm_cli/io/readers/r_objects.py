@@ -193,6 +193,7 @@ def _time_zone(names: list[str]) -> tzinfo:
 
 
 def _format_time(zone: tzinfo, seconds: float) -> str:
+    """Format seconds since 1970 as an ISO 8601 date and time in the given zone, to the whole second."""
     return datetime.fromtimestamp(seconds, zone).isoformat(timespec="seconds")
 
 
@@ -350,6 +351,7 @@ def _convert_vector(node: "Node", kind: str) -> RObject:
 
 
 def _convert_attributes(node: "Node") -> dict[str, RObject]:
+    """Return by name those of an R node's attributes that are in `_USED_ATTRIBUTES`, each as an `RObject`."""
     attributes = {}
     for name, value in _pairlist_entries(node.attributes):
         if name in _USED_ATTRIBUTES:

@@ -204,6 +204,7 @@ def _join_markups(parts: list[Landmarks], stem: str, options: ReadOptions) -> La
 
 
 def _parse_coordinate_system(name: object) -> str:
+    """Return "RAS" or "LPS" for Slicer's name or number (0 or 1) of a coordinate system. Refuse any other."""
     key = str(name).upper()
     if key not in _COORDINATE_SYSTEMS:
         raise InputError(f"the coordinate system {name!r} is neither RAS nor LPS")

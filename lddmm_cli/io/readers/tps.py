@@ -247,6 +247,11 @@ def _is_skipped(part: Landmarks) -> bool:
 
 
 def _unequal_blocks_error(specimen: _Specimen, name: str, reference: _Specimen, reference_name: str) -> InputError:
+    """Return the error for a specimen whose counts of landmarks and curve points differ from the reference's.
+
+    It is a `NoCorrespondenceError` if the two do not share a count of landmarks, and the specimen has points enough to
+    be an outline.
+    """
     sizes = " + ".join(str(size) for size in specimen.block_sizes)
     reference_sizes = " + ".join(str(size) for size in reference.block_sizes)
 
@@ -309,5 +314,6 @@ def _scale_factors(shapes: Array, scales: list[float | None], names: list[str], 
 
 
 def _radius_of_complete_points(shape: Array) -> float:
+    """Return the radius of those points of a shape `(N, d)` that have no NaN, or 0 if there are none."""
     points = shape[~np.isnan(shape).any(1)]
     return radius(points) if len(points) else 0.0

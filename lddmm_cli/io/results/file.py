@@ -92,6 +92,7 @@ _SAMPLE_COVARIATES = TextTable("covariates")
 
 
 def _second_order_section(prefix: str) -> Section[MomentSummary]:
+    """Return the section of a result, under `prefix`, for a mean, landmark covariances, modes and their variances."""
     return Section(MomentSummary, prefix, "mean landmark_covariance modes variances")
 
 
@@ -554,6 +555,7 @@ def open_result(place: str | ResultLocation, name: str = "the result") -> Iterat
 
 
 def _require_known_format(result: ResultFile) -> None:
+    """Raise `ValueError` if a result lacks a format version or command, and `InputError` if its format is too new."""
     if result.format_version is None or result.command is None:
         raise ValueError("it names no command")
     if result.format_version > FORMAT_VERSION:

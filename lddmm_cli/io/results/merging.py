@@ -95,6 +95,7 @@ def _add_group(target: h5py.Group, source: h5py.Group, part: ResultFile, placeme
 
 
 def _path_of(item: h5py.HLObject) -> str:
+    """Return an HDF5 item's path within its file, without the leading slash."""
     return item.name.removeprefix("/")
 
 

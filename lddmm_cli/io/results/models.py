@@ -35,6 +35,7 @@ def parameter_path(key: Key) -> str:
 
 
 def _layer_count(file: OpenFile) -> int:
+    """Return the number of noise layers in the model that the file stores."""
     return len(file.hdf5["model/noise"])
 
 

@@ -96,6 +96,7 @@ class OpenFile(NamedTuple):
             self.hdf5[path] = value
 
     def _require_memory_for(self, dataset: h5py.Dataset, rows: int | slice, path: str) -> None:
+        """Refuse to read these `rows` of a dataset if they would not fit in memory. The message names it by `path`."""
         if isinstance(rows, int):
             row_count = 1
         else:
@@ -260,6 +261,7 @@ class JsonRecord(StoredAttribute[T | None]):
 
 
 def _nulls_to_nan(json_object: dict[str, object]) -> dict[str, object]:
+    """Return a copy of a JSON object with NaN for each of its values that is null."""
     return {key: np.nan if value is None else value for key, value in json_object.items()}
 
 

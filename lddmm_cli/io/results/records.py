@@ -53,6 +53,7 @@ class Inputs:
 
 
 def _may_be_folder_or_glob(path: str) -> bool:
+    """Tell whether a path may stand for many files: it has no ending, is an existing folder, or has a wildcard."""
     has_wildcard = any(character in path for character in "*?[")
     return not Path(path).suffix or os.path.isdir(path) or has_wildcard
 

@@ -29,6 +29,7 @@ def _identity(shapes: Array, targets: Array, reflect: bool) -> Array:
 
 
 def _no_displacements(shape: Array) -> list[Array]:
+    """Return an empty list of displacements, whatever the shape."""
     return []
 
 

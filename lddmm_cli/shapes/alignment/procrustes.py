@@ -166,6 +166,11 @@ class Alignment:
 
     @cached_property
     def _sliding_criterion(self) -> SlidingCriterion:
+        """Return what sliding minimises: the distance from the reference, in the metric that this alignment chooses.
+
+        That is the `precision` if there is one, else the bending energy if that is the `criterion`, else the Euclidean
+        metric.
+        """
         if self.precision is not None:
             metric = self.precision
         elif self.criterion == "bending":

@@ -86,7 +86,10 @@ class Curve:
         self.has_fixed_ends = ~is_slider[[0, -1]]
 
     def spaced_like(self, reference: Array) -> Array:
-        """Return the coordinates that divide this curve in the same proportions as in the `reference` `(N, d)`.
+        """Return `(sliders,)`: the sliders' coordinates that divide this curve as they divide it in the `reference`.
+
+        A coordinate is one number, the distance along the polygon through the curve's landmarks. Fixed landmarks get
+        none. The `reference` is a whole shape `(N, d)`.
 
         That forgets how the curve was spaced. A closed curve has no ends to go by, so its sliders are then shifted
         together, to where they were digitised on average.
@@ -105,8 +108,9 @@ class Curve:
     def nearest_allowed(self, coordinates: Array) -> Array:
         """Return the nearest coordinates that keep the sliders in order, apart, and between an open curve's ends.
 
-        Once i times the least gap is taken off the i-th coordinate, they need only not decrease. The nearest such
-        sequence is the isotonic regression.
+        The coordinates, given and returned, are the distances `(sliders,)` along the curve's polygon. Once i times the
+        least gap is taken off the i-th, they need only not decrease. The nearest such sequence is the isotonic
+        regression.
         """
         count = len(coordinates)
         min_gap = _MIN_SLIDER_GAP * self.spacing

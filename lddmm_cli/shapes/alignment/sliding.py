@@ -144,6 +144,7 @@ class SlidingCriterion:
 
     @cached_property
     def _centred_reference(self) -> Array:
+        """Return the reference `(N, d)`, moved so that its centroid is at the origin."""
         return self.reference - self.reference.mean(0)
 
     def _apply_metric(self, displacements: Array) -> Array:

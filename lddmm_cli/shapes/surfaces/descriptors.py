@@ -102,6 +102,7 @@ def flag_cut_surfaces(cohort: Sequence[Descriptors], at_edge: Mask) -> Mask:
 
 
 def _rims_and_flat_ends(cohort: Sequence[Descriptors]) -> Array:
+    """Return `(specimens, 2)`: each one's relative length of open edges, and its largest flat end's share of area."""
     return np.array([(descriptors.rim, descriptors.flat_end) for descriptors in cohort])
 
 

@@ -148,6 +148,7 @@ class LowRankSensitivity:
 
     @property
     def _covariance(self) -> BlockPlusLowRank:
+        """Return the linearised model's covariance C, typed as blocks plus low rank."""
         return cast(BlockPlusLowRank, self.linear.covariance)
 
     @cached_property

@@ -128,6 +128,7 @@ class Nrrd(Scan):
 
 
 def _import_pynrrd() -> ModuleType:
+    """Import and return the optional package pynrrd, or raise an error that names the extra to install."""
     return import_extra("nrrd", "nrrd", _DESCRIPTION)
 
 

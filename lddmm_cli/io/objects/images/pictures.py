@@ -88,6 +88,7 @@ class Picture(Image):
         self.values = values
 
     def _turn_upright(self) -> None:
+        """Turn or flip the values in place as the EXIF orientation says, and update the resolution and orientation."""
         self.values = turn_upright(self.values, self.orientation)
         if swaps_axes(self.orientation):
             self.resolution = replace(self.resolution, density=self.resolution.density[::-1])

@@ -176,14 +176,17 @@ def _require_room_for_arrays(content: bytes) -> None:
 
 
 def _array_name(array: "GiftiDataArray") -> str:
+    """Return the `Name` in a GIFTI array's metadata, or an empty string if it has none."""
     return str(array.meta.get("Name", ""))
 
 
 def _holds_normals(array: "GiftiDataArray") -> bool:
+    """Tell whether a GIFTI array holds normals: its intent is vectors, and its name contains "normal" in any case."""
     return array.intent == _VECTOR_INTENT and "normal" in _array_name(array).lower()
 
 
 def _holds_colours(array: "GiftiDataArray", vertex_count: int) -> bool:
+    """Tell whether a GIFTI array has an RGB or RGBA intent, and three or four values for each vertex."""
     if array.intent not in (_RGB_INTENT, _RGBA_INTENT):
         return False
     return array.data.shape in [(vertex_count, 3), (vertex_count, 4)]
@@ -229,5 +232,6 @@ def _value_arrays(values: Mapping[str, StoredArray]) -> "list[GiftiDataArray]":
 
 
 def _save(path: Path, image: "GiftiImage") -> None:
+    """Write a GIFTI image to the path, atomically."""
     with open_atomically(path) as file:
         file.write(image.to_bytes())

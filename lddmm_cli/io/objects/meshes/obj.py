@@ -137,6 +137,7 @@ def _has_keyword(text: bytes, keyword: bytes) -> bool:
 
 
 def _join_lines(continued_lines: re.Match[bytes]) -> bytes:
+    """Join the matched lines into one, with a space in place of each backslash and line break."""
     return re.sub(rb"\\\r?\n", b" ", continued_lines[0])
 
 
@@ -147,11 +148,13 @@ def _drop_normal_numbers(faces: re.Match[bytes]) -> bytes:
 
 
 def _reverse_face(face: re.Match[bytes]) -> bytes:
+    """Return the matched OBJ face line with its corners in reverse order, which flips the face."""
     corners = face[1].split()
     return b"f " + b" ".join(corners[::-1])
 
 
 def _words_on_first_line(text: bytes) -> list[bytes]:
+    """Return the words on the text's first line, up to any `#` comment."""
     line = text.partition(b"\n")[0]
     before_comment = line.partition(b"#")[0]
     return before_comment.split()

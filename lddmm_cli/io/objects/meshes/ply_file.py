@@ -139,6 +139,7 @@ def _parse_text(header: bytes, body: bytes) -> _PlyData:
 
 
 def _respell_number(word: re.Match[bytes]) -> bytes:
+    """Rewrite a matched number in the plain form `%.17g`, which keeps its value as a double."""
     return b"%.17g" % float(word[0])
 
 

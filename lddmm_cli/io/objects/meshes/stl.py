@@ -117,6 +117,7 @@ def _view_attributes(content: bytes | bytearray) -> NDArray[np.uint8]:
 
 
 def _blank_attributes() -> NDArray[np.uint8]:
+    """Return one row of zero bytes, as long as the attribute field of a triangle in binary STL."""
     return np.zeros((1, _ATTRIBUTE_BYTES), np.uint8)
 
 

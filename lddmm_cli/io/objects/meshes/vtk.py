@@ -152,6 +152,7 @@ class Vtk(Mesh):
 
 
 def _is_surface(mesh: VtkMesh) -> bool:
+    """Tell whether a VTK data set is a `vtkPolyData`, as opposed to a grid."""
     return bool(mesh.IsA("vtkPolyData"))
 
 
@@ -278,5 +279,6 @@ def _make_cell_array(polygons: Polygons) -> object:
 
 
 def _add_point_values(mesh: VtkMesh, values: Mapping[str, StoredArray]) -> None:
+    """Attach each named array to the VTK mesh as point data, in place."""
     for name, numbers in values.items():
         mesh.GetPointData().AddArray(to_vtk_array(numbers, name))

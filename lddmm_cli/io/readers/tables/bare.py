@@ -86,6 +86,7 @@ def _find_first_data_row(body: Body) -> int:
 
 
 def _is_lone_name(row: Cells) -> bool:
+    """Tell whether a row has exactly one filled cell, as a specimen's name on a line of its own does."""
     return len(filled_cells(row)) == 1
 
 

@@ -156,5 +156,6 @@ class Body:
 
 
 def _is_summary(row: Cells) -> bool:
+    """Tell whether a row's first filled cell is a word such as "total", "mean" or "sd", so that it is no specimen."""
     name = filled_cells(row)[0].strip()
     return bool(_SUMMARY_NAME.fullmatch(name))

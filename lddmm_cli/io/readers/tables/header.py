@@ -96,6 +96,7 @@ def normalise_title(title: str) -> str:
 
 
 def _strip_unit(title: str) -> str:
+    """Return a column's title without its unit in brackets, after cleaning it and cutting it to a greatest length."""
     title = clean_cell(title)[:_MAX_TITLE_LENGTH]
     return _UNIT_IN_BRACKETS.sub("", title)
 
@@ -292,6 +293,7 @@ def _find_wide_points(titles: Sequence[str], style: _WideStyle) -> dict[str, lis
 
 
 def _first_full_match(patterns: list[re.Pattern[str]], text: str) -> re.Match[str] | None:
+    """Return the match of the first pattern that matches the whole text, or None if none does."""
     for pattern in patterns:
         match = pattern.fullmatch(text)
         if match:

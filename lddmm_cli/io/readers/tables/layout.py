@@ -191,6 +191,7 @@ def _choose_coordinate_columns(
 
 
 def _unclear_spans_error(titles: Cells, spans: list[range]) -> InputError:
+    """Return the error that lists the `spans` of columns that may be the coordinates, and asks which are."""
     descriptions = format_list(f"{titles[span.start]} to {titles[span[-1]]}" for span in spans)
     return InputError(
         f"it is not clear whether the coordinates are {descriptions}, or other columns too. "
@@ -209,6 +210,7 @@ def _could_be_coordinate(body: Body, title: str, column: int) -> bool:
 
 
 def _is_word(cell: str) -> bool:
+    """Tell whether a cell contains a letter and is not a number."""
     return not is_number(cell) and any(character.isalpha() for character in cell)
 
 

@@ -118,10 +118,12 @@ def _split_shapes(body: Body, rows_by_shape: dict[str, list[int]], column: int) 
 
 
 def _are_equally_long(parts: _Parts) -> bool:
+    """Tell whether all the parts have the same length."""
     return all(len(part) == len(parts[0]) for part in parts)
 
 
 def _share_a_value(body: Body, first_rows: list[int], second_rows: list[int], column: int) -> bool:
+    """Tell whether any value in a `column` of the table occurs both in the first rows and in the second."""
     first_values = {body.rows[row][column] for row in first_rows}
     second_values = {body.rows[row][column] for row in second_rows}
     return not first_values.isdisjoint(second_values)

@@ -76,6 +76,7 @@ def find_title_series(titles: Cells) -> list[range]:
 
 
 def _prefix_before_number(title: str) -> str | None:
+    """Return what precedes a title's final number, or None unless it ends in a number and has no other digits."""
     match = _NUMBERED_TITLE.fullmatch(title.strip())
     return match["prefix"] if match else None
 
@@ -125,6 +126,7 @@ def is_numbering_row(row: Cells, rows_below: Sequence[Cells]) -> bool:
 
 
 def _has_decimals(cells: Cells) -> bool:
+    """Tell whether any cell has a decimal mark between two digits."""
     return any(_DECIMAL_MARK_BETWEEN_DIGITS.search(cell) for cell in cells)
 
 

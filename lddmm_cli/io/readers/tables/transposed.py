@@ -70,6 +70,7 @@ def find_side_header(rows: Sequence[Cells], options: ReadOptions) -> SideHeader 
 
 
 def _has_axis_in_second_cell(row: Cells) -> bool:
+    """Tell whether a row's second cell is the name of an axis: x, y or z."""
     return len(row) > 1 and normalise_title(row[1]) in tuple(AXES)
 
 
