@@ -10,6 +10,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pytest
 import yaml
 from scipy.linalg import null_space
 from scipy.spatial.distance import cdist
@@ -223,6 +224,26 @@ def damaged(content, rng):
             rng.integers(len(junk))
         ]
     return bytes(content)
+
+
+# Constants for `patched`, with which a fit goes through all of its stages but repeats them less often.
+FEW_STARTS = {
+    "lddmm_cli.inference.linear.starts._SINGLE_SCALES": (0.4,),
+    "lddmm_cli.inference.linear.starts._FINEST_SCALES": (0.2,),
+    "lddmm_cli.inference.linear.starts._SCALE_RATIOS": (4.0,),
+}
+ROUGH_ERRORS = {"lddmm_cli.inference.robust_errors._HALF_COUNT": 2, "lddmm_cli.inference.robust_errors._REFIT_STEPS": 2}
+FEW_FOLDS = {"lddmm_cli.inference.cross_validation.folds.FOLDS": 3}
+HASTY = FEW_STARTS | ROUGH_ERRORS | FEW_FOLDS
+
+
+@contextmanager
+def patched(constants):
+    """Give the product's constants other values for a while. Unlike `monkeypatch`, it serves fixtures of any scope."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in constants.items():
+            patch.setattr(name, value)
+        yield
 
 
 def wait_until(condition):

@@ -31,12 +31,13 @@ def probabilities(rows):
 
 
 @pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.usefixtures("few_starts")
 def test_probabilities_are_near_those_of_the_true_model(gaps):
     (shapes, groups) = drawn(600, 1)
     (new, truth) = drawn(900, 2)
     if gaps:
         shapes[::7, 1] = new[:, 0] = new[::2, 4] = np.nan
-    found = api.classify(shapes, new=new, by="g", covariates={"g": NAMES[groups]})
+    found = api.classify(shapes, {}, new=new, by="g", covariates={"g": NAMES[groups]})
     best = softmax(-np.nansum(((new[:, None] - MEANS) / SDS) ** 2, axis=(2, 3)) / 2, axis=1)
     # Estimating 36 means and a covariance from 600 shapes costs some 0.04 nat.
     assert abs(np.mean(np.log(best / probabilities(found.new))[np.arange(900), truth])) < 0.08

@@ -4,11 +4,11 @@ from datetime import date, timedelta
 
 import numpy as np
 import pytest
-from support import ring
+from support import HASTY, patched, ring
 
 from lddmm_cli import api
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("hasty")]
 
 WHO = np.repeat([f"s{i}" for i in range(14)], 3)
 SINCE = np.tile([0.0, 4, 10], 14)
@@ -23,10 +23,17 @@ def shapes_at(times, seed=0):
 
 
 def fit(ages, time="age", model=None, shapes=None):
-    config = {"data": {"subject": "who", "time": time, "align": "rigid"}, "model": model or {}}
+    model = {"kernel": {"scale": 0}} | (model or {})  # The trend is straight.
+    config = {"data": {"subject": "who", "time": time, "align": "rigid"}, "model": model}
     table = {"who": WHO, "age": ages, "sex": np.array(list("fm")).repeat(21)}
     shapes = shapes_at(SINCE) if shapes is None else shapes
     return api.fit_linear(shapes, config | {"fit_linear": {"pilot": False}}, covariates=table)
+
+
+@pytest.fixture(scope="module")
+def plain_fit():
+    with patched(HASTY):
+        return fit(SINCE)
 
 
 @pytest.mark.parametrize("dates", [False, True])
@@ -50,8 +57,8 @@ def test_default_times_keep_their_digits_far_from_zero():
     np.testing.assert_allclose(api.simulate(found, 2), api.simulate(found, 2, times=2_460_000.5 + 2.5 * np.arange(5)))
 
 
-def test_a_refit_far_from_the_old_span_says_so(run):
-    fit(SINCE).save("young.h5")
+def test_a_refit_far_from_the_old_span_says_so(plain_fit, run):
+    plain_fit.save("young.h5")
     assert "fit without model.from" in " ".join(fit(SINCE + 20, model={"from": "young.h5"}).warnings)
 
 
@@ -69,10 +76,10 @@ def test_an_impossible_date_and_a_code_for_missing_are_named():
     assert "age is -999 for 5" in " ".join(fit(np.where(np.arange(42) == 4, -999, SINCE)).warnings)
 
 
-def test_series_with_a_gap_compare():
+def test_series_with_a_gap_compare(plain_fit):
     new = shapes_at(SINCE, 1)
     table = {"who": WHO, "age": SINCE}
-    fits = fit(SINCE), fit(SINCE, model={"knots": 1})
+    fits = plain_fit, fit(SINCE, model={"knots": 1})
     whole = api.compare(*(api.bridge(x, new, covariates=table) for x in fits))
     new[4, 1] = np.nan
     gapped = api.compare(*(api.bridge(x, new, covariates=table) for x in fits))

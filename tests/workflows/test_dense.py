@@ -10,7 +10,7 @@ from support import RECIPE, assert_same_numbers, attribute, read, ring, small_st
 from lddmm_cli.core.model import Layer, Model
 from lddmm_cli.core.simulation import simulate
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("hasty")]
 
 
 def outlines(N, count):
@@ -18,7 +18,8 @@ def outlines(N, count):
     return simulate(Model(ring(N), np.zeros((N, 2)), (broad,), 0.004), count, 10)
 
 
-def test_the_recipe_fits_a_dense_outline_and_fills_its_gaps(run):
+def test_the_recipe_fits_a_dense_outline_and_fills_its_gaps(run, monkeypatch):
+    monkeypatch.setattr("lddmm_cli.inference.endpoints.SAMPLES", 1000)  # No percentile is read here.
     shapes = outlines(204, 14)
     write_shapes("fit.csv", shapes[:12])
     write_config(**{**RECIPE, "data": {"path": "fit.csv", "align": "rigid"}, "fit_em": {"score_bridges": 32}})

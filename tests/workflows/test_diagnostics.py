@@ -9,7 +9,7 @@ from support import DATA, pentagon, read, ring, small_study
 from lddmm_cli import api
 from lddmm_cli.core.simulation import simulate
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("hasty")]
 
 
 @pytest.mark.parametrize(

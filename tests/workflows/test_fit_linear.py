@@ -42,6 +42,7 @@ def smooth_outlines(count, seed=0, N=24):
     return ring(N) * (1 + 0.5 * sizes @ waves)[..., None]
 
 
+@pytest.mark.usefixtures("hasty")
 def test_its_result_feeds_every_command_with_no_bridges(run, monkeypatch):
     shapes = simulate(anatomy(), 40, 10)
     shapes[3, 2] = np.nan
@@ -83,6 +84,7 @@ def test_its_result_feeds_every_command_with_no_bridges(run, monkeypatch):
     assert json.loads(run("compare", "1.h5", "em.h5", "--json").stdout)["shapes"] == 8
 
 
+@pytest.mark.usefixtures("few_starts")
 def test_known_parameters_come_back_within_their_standard_errors():
     truth = Model(ring(6), np.zeros((6, 2)), (Layer(np.full((6, 2), 0.2), 0.9),), 0.03, linearised=True)
     scores = []
@@ -90,7 +92,11 @@ def test_known_parameters_come_back_within_their_standard_errors():
         shapes = api.simulate(truth, 150, seed=seed)
         shapes[:30, seed % 6] = np.nan
         fit = api.fit_linear(
-            shapes, {"model": {"observation_sd": 0.03}, "fit_linear": {"pilot": False, "amplitude_prior": "off"}}
+            shapes,
+            {
+                "model": {"observation_sd": 0.03, "calibrate": False},
+                "fit_linear": {"pilot": False, "amplitude_prior": "off"},
+            },
         )
         found = {"template": truth.template, "noise/0/amplitudes": 0.2, "noise/0/scale": 0.9}
         scores.append(
@@ -114,6 +120,7 @@ def test_a_series_is_fitted_forecast_and_simulated():
     assert api.simulate(fit, 5, times=[0.2, 0.8]).shape == (5, 2, 4, 2)
 
 
+@pytest.mark.usefixtures("hasty")
 def test_dense_shapes_with_coincident_points_and_wild_units_are_fitted():
     turn = 2 * np.pi * np.arange(150) / 150
     rng = np.random.default_rng(0)
@@ -130,6 +137,7 @@ def test_dense_shapes_with_coincident_points_and_wild_units_are_fitted():
     assert "grossly far" in str(wild.warnings)
 
 
+@pytest.mark.usefixtures("few_starts", "rough_errors")
 def test_weights_by_rank_give_smooth_outlines_their_own_variance(monkeypatch):
     def ratios():
         fits = (api.fit_linear(smooth_outlines(60, seed), NO_PILOT) for seed in range(4))
@@ -144,6 +152,7 @@ def test_weights_by_rank_give_smooth_outlines_their_own_variance(monkeypatch):
     assert np.abs(ratios() - 1.03).max() > sampling_error
 
 
+@pytest.mark.usefixtures("few_starts", "rough_errors")
 def test_only_smooth_shapes_are_held_out_at_the_floors_resolution():
     shapes = smooth_outlines(80)
     config = NO_PILOT | {"fit_em": {"holdout": 0.25}}
@@ -159,6 +168,7 @@ def test_only_smooth_shapes_are_held_out_at_the_floors_resolution():
     assert "blur" not in api.fit_linear(rough, config)
 
 
+@pytest.mark.usefixtures("hasty")
 def test_a_held_out_shape_is_scored_in_full_both_with_and_without_its_blur(monkeypatch):
     monkeypatch.setattr(bounded, "_WORK", 0)
     monkeypatch.setattr(bounded, "FEWEST_IN_FULL", 4)
@@ -170,6 +180,7 @@ def test_a_held_out_shape_is_scored_in_full_both_with_and_without_its_blur(monke
         np.testing.assert_array_equal(errors != fit["shortfall/scatter"], full)
 
 
+@pytest.mark.usefixtures("few_starts", "rough_errors")
 def test_the_pilot_and_init_tell_large_deformations_from_small(run):
     for name, model in {"fit-em": large_deformation(), "fit-linear": anatomy()}.items():
         write_shapes("a.csv", simulate(model, 100, 20))
@@ -177,6 +188,7 @@ def test_the_pilot_and_init_tell_large_deformations_from_small(run):
         assert ("is likely to gain" in run("fit-linear", "a.yaml").stdout) == (name == "fit-em")
 
 
+@pytest.mark.usefixtures("hasty")
 def test_quick_scores_are_as_good_as_they_say_and_a_long_fit_names_fit_linear(run, monkeypatch):
     monkeypatch.setattr(bounded, "_WORK", 0)
     monkeypatch.setattr(fit_em, "_SHORT", 0)
@@ -201,11 +213,12 @@ def test_quick_scores_are_as_good_as_they_say_and_a_long_fit_names_fit_linear(ru
     shared = 0.8 * fit["shortfall/error"]
     assert compared.monte_carlo_error == pytest.approx(np.hypot(np.linalg.norm(fit["log_likelihood_se"]) / 80, shared))
     assert compared.standard_error > shared
-    run("fit-em", "a.csv", "--set", "fit_em.score_bridges=32", "-o", "a.h5")
+    run("fit-em", "a.csv", "--set", "fit_em={score_bridges: 32, max_iterations: 1}", "-o", "a.h5")
     assert read("a.h5", "bridges").min() == 32
 
 
 @pytest.mark.parametrize("error", [np.linalg.LinAlgError("not positive definite"), MemoryError()])
+@pytest.mark.usefixtures("hasty")
 def test_the_classical_table_outlives_the_model(error, run, monkeypatch):
     shapes = simulate(anatomy(), 20, 10)
     write_shapes("a.csv", shapes)

@@ -10,9 +10,12 @@ from support import (
     COMMAND,
     COMPUTING,
     DATA,
+    FEW_FOLDS,
+    ROUGH_ERRORS,
     assert_same_numbers,
     attribute,
     large_deformation,
+    patched,
     small_study,
     started,
     wait_until,
@@ -28,8 +31,15 @@ from lddmm_cli.io.checkpoint import Checkpoint
 
 pytestmark = pytest.mark.slow
 
+# For the tests that only need some result to be written
+BRIEF = {
+    "model": {"observation_sd": 0.02, "noise": {"scale": 0.9}, "calibrate": False},
+    "fit_em": {"max_iterations": 2, "bridges": 4, "steps": 4, "score_bridges": 4},
+}
+
 
 @pytest.mark.parametrize("command", COMPUTING)
+@pytest.mark.usefixtures("hasty")
 def test_the_stored_config_gives_the_same_numbers_on_any_number_of_threads(command, run):
     run(command, small_study(150), "--jobs", 1, "--set", "seed=7")
     Path("elsewhere").mkdir()
@@ -40,7 +50,7 @@ def test_the_stored_config_gives_the_same_numbers_on_any_number_of_threads(comma
 
 
 SLOW = {
-    "fit-em": {"fit_em": {"bridges": 128, "tolerance": 0.02, "max_iterations": 8}},
+    "fit-em": {"fit_em": {"bridges": 64, "tolerance": 0.02, "max_iterations": 8, "score_bridges": 8}},
     "fit-moments": {
         "fit_moments": {"optimiser": "differential-evolution", "generations": 36, "steps": 16, "population": 8}
     },
@@ -53,7 +63,10 @@ def listing():
 
 @pytest.mark.parametrize("command", SLOW)
 def test_resuming_after_each_signal_gives_the_undisturbed_numbers(command, run):
-    run(command, small_study(200, **SLOW[command]), "--resume", "-o", "whole.h5")
+    # The other processes are stopped before they come to the stages that this shortens.
+    quick_finish = FEW_FOLDS | ROUGH_ERRORS
+    with patched(quick_finish):
+        run(command, small_study(200, **SLOW[command]), "--resume", "-o", "whole.h5")
     checkpoint = Path("cut.h5.checkpoint")
     for stop in signal.SIGTERM, signal.SIGINT, signal.SIGKILL:
         before = checkpoint.read_bytes() if checkpoint.exists() else b""
@@ -64,16 +77,18 @@ def test_resuming_after_each_signal_gives_the_undisturbed_numbers(command, run):
             process.send_signal(stop)
             assert process.wait() == (-stop if stop == signal.SIGKILL else 128 + stop)
         assert not Path("cut.h5").exists()
-    assert "resuming" in run(command, "c.yaml", "--resume", "-o", "cut.h5", "--jobs", 1).stderr
+    with patched(quick_finish):
+        assert "resuming" in run(command, "c.yaml", "--resume", "-o", "cut.h5", "--jobs", 1).stderr
     assert_same_numbers("whole.h5", "cut.h5")
     assert listing() == ["c.yaml", "cut.h5", "shapes.csv", "whole.h5"]
 
 
+@pytest.mark.usefixtures("rough_errors")
 def test_a_checkpoint_of_another_run_is_refused(run, monkeypatch):
     monkeypatch.setattr(Checkpoint, "discard", lambda self: None)
-    run("fit-em", small_study())
+    run("fit-em", small_study(**BRIEF))
     assert "different config" in run("fit-em", "c.yaml", "--resume", "--set", "seed=1", status=2).stderr
-    small_study(41)
+    small_study(41, **BRIEF)
     assert "different data" in run("fit-em", "c.yaml", "--resume", status=2).stderr
     Path("c.fit-em.h5.checkpoint").write_bytes(b"junk")
     assert "damaged" in run("fit-em", "c.yaml", "--resume", status=2).stderr
@@ -82,7 +97,7 @@ def test_a_checkpoint_of_another_run_is_refused(run, monkeypatch):
 @pytest.mark.parametrize("command", ["simulate", "fit-em"])
 @pytest.mark.parametrize("room", [3_000, 60_000])
 def test_a_full_disk_loses_no_earlier_result(command, room, run):
-    run(command, small_study(), "-o", "a.h5")
+    run(command, small_study(**BRIEF), "-o", "a.h5")
     earlier = Path("a.h5").read_bytes()
     failed = subprocess.run(
         [*COMMAND, command, "c.yaml", "-o", "a.h5", "--set", "seed=1"],
@@ -114,8 +129,9 @@ def test_a_failed_run_leaves_the_earlier_result(run):
     assert listing() == ["a.h5"]
 
 
+@pytest.mark.usefixtures("rough_errors")
 def test_bad_outputs_are_found_before_the_work(run):
-    small_study()
+    small_study(**BRIEF)
     Path("link.h5").symlink_to("shapes.csv")
     for output, message in (
         ("link.h5", "also an input"),

@@ -93,12 +93,13 @@ def test_the_stored_points_distances_and_deformations_agree_with_the_files(cohor
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("hasty")
 def test_a_result_serves_as_data_and_its_faces_and_sides_go_along(cohort, run):
     cohort.result.save("r.h5")
     cohort.result.export("sexes.csv", "table", columns="sex")  # It was given in Python, and so has no file.
     tested = run("test", "r.h5", "--covariates", "sexes.csv", "--effects", "sex", "--json")
     assert json.loads(tested.stdout)["shapes"] == 6
-    run("fit-linear", "r.h5", "-o", "fit.h5")
+    run("fit-linear", "r.h5", "--set", "fit_linear.pilot=false", "-o", "fit.h5")
     run("bridge", "fit.h5", "-o", "scores.h5", "--set", "bridge.paths=0")
     for name in "fit.h5", "scores.h5":
         np.testing.assert_array_equal(read(name, "topology/faces"), read("r.h5", "topology/faces"))

@@ -10,6 +10,7 @@ import trimesh
 from organs import Organ, circle, write_masks
 from PIL import Image
 from scipy.spatial import KDTree
+from support import FEW_STARTS, ROUGH_ERRORS, patched
 
 from lddmm_cli import api
 from lddmm_cli.io.landmarks import Landmarks
@@ -20,7 +21,8 @@ pytestmark = pytest.mark.slow
 def fitted(folder, points, **data):
     config = {"data": {"reflect": "auto", **data}, "register": {"points": points}}
     api.register(folder / "cohort", config).save(folder / "register.h5")
-    fit = api.fit_linear(None, api.recipe(folder / "register.h5") | {"fit_linear": {"pilot": False}})
+    with patched(FEW_STARTS | ROUGH_ERRORS):
+        fit = api.fit_linear(None, api.recipe(folder / "register.h5") | {"fit_linear": {"pilot": False}})
     fit.save(folder / "fit.h5")
     return folder / "fit.h5"
 
@@ -156,6 +158,7 @@ def test_exported_meshes_are_landmarks_and_are_not_matched_again(solid, run):
     np.testing.assert_allclose(found["data/shapes"], fit["data/shapes"], atol=1e-6)
 
 
+@pytest.mark.usefixtures("hasty")
 def test_scans_that_cannot_be_judged_are_refused_with_the_cause(flat, solid, run):
     mask = Organ.random(np.random.default_rng(0), 2, size=40).mask()
     save_masks(two=mask * (1 + (np.arange(200) > 100).astype(np.uint8)))

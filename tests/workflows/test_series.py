@@ -153,6 +153,7 @@ def test_every_later_command_takes_it(fit, run):
     np.testing.assert_allclose(trend, fit["trend/shapes"][-1], atol=0.02)
 
 
+@pytest.mark.usefixtures("hasty")
 def test_dates_count_from_the_first_visit_only_if_the_shapes_say_so():
     sample, _, table = population(14, 3)
     config = {"data": SERIES, "model": {"knots": 0, "kernel": {"scale": 0}}, "fit_em": {"max_iterations": 1}}
@@ -178,6 +179,7 @@ def test_dates_count_from_the_first_visit_only_if_the_shapes_say_so():
         assert found["data/time"][-1] == pytest.approx(1.1)
 
 
+@pytest.mark.usefixtures("hasty")
 def test_ragged_data_on_any_number_of_cores_and_after_a_stop(run, monkeypatch):
     _, shapes, table = population(14, 4, visits=5)
     shapes[3] = shapes[10:15] = shapes[7, 1] = np.nan
@@ -228,6 +230,7 @@ def test_a_visit_with_a_gap_lies_where_the_whole_one_would():
     )
 
 
+@pytest.mark.usefixtures("hasty")
 def test_init_offers_the_time_and_other_commands_take_its_config(run):
     _, shapes, table = population(8, 6)
     on_disk(shapes, {"subject": table["who"], "age": table["age"], "dose": np.arange(32) % 3 / 2})

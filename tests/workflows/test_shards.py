@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 from organs import Organ, write_masks
 from PIL import Image
-from support import ROOT, attribute, pentagon, read, ring, small_study, write_config, write_shapes
+from support import HASTY, ROOT, attribute, patched, pentagon, read, ring, small_study, write_config, write_shapes
 from visits import followed, growing
 
 from lddmm_cli import api
@@ -23,13 +23,14 @@ from lddmm_cli.io.landmarks import Landmarks
 from lddmm_cli.io.results import merging
 from lddmm_cli.io.results.file import open_result
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("hasty")]
 
 QUICK = {
     "simulate": {"samples": 7, "steps": 4, "paths": 4},
     "bridge": {"bridges": 16, "max_bridges": 16, "steps": 4, "paths": 2},
     "fit_linear": {"pilot": False},
-    "fit_em": {"max_iterations": 1, "bridges": 4, "score_bridges": 4},
+    "fit_em": {"max_iterations": 1, "bridges": 4, "steps": 4, "score_bridges": 4},
+    "test": {"permutations": 19},
 }
 GIVEN = {"template": ring(5).tolist(), "observation_sd": 0.02, "noise": {"scale": 0.9, "amplitudes": 0.15}}
 
@@ -49,17 +50,35 @@ def attributes_of(path):
     return {key: value for key, value in found.items() if not key[1].endswith("command_line")}
 
 
-def assert_same_result(merged, whole, order=list):
+def arrays_of(path):
+    """Read every array of a result in one pass, with text as lists."""
+    arrays = {}
+
+    def keep(name, item):
+        if isinstance(item, h5py.Dataset):
+            arrays[name] = np.asarray(item.asstr()[()]).tolist() if item.dtype == object else item[()]
+
+    with h5py.File(path) as file:
+        file.visititems(keep)
+    return arrays
+
+
+def assert_same_result(merged_path, whole_path, order=list):
     """Compare all that two results hold. Their warnings are first put in some `order`."""
+    merged_result = api.open_result(merged_path)
+    whole_result = api.open_result(whole_path)
+    assert order(merged_result.warnings) == order(whole_result.warnings)
+    assert str(merged_result.summary) == str(whole_result.summary)
+
+    merged = arrays_of(merged_path)
+    whole = arrays_of(whole_path)
     assert sorted(merged) == sorted(whole)
-    assert order(merged.warnings) == order(whole.warnings)
     for name in set(whole) - {"inputs", "warnings"}:
-        if isinstance(whole[name], list):
+        if isinstance(whole[name], list | str):
             assert merged[name] == whole[name], name
         else:
             assert merged[name].dtype == whole[name].dtype, name
             np.testing.assert_allclose(merged[name], whole[name], rtol=1e-7, atol=1e-8, err_msg=name)
-    assert str(merged.summary) == str(whole.summary)
 
 
 def merged_like_the_whole(run, *words, total=3, order=list):
@@ -67,13 +86,12 @@ def merged_like_the_whole(run, *words, total=3, order=list):
     run(*words, "-o", "whole.h5")
     parts = write_parts(run, *words, total=total)
     run("merge", *parts[1:], parts[0], "-o", "merged.h5")
-    merged = api.open_result("merged.h5")
-    assert_same_result(merged, api.open_result("whole.h5"), order)
+    assert_same_result("merged.h5", "whole.h5", order)
     assert attributes_of("merged.h5") == attributes_of("whole.h5")
     with open_result("merged.h5") as ours, open_result("whole.h5") as theirs:
         assert list(ours.landmarks().covariates) == list(theirs.landmarks().covariates)
         assert ours.inputs.digests.items() >= theirs.inputs.digests.items()
-    return merged
+    return api.open_result("merged.h5")
 
 
 def write_table(names, path="table.csv", **columns):
@@ -103,7 +121,7 @@ def write_series():
         names, who=sample.subjects, age=20 + 10 * sample.times, arm=np.array([*"ab"])[sample.subjects % 2]
     )
     data = {"path": "shapes.csv", "covariates": table, "subject": "who", "time": "age"}
-    return write_config(data=data, model={"effects": "arm"}, **QUICK)
+    return write_config(data=data, model={"effects": "arm", "kernel": {"scale": 1}}, **QUICK)
 
 
 @pytest.mark.parametrize("count", [1, 7, 12])
@@ -187,7 +205,8 @@ def scans(tmp_path_factory):
     folder = tmp_path_factory.mktemp("scans")
     write_masks(8, folder / "cohort")
     api.register(folder / "cohort", {"register": {"points": 50}}).save(folder / "register.h5")
-    api.fit_linear(None, api.recipe(folder / "register.h5") | QUICK).save(folder / "fit.h5")
+    with patched(HASTY):
+        api.fit_linear(None, api.recipe(folder / "register.h5") | QUICK).save(folder / "fit.h5")
     (folder / "new").mkdir()
     for index in range(5):
         mask = Organ.random(np.random.default_rng(100 + index), 2, size=40).mask(7)
@@ -357,7 +376,9 @@ def test_python_merges_parts_in_memory(tmp_path):
     table = {"ward": [*"abcdef"]}
     parts = [api.bridge(fit, shapes[24:], covariates=table, shard=shard) for shard in ("2/2", "1/2")]
     merged = api.merge(parts)
-    assert_same_result(merged, api.bridge(fit, shapes[24:], covariates=table))
+    merged.save(tmp_path / "merged.h5")
+    api.bridge(fit, shapes[24:], covariates=table).save(tmp_path / "whole.h5")
+    assert_same_result(tmp_path / "merged.h5", tmp_path / "whole.h5")
     merged.export(tmp_path / "a.csv", "table", columns="ward")
     assert pd.read_csv(tmp_path / "a.csv")["ward"].tolist() == table["ward"]
     with pytest.raises(api.InputError, match=r"parts\[1\] and parts\[0\] .* different shapes"):

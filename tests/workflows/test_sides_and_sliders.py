@@ -15,7 +15,7 @@ from lddmm_cli import api
 from lddmm_cli.datasets.landmarks import leaves
 from lddmm_cli.io.writers import landmarks_csv
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("hasty")]
 
 LEAVES = replace(leaves(), covariates={})
 SHAPES = LEAVES.shapes

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import ROOT, read, ring, write_config, write_shapes
+from support import FEW_STARTS, ROOT, patched, read, ring, write_config, write_shapes
 
 from lddmm_cli import api
 from lddmm_cli.io.writers import scores_csv
@@ -39,7 +39,8 @@ def population(count, seed, copies=1, truth=TRUTH):
 def fit():
     shapes, table = population(150, 0, copies=2)
     config = {"data": {"subject": "subject"}, "model": {"effects": ["sex", "age"], **LEARNING}}
-    return api.fit_em(shapes, config | {"fit_em": {"holdout": 0.1}}, covariates=table)
+    with patched(FEW_STARTS):
+        return api.fit_em(shapes, config | {"fit_em": {"holdout": 0.1}}, covariates=table)
 
 
 def test_known_effects_and_errors_come_back(fit):
@@ -147,6 +148,7 @@ def test_moments_take_the_effects_and_the_errors_too():
     assert level == pytest.approx(0.04, rel=4 / np.sqrt(2 * 150))
 
 
+@pytest.mark.usefixtures("hasty")
 def test_the_table_is_that_of_nested_least_squares_whatever_the_jobs(run):
     shapes, table = population(30, 2)
     write_shapes("s.csv", 7 * shapes)
@@ -183,6 +185,7 @@ def test_the_models_metric_finds_what_broad_variation_hides():
     assert found.terms[1]["p_combined"] < 0.02
 
 
+@pytest.mark.usefixtures("hasty")
 def test_size_is_warned_of_only_while_it_is_in_the_shapes():
     shapes, table = population(30, 4)
     shapes *= np.where(table["sex"] == "m", 2, 1)[:, None, None]
@@ -191,6 +194,7 @@ def test_size_is_warned_of_only_while_it_is_in_the_shapes():
         assert ("size is still in the shapes" in " ".join(found.warnings)) == (align == "rigid")
 
 
+@pytest.mark.usefixtures("hasty")
 def test_the_result_of_a_test_reaches_the_exports_the_figures_and_the_report(run):
     shapes, table = population(36, 5)
     shapes *= (sizes := np.exp(table["age"] / 50))[:, None, None]
