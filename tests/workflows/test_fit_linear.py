@@ -85,7 +85,9 @@ def test_its_result_feeds_every_command_with_no_bridges(run, monkeypatch):
 
 
 @pytest.mark.usefixtures("few_starts")
-def test_known_parameters_come_back_within_their_standard_errors():
+def test_known_parameters_come_back_within_their_standard_errors(monkeypatch):
+    # The model is right, so the refits settle early. On three seeds, further steps moved no error by over 3%.
+    monkeypatch.setattr("lddmm_cli.inference.robust_errors._REFIT_STEPS", 4)
     truth = Model(ring(6), np.zeros((6, 2)), (Layer(np.full((6, 2), 0.2), 0.9),), 0.03, linearised=True)
     scores = []
     for seed in range(40):
@@ -140,16 +142,17 @@ def test_dense_shapes_with_coincident_points_and_wild_units_are_fitted():
 @pytest.mark.usefixtures("few_starts", "rough_errors")
 def test_weights_by_rank_give_smooth_outlines_their_own_variance(monkeypatch):
     def ratios():
-        fits = (api.fit_linear(smooth_outlines(60, seed), NO_PILOT) for seed in range(4))
-        return np.array([x["check/model/variances"].sum() / x["check/data/variances"].sum() for x in fits])
+        for seed in range(4):
+            fit = api.fit_linear(smooth_outlines(60, seed), NO_PILOT)
+            yield fit["check/model/variances"].sum() / fit["check/data/variances"].sum()
 
     # A left-out shape varies by 1 + 1 / 54 about its fold's mean, and the floor adds a hundredth.
     sampling_error = np.sqrt(2 / 60)
-    np.testing.assert_allclose(ratios(), 1.03, atol=sampling_error)
+    np.testing.assert_allclose(list(ratios()), 1.03, atol=sampling_error)
     monkeypatch.setattr(ranks, "BANDS", 1)
     monkeypatch.setattr(tuning, "BANDS", 1)
     monkeypatch.setattr(tuning, "variance_matched", lambda modes, factors, *rest: factors)
-    assert np.abs(ratios() - 1.03).max() > sampling_error
+    assert any(abs(ratio - 1.03) > sampling_error for ratio in ratios())
 
 
 @pytest.mark.usefixtures("few_starts", "rough_errors")
