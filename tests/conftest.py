@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from support import FEW_STARTS, HASTY, ROUGH_ERRORS, patched
 
 from lddmm_cli.cli import slddmm
 from lddmm_cli.core.parallel import Pool
@@ -52,6 +53,28 @@ def few_frames(monkeypatch):
 def low_rank(monkeypatch):
     """Calling it has small shapes treated as dense ones are."""
     return lambda: monkeypatch.setattr("lddmm_cli.inference.linear.frozen._DENSE_COORDINATE_COUNT", 0)
+
+
+# With these three, a fit goes through all of its stages, but repeats them less often. A test takes one only if it
+# asserts nothing of what those repeats are for.
+
+
+@pytest.fixture
+def few_starts():
+    with patched(FEW_STARTS):
+        yield
+
+
+@pytest.fixture
+def rough_errors():
+    with patched(ROUGH_ERRORS):
+        yield
+
+
+@pytest.fixture
+def hasty():
+    with patched(HASTY):
+        yield
 
 
 def pytest_addoption(parser):

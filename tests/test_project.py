@@ -46,6 +46,7 @@ def follow(page, run):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("hasty")
 def test_the_study_page(run):
     printed = follow("guide/study.md", run)
     # p_model rests on an optimiser, so another processor may give it another last digit.
@@ -60,6 +61,7 @@ def test_the_study_page(run):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("hasty")
 def test_the_register_page(run):
     printed = follow("guide/register.md", run)
     group, age = (float(re.search(rf"\n  {term} .* (\S+)\n", printed)[1]) for term in ("group", "age"))
@@ -70,6 +72,7 @@ def test_the_register_page(run):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("hasty")
 def test_the_series_page(run):
     printed = follow("guide/series.md", run)
     shown = [line[:60] for line in code_blocks("guide/series.md", "text")[0].splitlines()]
@@ -82,6 +85,7 @@ def test_the_series_page(run):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("hasty")
 def test_the_tutorial(run, monkeypatch):
     # A part of the example, which keeps the missing landmark. `make demo` fits the whole.
     whole = example.make_outlines()
@@ -104,6 +108,7 @@ def test_the_tutorial(run, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("hasty")
 def test_the_python_page(run):
     names = {}
     exec("".join(code_blocks("reference/python.md", "python")), names)

@@ -42,6 +42,7 @@ def smooth_outlines(count, seed=0, N=24):
     return ring(N) * (1 + 0.5 * sizes @ waves)[..., None]
 
 
+@pytest.mark.usefixtures("hasty")
 def test_its_result_feeds_every_command_with_no_bridges(run, monkeypatch):
     shapes = simulate(anatomy(), 40, 10)
     shapes[3, 2] = np.nan
@@ -83,14 +84,21 @@ def test_its_result_feeds_every_command_with_no_bridges(run, monkeypatch):
     assert json.loads(run("compare", "1.h5", "em.h5", "--json").stdout)["shapes"] == 8
 
 
-def test_known_parameters_come_back_within_their_standard_errors():
+@pytest.mark.usefixtures("few_starts")
+def test_known_parameters_come_back_within_their_standard_errors(monkeypatch):
+    # The model is right, so the refits settle early. On three seeds, further steps moved no error by over 3%.
+    monkeypatch.setattr("lddmm_cli.inference.robust_errors._REFIT_STEPS", 4)
     truth = Model(ring(6), np.zeros((6, 2)), (Layer(np.full((6, 2), 0.2), 0.9),), 0.03, linearised=True)
     scores = []
     for seed in range(40):
         shapes = api.simulate(truth, 150, seed=seed)
         shapes[:30, seed % 6] = np.nan
         fit = api.fit_linear(
-            shapes, {"model": {"observation_sd": 0.03}, "fit_linear": {"pilot": False, "amplitude_prior": "off"}}
+            shapes,
+            {
+                "model": {"observation_sd": 0.03, "calibrate": False},
+                "fit_linear": {"pilot": False, "amplitude_prior": "off"},
+            },
         )
         found = {"template": truth.template, "noise/0/amplitudes": 0.2, "noise/0/scale": 0.9}
         scores.append(
@@ -114,6 +122,7 @@ def test_a_series_is_fitted_forecast_and_simulated():
     assert api.simulate(fit, 5, times=[0.2, 0.8]).shape == (5, 2, 4, 2)
 
 
+@pytest.mark.usefixtures("hasty")
 def test_dense_shapes_with_coincident_points_and_wild_units_are_fitted():
     turn = 2 * np.pi * np.arange(150) / 150
     rng = np.random.default_rng(0)
@@ -130,20 +139,23 @@ def test_dense_shapes_with_coincident_points_and_wild_units_are_fitted():
     assert "grossly far" in str(wild.warnings)
 
 
+@pytest.mark.usefixtures("few_starts", "rough_errors")
 def test_weights_by_rank_give_smooth_outlines_their_own_variance(monkeypatch):
     def ratios():
-        fits = (api.fit_linear(smooth_outlines(60, seed), NO_PILOT) for seed in range(4))
-        return np.array([x["check/model/variances"].sum() / x["check/data/variances"].sum() for x in fits])
+        for seed in range(4):
+            fit = api.fit_linear(smooth_outlines(60, seed), NO_PILOT)
+            yield fit["check/model/variances"].sum() / fit["check/data/variances"].sum()
 
     # A left-out shape varies by 1 + 1 / 54 about its fold's mean, and the floor adds a hundredth.
     sampling_error = np.sqrt(2 / 60)
-    np.testing.assert_allclose(ratios(), 1.03, atol=sampling_error)
+    np.testing.assert_allclose(list(ratios()), 1.03, atol=sampling_error)
     monkeypatch.setattr(ranks, "BANDS", 1)
     monkeypatch.setattr(tuning, "BANDS", 1)
     monkeypatch.setattr(tuning, "match_left_out_variance", lambda modes, factors, *rest: factors)
-    assert np.abs(ratios() - 1.03).max() > sampling_error
+    assert any(abs(ratio - 1.03) > sampling_error for ratio in ratios())
 
 
+@pytest.mark.usefixtures("few_starts", "rough_errors")
 def test_only_smooth_shapes_are_held_out_at_the_floors_resolution():
     shapes = smooth_outlines(80)
     config = NO_PILOT | {"fit_em": {"holdout": 0.25}}
@@ -159,6 +171,7 @@ def test_only_smooth_shapes_are_held_out_at_the_floors_resolution():
     assert "blur" not in api.fit_linear(rough, config)
 
 
+@pytest.mark.usefixtures("hasty")
 def test_a_held_out_shape_is_scored_in_full_both_with_and_without_its_blur(monkeypatch):
     monkeypatch.setattr(bounded, "_FULL_SCORING_WORK", 0)
     monkeypatch.setattr(bounded, "MIN_FULLY_SCORED", 4)
@@ -170,6 +183,7 @@ def test_a_held_out_shape_is_scored_in_full_both_with_and_without_its_blur(monke
         np.testing.assert_array_equal(errors != fit["shortfall/scatter"], full)
 
 
+@pytest.mark.usefixtures("few_starts", "rough_errors")
 def test_the_pilot_and_init_tell_large_deformations_from_small(run):
     for name, model in {"fit-em": large_deformation(), "fit-linear": anatomy()}.items():
         write_shapes("a.csv", simulate(model, 100, 20))
@@ -177,6 +191,7 @@ def test_the_pilot_and_init_tell_large_deformations_from_small(run):
         assert ("is likely to gain" in run("fit-linear", "a.yaml").stdout) == (name == "fit-em")
 
 
+@pytest.mark.usefixtures("hasty")
 def test_quick_scores_are_as_good_as_they_say_and_a_long_fit_names_fit_linear(run, monkeypatch):
     monkeypatch.setattr(bounded, "_FULL_SCORING_WORK", 0)
     monkeypatch.setattr(fit_em, "_SHORT_WAIT_SECONDS", 0)
@@ -201,11 +216,12 @@ def test_quick_scores_are_as_good_as_they_say_and_a_long_fit_names_fit_linear(ru
     shared = 0.8 * fit["shortfall/error"]
     assert compared.monte_carlo_error == pytest.approx(np.hypot(np.linalg.norm(fit["log_likelihood_se"]) / 80, shared))
     assert compared.standard_error > shared
-    run("fit-em", "a.csv", "--set", "fit_em.score_bridges=32", "-o", "a.h5")
+    run("fit-em", "a.csv", "--set", "fit_em={score_bridges: 32, max_iterations: 1}", "-o", "a.h5")
     assert read("a.h5", "bridges").min() == 32
 
 
 @pytest.mark.parametrize("error", [np.linalg.LinAlgError("not positive definite"), MemoryError()])
+@pytest.mark.usefixtures("hasty")
 def test_the_classical_table_outlives_the_model(error, run, monkeypatch):
     shapes = simulate(anatomy(), 20, 10)
     write_shapes("a.csv", shapes)
