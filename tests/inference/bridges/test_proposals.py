@@ -40,9 +40,12 @@ def test_effort_goes_by_need(pool):
 @pytest.mark.slow
 def test_a_large_deformation_has_a_likelihood_that_repeats(pool):
     """By default. Plain bridges under the shape's own guide scatter by 1 to 3 nats."""
-    shapes = np.repeat(simulate(large_deformation(), 2), 5, axis=0)
-    found = score(large_deformation(), shapes, BridgeOptions(paths=0, steps=10), pool=pool).log_likelihood
-    assert np.sqrt(found.reshape(2, 5).var(1, ddof=1).mean()) < 0.6
+    model = large_deformation()
+    shapes = simulate(model, 2)
+    options = BridgeOptions(paths=0, steps=10)
+    # Copies of a shape would get the same random numbers, so each repeat has a seed of its own.
+    found = [score(model, shapes, options, seed, pool=pool).log_likelihood for seed in range(5)]
+    assert 0 < np.sqrt(np.var(found, axis=0, ddof=1).mean()) < 0.6
 
 
 @pytest.mark.parametrize(("moving", "rung"), [(True, Rung.OWN), (False, Rung.FROZEN)])

@@ -105,9 +105,9 @@ def test_kept_paths_are_drawn_by_weight(pool):
     assert stats.kstest(paths[:, 1, 0, 0], law.cdf).pvalue > 1e-3
 
 
-def reference_errors(name, scheme, pool):
+def reference_errors(name, scheme, bridges, pool):
     model, answers = reference(name)
-    scores = score(model, answers["shapes"], BridgeOptions(scheme, 30_000, steps=40), pool=pool)
+    scores = score(model, answers["shapes"], BridgeOptions(scheme, bridges, steps=40, paths=0), pool=pool)
     return np.abs(scores.log_likelihood - answers["log_likelihood"]), scores
 
 
@@ -115,7 +115,8 @@ def reference_errors(name, scheme, pool):
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("name", ["eulerian_2d", "lagrangian_2d"])
 def test_reference_likelihoods_with_momentum(name, scheme, pool):
-    errors, scores = reference_errors(name, scheme, pool)
+    bridges = 6000 if scheme == "filtered" else 30_000  # The poorer guide needs more for the same error.
+    errors, scores = reference_errors(name, scheme, bridges, pool)
     assert errors.max() < 0.1
     assert scores.log_likelihood_se.max() < 0.05
 
@@ -131,7 +132,8 @@ def test_dropping_the_weights_fails_the_reference(scheme, guide, pool, monkeypat
         return replace(result, log_weight=stats.norm.logpdf(result.x[-1][:, :4], y, self.sd).sum(1))
 
     monkeypatch.setattr(guide, "sweep", unweighted)
-    assert reference_errors("lagrangian_2d", scheme, pool)[0].min() > 0.1
+    errors, scores = reference_errors("lagrangian_2d", scheme, 2000, pool)
+    assert (errors > 0.1 + 4 * scores.log_likelihood_se).all()
 
 
 @pytest.mark.slow

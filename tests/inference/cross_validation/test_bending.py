@@ -52,17 +52,23 @@ def straight_study(tmp_path_factory):
     """Return shapes that vary along straight lines, and the file of the recipe's fit to the first 60."""
     shapes = simulate(with_straight_modes(with_strong_modes(0.005)), 160, 20)
     path = tmp_path_factory.mktemp("straight") / "fit.h5"
-    api.fit_em(shapes[:60], RECIPE).save(path)
+    api.fit_em(shapes[:60], RECIPE | {"fit_em": {"score_bridges": 16}}).save(path)
     return shapes, path
 
 
+@pytest.fixture(scope="module")
+def linear_fit(straight_study):
+    shapes, _ = straight_study
+    return api.fit_linear(shapes[:60], RECIPE | {"fit_linear": {"pilot": False}})
+
+
 @pytest.mark.slow
-def test_fit_em_does_not_lose_to_fit_linear_where_the_flow_would(straight_study):
+def test_fit_em_does_not_lose_to_fit_linear_where_the_flow_would(straight_study, linear_fit):
     shapes, path = straight_study
     fit = api.open_result(path)
-    linear = api.score(api.fit_linear(shapes[:60], RECIPE), shapes[60:]).log_likelihood
+    linear = api.score(linear_fit, shapes[60:]).log_likelihood
     gain = MeanEstimate.of(api.score(fit, shapes[60:]).log_likelihood - linear)
-    aligned = api.bridge(fit, shapes[60:], {"bridge": {"paths": 0}})["data/shapes"]
+    aligned = api.bridge(fit, shapes[60:], {"bridge": {"bridges": 16, "min_ess": 0, "paths": 0}})["data/shapes"]
     bent = score(fit.model.with_smooth_modes(), aligned, BridgeOptions(paths=0)).log_likelihood
     assert fit.model.straight_modes is not None
     assert gain.mean > -0.1
@@ -70,11 +76,11 @@ def test_fit_em_does_not_lose_to_fit_linear_where_the_flow_would(straight_study)
 
 
 @pytest.mark.slow
-def test_straight_modes_are_inherited_and_warp_all_space(straight_study, run):
-    shapes, path = straight_study
+def test_straight_modes_are_inherited_and_warp_all_space(straight_study, linear_fit, run):
+    _, path = straight_study
     fit = api.open_result(path)
     run("simulate", path, "--samples", "4", "-o", "drawn.h5")
     np.testing.assert_array_equal(api.open_result("drawn.h5").model.straight_modes, fit.model.straight_modes)
     points = fit.model.template + 0.01
-    moved, as_linear = (x.warp(points, shape=1, keep_pose=True) for x in (fit, api.fit_linear(shapes[:60], RECIPE)))
+    moved, as_linear = (x.warp(points, shape=1, keep_pose=True) for x in (fit, linear_fit))
     assert np.linalg.norm(moved - as_linear) < np.linalg.norm(as_linear - points) / 10

@@ -20,6 +20,8 @@ from lddmm_cli.stats.sample import Sample
 pytestmark = pytest.mark.slow
 
 FEW = {"bridge": {"bridges": 32, "max_bridges": 32, "paths": 0, "steps": 10}}
+# No test here reads the scores that a fit gives its own shapes.
+CONFIG = RECIPE | {"fit_em": {"score_bridges": 16}}
 
 
 @pytest.fixture(scope="module")
@@ -29,14 +31,15 @@ def shapes():
 
 @pytest.fixture(scope="module")
 def fit(shapes):
-    return api.fit_em(shapes[:60], RECIPE)
+    return api.fit_em(shapes[:60], CONFIG)
 
 
 def test_modes_and_tails_bring_the_fit_near_the_truth(shapes, fit):
-    plain = api.fit_em(shapes[:60], {**RECIPE, "model": RECIPE["model"] | {"modes": "off", "tails": "off"}})
+    plain = api.fit_em(shapes[:60], {**CONFIG, "model": RECIPE["model"] | {"modes": "off", "tails": "off"}})
     truth = with_parts(anatomy(), "rigid")
-    ours, without = (api.score(x, shapes[60:260]).log_likelihood for x in (fit, plain))
-    best = api.score(truth, as_seen(truth, shapes[60:260])).log_likelihood
+    options = api.BridgeOptions(bridges=64, paths=0)
+    ours, without = (api.score(x, shapes[60:260], options).log_likelihood for x in (fit, plain))
+    best = api.score(truth, as_seen(truth, shapes[60:260]), options).log_likelihood
     assert (ours - without).mean() > 4 * (ours - without).std() / np.sqrt(200)
     assert (best - ours).mean() < (best - without).mean() / 2
     assert 4 <= fit.model.tails < 20
@@ -44,7 +47,8 @@ def test_modes_and_tails_bring_the_fit_near_the_truth(shapes, fit):
 
 def test_the_number_of_modes_is_capped_and_what_is_given_is_held(shapes):
     model = {"modes": 3, "tails": 7, "observation_sd": 0.01, "noise": {"amplitudes": 0.01, "scale": 0.5}}
-    found = api.fit_em(shapes, {"model": model, "fit_em": {"estimate": "template", "score_bridges": 16}}).model
+    options = {"estimate": "template", "max_iterations": 2, "score_bridges": 16}
+    found = api.fit_em(shapes, {"model": model | {"calibrate": False}, "fit_em": options}).model
     assert (found.mode_count, found.tails, found.observation_sd) == (3, 7, 0.01)
     assert (found.layers[0].amplitudes == 0.01).all()
     variances = [np.linalg.eigvalsh(sample_covariance(x))[-2:] for x in (simulate(found, 20_000, 10), shapes)]
@@ -71,7 +75,7 @@ def test_the_mean_stays_on_the_data_although_the_modes_drift(pool):
 
 
 def test_units_and_origin_change_nothing(shapes, fit):
-    other = api.fit_em(250 * shapes[:60] + [1e4, -3e3], RECIPE)
+    other = api.fit_em(250 * shapes[:60] + [1e4, -3e3], CONFIG)
     new = shapes[60:80].copy()
     new[::2, 3] = np.nan
     a = api.bridge(fit, new, FEW)
@@ -89,7 +93,7 @@ def test_rotation_changes_nothing_but_the_monte_carlo_error(d, shapes):
     training = shapes[:40].copy()
     new = shapes[60:100]
     training[::4, 2] = np.nan
-    fits = [api.fit_em(x, {**RECIPE, "data": {"align": "similarity"}}) for x in (training, training @ R)]
+    fits = [api.fit_em(x, {**CONFIG, "data": {"align": "similarity"}}) for x in (training, training @ R)]
     a, b = (api.bridge(x, new, {"bridge": {"paths": 0}}) for x in fits)
     # Each fit is within 0.2 standard errors in P parameters, which moves a shape's score by 0.2 sqrt(P / 40).
     P = 10 * d + 30 * d * (d + 1) / 2

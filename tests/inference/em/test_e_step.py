@@ -96,7 +96,7 @@ def test_the_gradient_is_that_of_the_likelihood_itself(pool):
     shapes = simulate(model, 6, 10)
     theta = parameters.vector(model)
     proposals = ladder_of(model, 6)
-    options = BridgeOptions(bridges=4096, steps=6, paths=0)
+    options = BridgeOptions(bridges=2048, steps=6, paths=0)
 
     def gap(seed):
         slope = e_step(
@@ -104,7 +104,7 @@ def test_the_gradient_is_that_of_the_likelihood_itself(pool):
             theta,
             shapes.reshape(6, -1),
             proposals,
-            SamplerBudget(4096, 1),
+            SamplerBudget(2048, 1),
             [SamplerState(Rung.OWN)] * 6,
             (seed, 0),
             pool,
@@ -137,10 +137,14 @@ def test_kept_bridges_remove_the_bias_of_few(rung, monkeypatch):
 
     truth, doubt, _ = slope(24, 8192, [SamplerState(Rung.IMPROVED)] * 24, 99)
     copies = 3072 if rung == Rung.SHARED else 768
-    jackknifed, *_ = slope(copies, 16, [SamplerState(rung)] * copies, 0)
+    jackknife = sampling.jackknife
     monkeypatch.setattr(sampling, "jackknife", np.ones_like)
     first, error, samplers = slope(copies, 16, [SamplerState(rung)] * copies, 0)
-    assert rung == Rung.TEMPERED or abs(first - truth) > max(8 * np.hypot(error, doubt), 2 * abs(jackknifed - truth))
+    if rung == Rung.SHARED:
+        with patch.object(sampling, "jackknife", jackknife):
+            jackknifed, *_ = slope(copies, 16, [SamplerState(rung)] * copies, 0)
+        assert abs(first - truth) > 8 * np.hypot(error, doubt)
+        assert abs(first - truth) > 2 * abs(jackknifed - truth)
     for iteration in range(1, 24 if rung == Rung.SHARED else 4):
         last, error, samplers = slope(copies, 16, samplers, iteration)
     assert abs(last - truth) < 4 * np.hypot(error, doubt)

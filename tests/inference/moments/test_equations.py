@@ -14,10 +14,9 @@ def relative(a, b):
     return np.linalg.norm(a - b) / np.linalg.norm(b)
 
 
-@pytest.mark.slow
-def test_the_closure_holds_on_the_ellipses(pool):
-    model, _ = reference("ellipse")
-    assert relative(predict_moments(model).covariance, sample_covariance(simulate(model, 50_000, pool=pool))) < 0.04
+def test_the_closure_holds_on_the_ellipses():
+    model, answers = reference("ellipse")
+    assert relative(predict_moments(model).covariance, answers["covariance"]) < 0.04
 
 
 def test_exact_in_the_linear_limit():
@@ -29,16 +28,21 @@ def test_exact_in_the_linear_limit():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "d"), [(name, d) for name in KERNELS for d in (2, 3)])
-def test_weak_noise_with_momentum_against_simulation(name, d, pool):
+def test_weak_noise_with_momentum_against_simulation(name, d, pool, stored):
     model = mixed(name, d)
     model = replace(
         model, observation_sd=0, layers=tuple(replace(x, amplitudes=x.amplitudes / 100) for x in model.layers)
     )
+
+    def simulated_moments():
+        shapes = simulate(model, 20_000, 200, pool=pool)
+        return shapes.mean(0), sample_covariance(shapes)
+
+    mean, covariance = stored(f"weak noise {name} {d}-D", simulated_moments)
     moments = predict_moments(model)
-    shapes = simulate(model, 20_000, 200, pool=pool)
     sd = np.sqrt(np.diag(moments.covariance))
-    assert (np.abs(moments.covariance - sample_covariance(shapes)) < 4.5 * np.outer(sd, sd) * np.sqrt(2 / 20_000)).all()
-    assert (np.abs(moments.mean - shapes.mean(0)).ravel() < 4.5 * sd / np.sqrt(20_000)).all()
+    assert (np.abs(moments.covariance - covariance) < 4.5 * np.outer(sd, sd) * np.sqrt(2 / 20_000)).all()
+    assert (np.abs(moments.mean - mean).ravel() < 4.5 * sd / np.sqrt(20_000)).all()
 
 
 def test_decoupled_landmarks_give_the_same_blocks():
