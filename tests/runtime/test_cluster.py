@@ -24,6 +24,9 @@ DASK = [sys.executable, "-m", "dask"]
 PLACE = ["--scheduler-file", "scheduler.json", "--host", "127.0.0.1", "--no-dashboard"]
 PLACE += ["--dashboard-address", "127.0.0.1:0"]
 REMOTE = ["--scheduler", "scheduler.json"]
+GIVEN = {"noise": {"scale": 0.9, "amplitudes": 0.15}, "observation_sd": 0.02, "calibrate": False}
+# EM stops as soon as it may, but still goes through every stage that sends work to the cluster.
+HASTY_EM = {"bridges": 4, "steps": 4, "tolerance": 100, "score_bridges": 16}
 
 
 @pytest.fixture
@@ -54,8 +57,10 @@ def dask(run, tmp_path):
 def test_dask_gives_the_local_numbers_even_when_a_worker_dies(dask, run):
     victim = dask.add_worker()
     _ = dask.add_worker()
-    small_study(60, simulate={"samples": 5000}, bridge={"bridges": 4096})
-    write_config("recipe.yaml", **RECIPE | {"data": {"path": "shapes.csv", "align": "rigid"}}, fit_em={"holdout": 0.5})
+    small_study(24, model=GIVEN, simulate={"samples": 5000}, bridge={"bridges": 4096})
+    data = {"path": "shapes.csv", "align": "rigid"}
+    model = RECIPE["model"] | {"noise": RECIPE["model"]["noise"][1:]}
+    write_config("recipe.yaml", data=data, model=model, fit_em=HASTY_EM | {"holdout": 0.5})
     visits = {"template": ring(4).tolist(), "span": [0, 1], "observation_sd": 0.01}
     run(
         "simulate",
@@ -63,9 +68,10 @@ def test_dask_gives_the_local_numbers_even_when_a_worker_dies(dask, run):
         "-o",
         "visits.h5",
     )
-    write_config("series.yaml", data={"path": "visits.h5", "subject": "subject", "time": "time"})
+    write_config("series.yaml", data={"path": "visits.h5", "subject": "subject", "time": "time"}, fit_em=HASTY_EM)
     write_masks(2)
-    runs = ("simulate", "c.yaml"), ("fit-em", "recipe.yaml"), ("fit-em", "series.yaml"), ("register", "masks")
+    write_config("masks.yaml", data={"path": "masks"}, register={"points": 30})
+    runs = ("simulate", "c.yaml"), ("fit-em", "recipe.yaml"), ("fit-em", "series.yaml"), ("register", "masks.yaml")
     for command, config in runs:
         run(command, config, "-o", "local.h5")
         run(command, config, "-o", "remote.h5", *REMOTE)
@@ -86,17 +92,17 @@ def test_dask_gives_the_local_numbers_even_when_a_worker_dies(dask, run):
 def test_a_worker_with_other_code_is_refused(dask, run, tmp_path):
     other = shutil.copytree(ROOT / "lddmm_cli", tmp_path / "other/lddmm_cli")
     source = other / "core/simulation.py"
-    source.write_text(source.read_text().replace("shapes + sd *", "shapes + 2 * sd *"))
-    (other / "workflows/cluster.py").write_text("")  # As in a release that knew of no such check
+    source.write_text(source.read_text() + "CHANGED = True\n")
+    (other / "runtime/cluster.py").write_text("")  # As in a release that knew of no such check
     dask.add_worker(env=os.environ | {"PYTHONPATH": str(other.parent)})
-    assert "a worker has slddmm" in run("simulate", small_study(), *REMOTE, status=1).stderr
+    assert "a worker has slddmm" in run("simulate", small_study(model=GIVEN), *REMOTE, status=1).stderr
     assert not Path("c.simulate.h5").exists()
 
 
 @pytest.mark.slow
 def test_losing_every_worker_and_then_the_scheduler(dask):
     worker = dask.add_worker()
-    command = [*COMMAND, "bridge", small_study(200, bridge={"bridges": 10**5}), *REMOTE]
+    command = [*COMMAND, "bridge", small_study(200, model=GIVEN, bridge={"bridges": 10**5}), *REMOTE]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         overdue = threading.Timer(120, process.kill)
         overdue.start()
@@ -114,7 +120,7 @@ def test_losing_every_worker_and_then_the_scheduler(dask):
 @pytest.mark.slow
 def test_the_wait_for_a_worker_ends(dask, run, monkeypatch):
     monkeypatch.setattr(cluster, "_WORKER_SECONDS", 0)
-    assert "has no workers yet. Start some" in run("simulate", small_study(), *REMOTE, status=1).stderr
+    assert "has no workers yet. Start some" in run("simulate", small_study(model=GIVEN), *REMOTE, status=1).stderr
 
 
 def test_the_backlog_grows_with_the_workers(monkeypatch):
@@ -138,5 +144,8 @@ def test_an_unreachable_scheduler_is_a_clear_error(run, monkeypatch):
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))
         address = "tcp://{}:{}".format(*ours.getsockname())
-        assert "no Dask scheduler answers" in run("simulate", small_study(), "--scheduler", address, status=2).stderr
+        assert (
+            "no Dask scheduler answers"
+            in run("simulate", small_study(model=GIVEN), "--scheduler", address, status=2).stderr
+        )
     assert "scheduler file" in run("simulate", "c.yaml", "--scheduler", "absent.json", status=2).stderr

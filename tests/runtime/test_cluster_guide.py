@@ -68,7 +68,8 @@ def greeting(address, folder=None, tls=True):
 
 
 def test_the_documented_job_runs_and_admits_only_its_own_credentials(run):
-    os.rename(small_study(), "study.yaml")
+    model = {"noise": {"scale": 0.9}, "observation_sd": 0.02, "calibrate": False}
+    os.rename(small_study(12, model=model, fit_em={"max_iterations": 2, "score_bridges": 16}), "study.yaml")
     run("fit-em", "study.yaml", "-o", "local.h5")
     stranger = Path("stranger")
     stranger.mkdir()
