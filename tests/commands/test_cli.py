@@ -7,7 +7,7 @@ from support import small_study
 
 @pytest.mark.slow
 def test_a_result_of_the_wrong_kind_is_refused(run):
-    run("simulate", small_study(), "-o", "a.h5")
+    run("simulate", small_study(), "--samples", 5, "-o", "a.h5")
     for arguments, message in [
         (["export", "a.h5", "--what", "scores"], "a.h5 is a simulate result"),
         (["compare", "a.h5", "a.h5"], "a.h5 is a simulate result"),

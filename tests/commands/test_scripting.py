@@ -17,6 +17,7 @@ from lddmm_cli.cli import slddmm
 
 pytestmark = pytest.mark.slow
 
+MODEL = {"noise": {"scale": 0.9}, "observation_sd": 0.02, "calibrate": False}
 QUICK = {
     "simulate": {"samples": 5, "steps": 4},
     "bridge": {"bridges": 8, "max_bridges": 8, "steps": 4},
@@ -46,7 +47,7 @@ def test_every_task_has_the_options():
 
 @pytest.mark.parametrize("command", ["fit-linear", "fit-moments", "fit-em"])
 def test_a_strict_fit_of_too_few_shapes_is_written_and_exits_with_3(command, run):
-    config = small_study(10, **QUICK)
+    config = small_study(10, model=MODEL, **QUICK)
     found = run(command, config, "--strict", "-o", "fit.h5", status=3)
     assert found.stdout.endswith("wrote fit.h5\n")
     assert found.stderr.splitlines()[-1].startswith("error: --strict")
@@ -55,16 +56,16 @@ def test_a_strict_fit_of_too_few_shapes_is_written_and_exits_with_3(command, run
 
 
 def test_strict_counts_inherited_failures_and_not_checks_that_did_not_run(run):
-    run("fit-linear", small_study(10, **QUICK), "-o", "fit.h5")
+    run("fit-linear", small_study(10, model=MODEL, **QUICK), "-o", "fit.h5")
     for command in "simulate", "bridge":
         run(command, "fit.h5")
         assert "the source fit's sample size" in run(command, "fit.h5", "--strict", status=3).stderr.splitlines()[-1]
-    run("bridge", small_study(30), "--strict", "-o", "b.h5")
+    run("bridge", small_study(30, model=MODEL), "--strict", "-o", "b.h5")
     assert "not run" in read("b.h5", "checks/status")
 
 
 def test_a_strict_test_holds_its_fit_to_the_checks(run):
-    config = small_study(10, model={"effects": "log_size"}, test={"permutations": 19})
+    config = small_study(10, model=MODEL | {"effects": "log_size"}, test={"permutations": 19})
     assert "needs -o" in run("test", config, "--strict", status=2).stderr
     found = run("test", config, "--strict", "--json", "-o", "t.h5", status=3)
     assert json.loads(found.stdout)["terms"]
@@ -72,7 +73,7 @@ def test_a_strict_test_holds_its_fit_to_the_checks(run):
 
 
 def test_the_seed_is_that_of_the_config_key(run):
-    config = small_study(**QUICK)
+    config = small_study(model=MODEL, **QUICK)
     run("simulate", config, "--seed", 7, "-o", "flag.h5")
     run("simulate", config, "--set", "seed=7", "-o", "key.h5")
     run("simulate", "key.h5", "--seed", 8, "-o", "other.h5")
@@ -82,7 +83,7 @@ def test_the_seed_is_that_of_the_config_key(run):
 
 
 def test_a_result_records_its_command_line_and_a_hash_of_each_of_its_own_inputs(run):
-    words = ["fit-linear", small_study(**QUICK), "--set", "data.exclude=[1, 2]", "-o", "my fit.h5"]
+    words = ["fit-linear", small_study(model=MODEL, **QUICK), "--set", "data.exclude=[1, 2]", "-o", "my fit.h5"]
     run(*words)
     assert shlex.split(attribute("my fit.h5", "command_line")) == ["slddmm", *words]
     assert digests("my fit.h5") == sha256_of("c.yaml", "shapes.csv")
@@ -115,6 +116,7 @@ def test_a_simulation_records_no_specimen(run):
 @pytest.mark.skipif(not shutil.which("make"), reason="Make is not installed")
 def test_the_guides_makefile_keeps_a_failed_fit_from_its_target(run):
     (text,) = re.findall(r"```make\n(.*?)```", (ROOT / "docs/guide/cluster.md").read_text(), re.DOTALL)
+    text = text.replace("fit-linear ", "fit-linear --set 'model.noise={scale: 0.9}' --set fit_linear.pilot=false ")
     Path("Makefile").write_text(text.replace("slddmm ", f"{shlex.join(COMMAND)} ").replace("1 2 3 4", "1 2"))
     shapes = api.simulate(pentagon(), 34, 10)
     write_shapes("patients.csv", shapes[30:])

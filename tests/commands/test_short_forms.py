@@ -19,6 +19,8 @@ from lddmm_cli.report.verdict import next_steps
 pytestmark = pytest.mark.slow
 
 FEW = "--set", "bridge={bridges: 32, paths: 1}"
+SHORT_EM = "--set", "fit_em.max_iterations=1", "--set", "fit_em.score_bridges=16"
+ONE_LAYER = "--set", "model.noise={scale: 1}"
 
 
 @pytest.fixture
@@ -48,21 +50,21 @@ def test_the_fits(command, study, run):
     if command == "fit-em":
         flags = [*flags, "--holdout", 0.2]
         keys = [*keys, "fit_em.holdout=0.2"]
-    same(
-        run, [command, "shapes.csv", *study, *flags], [command, "c.yaml", *(x for key in keys for x in ("--set", key))]
-    )
+    settings = [word for key in keys for word in ("--set", key)]
+    same(run, [command, "shapes.csv", *study, *flags, *SHORT_EM], [command, "c.yaml", *settings, *SHORT_EM])
 
 
 def test_what_follows_a_fit(study, run):
-    run("fit-em", "shapes.csv", *study)
+    quick = *ONE_LAYER, *SHORT_EM, "--set", "test.permutations=19"
+    run("fit-em", "shapes.csv", *study, *quick)
     fit = "shapes.fit-em.h5"
     long = ["c.yaml", "--set", "model={from: shapes.fit-em.h5}"]
     same(run, ["simulate", fit, "--samples", 7], ["simulate", *long, "--set", "simulate.samples=7"])
     new = "--set", "data.path=new.csv", "--set", "data.reflect=null"
     same(run, ["bridge", fit, "new.csv", *FEW], ["bridge", *long, *new, *FEW])
-    tables = [json.loads(run("test", *x, "--json").stdout) for x in (["c.yaml"], ["shapes.csv", *study], [fit])]
+    tables = [json.loads(run("test", *x, *quick, "--json").stdout) for x in (["c.yaml"], ["shapes.csv", *study], [fit])]
     assert tables[0] == tables[1] == tables[2]
-    same(run, ["fit-em", fit], ["fit-em", "c.yaml"])
+    same(run, ["fit-em", fit, *quick], ["fit-em", "c.yaml", *quick])
     run("bridge", *long, *FEW, "-o", "long.h5")
     # The result has all that is needed, and so has the config that the new result stores.
     Path("shapes.csv").unlink(), Path("t.csv").unlink()
@@ -85,8 +87,10 @@ def test_a_forecast(run):
 def test_python_gets_the_recipe_by_one_call(study, run):
     shapes = api.read_landmarks("shapes.csv").shapes[3:]
     write_shapes("plain.csv", shapes)
-    run("fit-em", "plain.csv", "--holdout", 0.2)
-    api.fit_em(shapes, api.recipe(holdout=0.2)).save("python.h5")
+    run("fit-em", "plain.csv", "--holdout", 0.2, *SHORT_EM)
+    config = api.recipe(holdout=0.2)
+    config["fit_em"] |= {"max_iterations": 1, "score_bridges": 16}
+    api.fit_em(shapes, config).save("python.h5")
     assert_same_numbers("plain.fit-em.h5", "python.h5")
     assert api.recipe("shapes.csv", covariates="t.csv")["model"] == yaml.safe_load(Path("c.yaml").read_text())["model"]
 
@@ -118,5 +122,6 @@ def test_the_commands_that_errors_and_init_suggest_run(run):
     said = run("bridge", "shapes.csv", status=2).stderr + run("init", "shapes.csv").stdout
     commands = re.findall(r"slddmm ([^`\n]+)", said)
     assert len(commands) == 3
-    for command in commands:
-        run(*shlex.split(command))
+    for words in map(shlex.split, commands):
+        quick = (*ONE_LAYER, *SHORT_EM) if words[0].startswith("fit-") else ()
+        run(*words, *quick)

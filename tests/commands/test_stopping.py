@@ -80,7 +80,7 @@ def test_a_run_stops_in_the_midst_of_a_long_call(command, jobs, stop, run):
 @pytest.mark.slow
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
 def test_full_streams(run):
-    config = small_study()
+    config = small_study(model={"noise": {"amplitudes": 0.1, "scale": 1}, "observation_sd": 0.02})
     with open("/dev/full", "w") as full:
         done = subprocess.run([*COMMAND, "simulate", config], stdout=full, stderr=subprocess.PIPE, text=True)
         assert done.returncode == 1

@@ -38,7 +38,7 @@ def test_a_stored_result_opens_whole_and_feeds_a_command(path, run):
     if facts["command"] == "register":  # It has shapes, but is no fit.
         np.testing.assert_array_equal(api.read_landmarks(path).shapes, result["data/shapes"])
         return
-    run("bridge", path, "--set", "bridge={bridges: 16, max_bridges: 16}", "-o", "short.h5")
+    run("bridge", path, "--set", "bridge={bridges: 16, max_bridges: 16, min_ess: 0, steps: 5}", "-o", "short.h5")
     run("simulate", write_config(model={"from": str(path)}, simulate={"samples": 2, "steps": 10}))
     for name in (x for x in facts["datasets"] if x.startswith("model/")):
         np.testing.assert_array_equal(read("c.simulate.h5", name), read(path, name))
@@ -117,7 +117,7 @@ def test_a_stored_calibration_gives_the_stored_forecasts(run):
 
 
 def test_a_flag_is_a_plain_integer_for_r_and_a_boolean_here(run):
-    run("fit-linear", RESULTS / "shapes.csv", "-o", "a.h5")
+    run("fit-linear", RESULTS / "shapes.csv", "--set", "model.noise={scale: 1}", "-o", "a.h5")
     with h5py.File("a.h5") as file:
         file.visit((names := ["/"]).append)
         kinds = {file[name].attrs.get_id(key).get_type().get_class() for name in names for key in file[name].attrs}

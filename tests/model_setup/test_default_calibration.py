@@ -9,6 +9,7 @@ from lddmm_cli import api
 from lddmm_cli.io.results.file import open_result
 
 GIVEN = {"template": ring(5).tolist(), "noise": {"scale": 0.9, "amplitudes": 0.15}, "observation_sd": 0.02}
+KNOWN_SCALE = {"noise": {"scale": 0.9}, "observation_sd": 0.02}
 NO_PILOT = "--set", "fit_linear.pilot=false"
 FEW_BRIDGES = "--set", "bridge.bridges=16", "--set", "bridge.max_bridges=16"
 QUICK = {
@@ -30,7 +31,7 @@ def words(result):
 
 @pytest.mark.parametrize("command", QUICK)
 def test_a_plain_config_is_calibrated_unless_that_is_turned_off(command, run):
-    config = small_study(12)
+    config = small_study(12, model=KNOWN_SCALE)
     assert "not calibrated" not in run(command, config, *QUICK[command], "-o", "on.h5").stdout
     assert calibrated("on.h5") == 12
     turned_off = run(command, config, *QUICK[command], "--set", "model.calibrate=false", "-o", "off.h5")
@@ -79,7 +80,7 @@ def test_a_new_fit_is_calibrated_unless_the_user_of_its_source_turned_that_off(r
         return calibrated(output)
 
     run("simulate", write_config(model=GIVEN), "--samples", 5, "-o", "drawn.h5")
-    run("fit-linear", small_study(12), *NO_PILOT, "--set", "model.calibrate=false", "-o", "off.h5")
+    run("fit-linear", small_study(12, model=KNOWN_SCALE), *NO_PILOT, "--set", "model.calibrate=false", "-o", "off.h5")
     assert refit("drawn.h5", "a.h5") == 12
     assert not refit("off.h5", "b.h5")
     assert not refit("b.h5", "c.h5")
@@ -88,7 +89,9 @@ def test_a_new_fit_is_calibrated_unless_the_user_of_its_source_turned_that_off(r
 
 
 def test_too_few_shapes_are_fitted_and_said_to_be_uncalibrated(run):
-    assert "Calibration takes 6 specimens or more" in words(run("fit-linear", small_study(5), *NO_PILOT))
+    assert "Calibration takes 6 specimens or more" in words(
+        run("fit-linear", small_study(5, model=KNOWN_SCALE), *NO_PILOT)
+    )
 
 
 def test_moments_are_still_fitted_with_a_singular_covariance(run):
@@ -105,12 +108,12 @@ def test_a_likelihood_with_no_error_is_calibrated():
 
 def test_bridges_from_another_shape_make_no_calibration_and_say_so(run, monkeypatch):
     monkeypatch.setattr("lddmm_cli.inference.cross_sectional.tune_covariance", lambda *_, **__: pytest.fail("tuned"))
-    bridged = run("bridge", small_study(12, bridge={"source": 1, "target": 2}), *FEW_BRIDGES)
+    bridged = run("bridge", small_study(12, model=KNOWN_SCALE, bridge={"source": 1, "target": 2}), *FEW_BRIDGES)
     assert "No calibration holds for bridges from bridge.source" in words(bridged)
 
 
 def test_a_bridge_to_one_target_keeps_no_other_shape_of_its_calibration(run):
-    run("bridge", small_study(12, bridge={"target": 2}), *FEW_BRIDGES, "-o", "one.h5")
+    run("bridge", small_study(12, model=KNOWN_SCALE, bridge={"target": 2}), *FEW_BRIDGES, "-o", "one.h5")
     assert calibrated("one.h5") == 12
     with h5py.File("one.h5") as file:
         assert "calibration" not in file

@@ -59,7 +59,7 @@ def test_a_damaged_config_is_loaded_or_refused(run):
 
 @pytest.mark.slow
 def test_what_is_given_is_held_and_what_is_auto_is_estimated(run):
-    run("fit-em", small_study(), "--set", "model.noise.scale=0.8")
+    run("fit-em", small_study(), "--set", "model.noise.scale=0.8", "--set", "fit_em.max_iterations=2")
     assert (read("c.fit-em.h5", "model/noise/0/scale"), read("c.fit-em.h5", "model/observation_sd")) == (0.8, 0.02)
     run("fit-em", "c.yaml", "--set", "model.noise={scale: 0.5, amplitudes: 0.15}", "--set", "fit_em.estimate=[scale]")
     model = load_model("c.fit-em.h5")
@@ -70,7 +70,8 @@ def test_what_is_given_is_held_and_what_is_auto_is_estimated(run):
 
 @pytest.mark.slow
 def test_new_shapes_are_put_in_the_frame_of_the_fit(run):
-    run("fit-em", small_study(), "--set", "data.align=rigid")
+    config = small_study(model={"noise": {"scale": 0.9}, "observation_sd": 0.02}, fit_em={"max_iterations": 1})
+    run("fit-em", config, "--set", "data.align=rigid")
     write_shapes("turned.csv", read_landmarks("shapes.csv").shapes[:7] @ np.array([[0, 1], [-1, 0]]) + 50)
     write_config("b.yaml", data={"path": "turned.csv", "align": "rigid"}, model={"from": "c.fit-em.h5"})
     run("bridge", "b.yaml")

@@ -10,10 +10,17 @@ from lddmm_cli.core.simulation import simulate
 
 pytestmark = pytest.mark.slow
 
+# Nothing here rests on how good a fit is. So the recipe's layers are given their scales, and the searches are short.
+SCALES = "--set", "model.noise.0.scale=0.5", "--set", "model.noise.1.scale=1.5"
+SHORT_EM = {"max_iterations": 1, "score_bridges": 16}
+SHORT = "--set", f"fit_em={SHORT_EM}", "--set", "fit_moments.max_iterations=2", "--set", "bridge.bridges=32"
+LAYERS = [{"oriented": True, "scale": scale} for scale in (0.5, 1.5, 0)]
+QUICK_RECIPE = RECIPE | {"model": RECIPE["model"] | {"noise": LAYERS}, "fit_em": SHORT_EM}
+
 
 @pytest.fixture(scope="module")
 def fit():
-    return api.fit_em(simulate(anatomy(6), 40, 10), RECIPE | {"fit_em": {"holdout": 0.25}})
+    return api.fit_em(simulate(anatomy(6), 40, 10), QUICK_RECIPE | {"fit_em": SHORT_EM | {"holdout": 0.25}})
 
 
 @pytest.fixture
@@ -52,7 +59,7 @@ def test_each_part_can_be_turned_off_and_a_changed_model_loses_its_calibration(s
 
 
 def test_a_fit_learns_inherited_modes_again(fit, study, run):
-    assert "learned again" in run("fit-em", study, "--set", "data.shapes=1..20").stderr
+    assert "learned again" in run("fit-em", study, *SHORT, "--set", "data.shapes=1..20").stderr
     again = api.open_result("c.fit-em.h5")
     assert len(again["calibration/fold"]) == 20
     assert again.model.tails == fit.model.tails
@@ -62,14 +69,14 @@ def test_a_fit_learns_inherited_modes_again(fit, study, run):
 @pytest.mark.parametrize("command", COMPUTING)
 def test_every_command_takes_the_config_that_init_writes(command, study, run):
     run("init", "shapes.csv")
-    summary = run(command, "shapes.yaml", "--verbose").stdout
+    summary = run(command, "shapes.yaml", *SCALES, *SHORT, "--verbose").stdout
     assert all(f"\n  {part} " in summary for part in ("modes", "tails", "ignored"))
     assert "scale 0;" in summary
     run("plot", f"shapes.{command}.h5")
 
 
 def test_a_config_of_the_first_release_has_none_of_the_parts(run):
-    run("fit-em", small_study(), "--set", "data.align=rigid")
+    run("fit-em", small_study(), *SHORT, "--set", "data.align=rigid")
     model = api.load_model("c.fit-em.h5")
     assert (model.pose, model.mode_count, model.tails) == (None, 0, np.inf)
 
@@ -101,7 +108,7 @@ def test_what_cannot_work_is_refused(command, override, message, study, run):
 
 def test_a_shape_with_nothing_left_to_rank_gets_no_percentile():
     shapes = simulate(anatomy(4), 22, 10)
-    fit = api.fit_em(shapes[:20], RECIPE | {"data": {"align": "similarity"}})
+    fit = api.fit_em(shapes[:20], QUICK_RECIPE | {"data": {"align": "similarity"}, "fit_em": {}})
     shapes[20, :2] = np.nan
     ranked = api.bridge(fit, shapes[20:])
     assert np.isnan(ranked["atypicality/percentile"]).tolist() == [True, False]

@@ -2,11 +2,13 @@
 
 import os
 import shutil
+from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
 import pytest
 import SimpleITK
+from click.testing import CliRunner
 from organs import write_masks
 from PIL import Image
 from support import DATA, ring, write_config, write_shapes
@@ -18,7 +20,9 @@ from lddmm_cli.io.receipts import FOLDER
 pytestmark = pytest.mark.slow
 
 COUNT = 16
-MODEL = {"observation_sd": 0.02, "noise": {"scale": 1, "amplitudes": 0.05}}
+MODEL = {"observation_sd": 0.02, "noise": {"scale": 1}, "calibrate": False}
+# What shortens the recipe that a landmark file gets
+QUICK_FIT = "--set", "model.noise={scale: 1}", "--set", "model.calibrate=false", "--set", "fit_linear.pilot=false"
 QUICK = {
     "simulate": {"samples": 3, "steps": 4},
     "bridge": {"bridges": 8, "max_bridges": 8, "steps": 4},
@@ -62,12 +66,28 @@ def write_site(folder, seed=0):
     np.save(f"{folder}/points.npy", ring(3))
 
 
+@pytest.fixture(scope="module")
+def fitted_sites(tmp_path_factory):
+    """Return the folder in which two sites were fitted, and a copy of it."""
+    folder = tmp_path_factory.mktemp("sites")
+    with chdir(folder):
+        for seed, site in enumerate("ab"):
+            write_site(site, seed)
+            fitting = f"fit-linear {site}/c.yaml -o {site}/fit.h5"
+            scoring = f"bridge {site}/fit.h5 --shard 1/1 -o {site}/part.h5"
+            for line in fitting, scoring:
+                result = CliRunner().invoke(slddmm, line, catch_exceptions=False)
+                assert result.exit_code == 0, result.output
+    return folder, shutil.copytree(folder, tmp_path_factory.mktemp("copy") / "sites")
+
+
 @pytest.fixture
-def sites(run):
-    for seed, site in enumerate("ab"):
-        write_site(site, seed)
-        run("fit-linear", f"{site}/c.yaml", "-o", f"{site}/fit.h5")
-        run("bridge", f"{site}/fit.h5", "--shard", "1/1", "-o", f"{site}/part.h5")
+def sites(fitted_sites, run, monkeypatch):
+    """Work among two fresh sites. They lie where they were fitted, since a result records where its inputs are."""
+    folder, copy = fitted_sites
+    shutil.rmtree(folder)
+    shutil.copytree(copy, folder)
+    monkeypatch.chdir(folder)
 
 
 def contents():
@@ -126,7 +146,7 @@ def test_a_default_name_follows_a_refit_but_spares_an_edited_file(run, sites):
 
 def test_an_export_that_has_since_been_fitted_is_an_input(run, sites):
     run("export", "a/fit.h5", "--what", "shapes")
-    run("fit-linear", "fit.shapes.csv", "-o", "a/fit.h5")
+    run("fit-linear", "fit.shapes.csv", *QUICK_FIT, "-o", "a/fit.h5")
     assert_refused(run, "export", "a/fit.h5", "--what", "shapes", because="comes from")
 
 
@@ -140,7 +160,7 @@ def test_a_default_name_tells_data_and_models_apart(run, sites):
 
 def test_the_data_are_safe_from_a_distant_descendant_even_once_the_fit_is_gone(run, sites):
     run("simulate", "a/fit.h5", "--samples", 20, "-o", "drawn.h5")
-    run("fit-linear", "drawn.h5", "-o", "again.h5")
+    run("fit-linear", "drawn.h5", *QUICK_FIT, "-o", "again.h5")
     assert_refused(run, "simulate", "again.h5", "-o", "a/fit.h5", because="comes from")
     os.remove("a/fit.h5")
     os.remove("drawn.h5")
@@ -183,7 +203,7 @@ def test_a_photograph_is_safe_from_its_file_and_from_the_fit(written, run):
     Path("fish 1.tps").write_text("".join(blocks))
     Image.new("L", (100, 100)).save("fish 1.png")
     assert_refused(run, "plot", "fish 1.tps", because="names")
-    run("fit-linear", "fish 1.tps", "--set", "data.exclude=1", "-o", "fit.h5")
+    run("fit-linear", "fish 1.tps", "--set", "data.exclude=1", *QUICK_FIT, "-o", "fit.h5")
     assert_refused(run, "plot", "fit.h5", "-o", "fish 1.png", because="names")
     Path("figures").mkdir()
     for output in "figures/fish 1.png", "other1.png":  # Neither is a photograph.
@@ -203,7 +223,7 @@ def test_the_voxels_of_a_header_are_safe(ending, voxels, run, sites):
 
 
 def test_python_honours_the_rule(run, sites):
-    fit = api.fit_linear(api.read_landmarks("a/lm.csv"), {"model": MODEL})
+    fit = api.fit_linear(api.read_landmarks("a/lm.csv"), {"model": MODEL, "fit_linear": {"pilot": False}})
     ranked = api.bridge(api.open_result("a/fit.h5"), None, "b/c.yaml")
     os.link("a/lm.csv", "alias.html")
     os.link("a/lm.csv", "alias.gif")
@@ -239,7 +259,7 @@ def test_outputs_among_the_specimens_are_not_read_as_specimens(pattern, run):
     for index, shape in enumerate(ring(4) + np.random.default_rng(0).normal(0, 0.05, (COUNT, 4, 2))):
         np.savetxt(f"s{index}.csv", shape, delimiter=",")
     for _ in range(2):
-        run("fit-linear", pattern, "--set", "fit_linear.pilot=false", "-o", "fit.h5")
+        run("fit-linear", pattern, *QUICK_FIT, "-o", "fit.h5")
         assert len(api.open_result("fit.h5")["data/names"]) == COUNT
         run("export", "fit.h5")
         run("export", "fit.h5", "--what", "table", "-o", "table.csv")

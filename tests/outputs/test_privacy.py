@@ -23,7 +23,9 @@ COUNT = 24
 COLUMN = "Qzcolumn"
 FOLDER = "Qzfolder"
 STUDY = Path(f"my {FOLDER}/{FOLDER}.v2")
-QUICK = "--set", "test.permutations=19", "--set", "fit_linear.pilot=false"
+# The recipe with one layer of a known scale. It keeps the modes and the calibration, which are made from subjects.
+ONE_LAYER = "--set", "model.noise={scale: 1}"
+QUICK = *ONE_LAYER, "--set", "test.permutations=19", "--set", "fit_linear.pilot=false"
 AGES = np.round(np.random.default_rng(5).uniform(20, 70, COUNT), 4)
 
 
@@ -89,10 +91,10 @@ def test_no_marker_reaches_what_is_made_from_landmarks(run):
     Path("out").mkdir()
     run("init", *study, "-o", STUDY / "c.yaml")
     run("test", *study, *QUICK, "-o", "out/tested.h5")
-    run("fit-moments", STUDY / "c.yaml", "--set", "fit_moments.max_iterations=2", "-o", "out/moments.h5")
+    run("fit-moments", STUDY / "c.yaml", *ONE_LAYER, "--set", "fit_moments.max_iterations=2", "-o", "out/moments.h5")
     run("bridge", "out/tested.h5", study[0], "-o", "out/ranked.h5")
     run("simulate", "out/tested.h5", "--samples", 20, "-o", "out/drawn.h5")
-    run("classify", *study, "--by", "sex", "-o", "out/classes.csv")
+    run("classify", *study, *ONE_LAYER, "--by", "sex", "-o", "out/classes.csv")
     run("export", STUDY / "c.yaml", "--what", "table", "-o", "out/of-config.csv")
     for name in "tested", "ranked", "drawn":
         write_everything(run, f"out/{name}.h5")
@@ -109,7 +111,7 @@ def test_no_marker_reaches_what_is_made_from_scans_and_a_scans_result_has_no_coh
     new = shutil.move(scans[-1], f"new{''.join(scans[-1].suffixes)}")
     Path("out").mkdir()
     run("register", STUDY, "--covariates", STUDY.parent / "table.csv", "--set", "register.points=60", "-o", "out/r.h5")
-    run("fit-linear", "out/r.h5", "--effects", "none", *QUICK, "-o", "out/fit.h5")
+    run("fit-linear", "out/r.h5", "--effects", "none", *QUICK, "--set", "model.noise.scale=20", "-o", "out/fit.h5")
     run("bridge", "out/fit.h5", new, "-o", "out/one.h5")
     run("report", "out/fit.h5", "-o", "out/fit.html")
     write_everything(run, "out/one.h5")
@@ -160,7 +162,7 @@ def test_results_about_other_shapes_hold_no_fitted_subject_and_still_serve_as_mo
     run("fit-linear", *study, *QUICK, "-o", "fit.h5")
     run("bridge", "fit.h5", *write_patient(), "-o", "one.h5")
     run("simulate", "fit.h5", "--samples", 50, "-o", "drawn.h5")
-    run("simulate", "c.yaml", "--samples", 50, "-o", "learned.h5")
+    run("simulate", "c.yaml", *ONE_LAYER, "--samples", 50, "-o", "learned.h5")
     for path in "one.h5", "drawn.h5", "learned.h5":
         assert_holds_no_fitted_subject(path, "fit.h5")
     assert f"how {COUNT} shapes fared" in str(api.open_result("one.h5"))
@@ -200,7 +202,7 @@ def test_a_later_command_reads_a_column_that_was_not_stored(column, run):
     assert COLUMN in Path("a.svg").read_text()
     run("export", "moved/fit.h5", "--what", "group-means", "--by", column, "-o", "means.csv")
     assert len(set(columns_of("means.csv")["shape"])) == 2
-    assert json.loads(run("classify", "moved/fit.h5", "--by", column, "--json").stdout)["by"] == column
+    assert json.loads(run("classify", "moved/fit.h5", *QUICK, "--by", column, "--json").stdout)["by"] == column
     run("test", "moved/fit.h5", "--select", "age=..60", *QUICK)
     assert "Did you mean status" in run("plot", "moved/fit.h5", "--by", "statsu", status=2).stderr
 
@@ -253,7 +255,8 @@ def test_a_forecast_takes_its_subjects_unstored_column(run):
 def test_a_result_in_memory_still_has_the_columns_of_its_data_frame(run):
     landmarks, *_ = write_study(Path("study"))
     frame = pd.read_csv("study/table.csv")
-    fit = api.fit_linear(api.read_landmarks(landmarks).shapes, {"data": {"exclude": [1]}}, covariates=frame)
+    config = {"data": {"exclude": [1]}, "model": {"noise": {"scale": 1}}, "fit_linear": {"pilot": False}}
+    fit = api.fit_linear(api.read_landmarks(landmarks).shapes, config, covariates=frame)
     fit.export("a.csv", "table", columns="status")
     assert columns_of("a.csv")["status"] == frame["status"].tolist()[1:]
     fit.save("fit.h5")
@@ -287,7 +290,7 @@ def test_a_stored_warning_names_no_specimen_that_the_result_lacks(run):
     shapes = ring(5) + np.random.default_rng(0).normal(0, 0.05, (COUNT, 5, 2))
     shapes[16] = shapes[15]
     write_shapes("lm.csv", shapes)
-    config = write_config(data={"path": "lm.csv"}, simulate={"samples": 2})
+    config = write_config(data={"path": "lm.csv"}, model={"noise": {"scale": 1}}, simulate={"samples": 2})
     for command, *more in ("simulate",), ("bridge", "--set", "bridge.target=1"):
         assert "s16 and s17" in run(command, config, *more, "-o", "a.h5").stderr
         assert b"s17" not in Path("a.h5").read_bytes()

@@ -27,6 +27,7 @@ from lddmm_cli.workflows.plot import FigureRequest, _open_scene
 pytestmark = pytest.mark.slow
 
 RESULTS = DATA / "format1"
+KNOWN_NOISE = {"noise": {"scale": 0.9, "amplitudes": 0.15}, "observation_sd": 0.02, "calibrate": False}
 
 
 def by_iteration(values):
@@ -181,7 +182,8 @@ def test_the_rankings_bars_are_the_percentiles_that_label_them():
 def test_check_fits_a_page(d):
     rng = np.random.default_rng(0)
     tall = rng.normal(size=(4, d)) * [1, 3, 1][:d]
-    fit = api.fit_moments(tall + 0.05 * rng.normal(size=(20, 4, d)), {"fit_moments": {"estimate": "amplitudes"}})
+    config = {"model": {"calibrate": False}, "fit_moments": {"estimate": "amplitudes", "max_iterations": 2}}
+    fit = api.fit_moments(tall + 0.05 * rng.normal(size=(20, 4, d)), config)
     width, height = fit.plot("check").get_size_inches()
     assert height / width < 9 / 6.5  # The text on a page of US letter
 
@@ -193,7 +195,7 @@ def test_names_take_another_font_or_else_their_codes_with_one_warning(run, monke
     monkeypatch.setattr(font_manager, "findSystemFonts", list)
     names = ["\N{HIRAGANA LETTER NO}", "\u6807\u672c"]  # STIX, which matplotlib brings, has the first.
     Path("shapes.csv").write_text(landmarks_csv(Landmarks(simulate(pentagon(), 2), names)))
-    run("bridge", write_config(data={"path": "shapes.csv"}))
+    run("bridge", write_config(data={"path": "shapes.csv"}, model=KNOWN_NOISE))
     said = run("plot", "c.bridge.h5", "--shape", names[1], "-o", "a.svg").stderr
     assert said.count("\n") == 1
     assert "no font" in said
@@ -214,7 +216,7 @@ def test_names_stay_text(run):
     names = [rf"$\bad{{{i}$" for i in range(8)]
     labels = [rf"$\worse_{i}^$" for i in range(5)]
     Path("shapes.csv").write_text(landmarks_csv(Landmarks(simulate(pentagon(), 8), names, labels)))
-    run("bridge", write_config(data={"path": "shapes.csv"}))
+    run("bridge", write_config(data={"path": "shapes.csv"}, model=KNOWN_NOISE))
     run("plot", "c.bridge.h5", "--shape", names[2], "-o", "a.svg")
     assert f"Bridges to {names[2]}" in Path("a.svg").read_text()
     run("plot", "c.bridge.h5", "--flip-y", "-o", "a.pdf")

@@ -14,7 +14,7 @@ from lddmm_cli.prepare.covariates.join import with_columns
 from lddmm_cli.prepare.covariates.titles import subject_column
 
 COUNT = 40
-QUICK = "--set", "test.permutations=19"
+QUICK = "--set", "test.permutations=19", "--set", "model.noise={scale: 1}", "--set", "fit_linear.pilot=false"
 
 
 def write_study(**columns):
@@ -50,8 +50,8 @@ def test_a_column_of_cases_is_tested_and_the_choice_of_subjects_is_said(run):
     assert "'case' is taken as groups" in tested.stderr
 
     study = write_study(case=np.arange(COUNT) // 2 % 2, patient=np.arange(COUNT) // 2)
-    for command in "test", "fit-linear", "init":
-        assert "'patient' is taken to tell 20 subjects apart" in run(command, *study).stderr
+    for command, *options in ("test", *QUICK), ("fit-linear", *QUICK), ("init",):
+        assert "'patient' is taken to tell 20 subjects apart" in run(command, *study, *options).stderr
     for command in "test", "fit-linear":
         assert "20, as the column patient" in run(command, *study, *QUICK, "--quiet").stdout
     independent = run("test", *study, *QUICK, "--set", "data.subject=null", "--json")

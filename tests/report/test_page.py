@@ -32,6 +32,8 @@ FLAGS = [
     "--disable-sync",
     "--enable-unsafe-swiftshader",  # WebGL without a graphics card
     "--no-first-run",
+    "--webgl-antialiasing-mode=none",  # Smoothing is slow without a card.
+    "--webgl-msaa-sample-count=0",
 ]
 
 
@@ -44,13 +46,27 @@ def browser():
         yield playwright.chromium.launch(executable_path=program, args=FLAGS)
 
 
+@pytest.fixture(scope="module")
+def desktop(browser):
+    """One window for all the pages, since a new one is slow to open."""
+    with browser.new_context(offline=True, viewport={"width": 1000, "height": 800}) as context:
+        context.new_page()  # The window would close with its last tab.
+        yield context
+
+
+@pytest.fixture
+def phone(browser):
+    screen = {"width": 390, "height": 700}
+    with browser.new_context(offline=True, viewport=screen, has_touch=True, is_mobile=True) as context:
+        yield context
+
+
 @contextmanager
-def opened(browser, path, **device):
+def opened(device, path):
     """The page, which must raise no error and ask for nothing."""
     address = Path(path).absolute().as_uri()
     faults = []
-    with browser.new_context(offline=True, **{"viewport": {"width": 1000, "height": 800}} | device) as context:
-        page = context.new_page()
+    with device.new_page() as page:
         page.set_default_timeout(120_000)
         page.on("console", lambda message: message.type == "error" and faults.append(message.text))
         page.on("pageerror", lambda error: faults.append(error))
@@ -86,14 +102,16 @@ def study(d):
     names[7] = MARKUP
     labels[4] = "<i>p4"
     data = Landmarks(shapes, names, labels, covariates={"group": ("<u>a", "b") * 20})
-    return data, {"data": {"align": "rigid"}, "model": RECIPE["model"] | {"effects": ["group"]}}
+    layers = [{"oriented": True, "scale": 1.5}]
+    model = RECIPE["model"] | {"noise": layers, "effects": ["group"]}
+    return data, {"data": {"align": "rigid"}, "model": model, "fit_moments": {"max_iterations": 5, "steps": 4}}
 
 
 @pytest.mark.parametrize("d", [2, 3])
-def test_the_sliders_the_table_and_the_views_work_and_names_stay_text(d, browser, tmp_path):
+def test_the_sliders_the_table_and_the_views_work_and_names_stay_text(d, desktop, tmp_path):
     fit = api.fit_moments(*study(d))
     fit.report(tmp_path / "report.html", links=[[1, 2, 3]])
-    with opened(browser, tmp_path / "report.html") as page:
+    with opened(desktop, tmp_path / "report.html") as page:
         assert page.locator("h2").all_text_contents() == [
             "Verdict",
             "The data",
@@ -168,9 +186,9 @@ def assert_it_turns_and_stays_turned(page):
 
 
 @pytest.mark.parametrize("command", ["simulate", "bridge", "fit-em"])
-def test_results_of_the_first_release_get_a_report(command, browser, run):
+def test_results_of_the_first_release_get_a_report(command, desktop, run):
     assert run("report", RESULTS / f"{command}.h5").stdout == f"wrote {command}.html\n"
-    with opened(browser, f"{command}.html") as page:
+    with opened(desktop, f"{command}.html") as page:
         assert "slddmm 1.0.0, with the seed 0" in page.inner_text("#methods")
         stored = api.open_result(RESULTS / f"{command}.h5")
         assert page.text_content("#methods pre") == stored.attrs["config"]
@@ -190,7 +208,7 @@ def test_a_refusal_leaves_an_earlier_report(run, monkeypatch):
 
 
 @pytest.mark.parametrize("d", [2, 3])
-def test_a_series_plays_and_shows_each_subjects_forecast(d, browser, run):
+def test_a_series_plays_and_shows_each_subjects_forecast(d, desktop, run):
     template = np.column_stack([ring(5), np.arange(5) % 2])[:, :d]
     model = {"template": template.tolist(), "momentum": (0.2 * template).tolist(), "observation_sd": 0.01}
     model["span"] = ["2020-01-01", "2021-01-01"] if d == 2 else [1, 9]
@@ -199,7 +217,7 @@ def test_a_series_plays_and_shows_each_subjects_forecast(d, browser, run):
     run("bridge", write_config(**keys), "-o", "b.h5")
     result = api.open_result("b.h5")
     result.report("report.html")
-    with opened(browser, "report.html") as page:
+    with opened(desktop, "report.html") as page:
         page.select_option("#series-choice", label="subject2")
         np.testing.assert_allclose(drawn(page, "series-plot", "trend"), result["trend/shapes"][-1], atol=1e-4)
         ring_points = drawn(page, "series-plot", "forecast: 95%")[:32] - result["conditional_mean"][16, 0]
@@ -225,11 +243,11 @@ def surface_page(tmp_path_factory):
     return path
 
 
-def test_a_surface_is_coloured_and_after_back_the_controls_and_the_figures_agree(browser, surface_page):
+def test_a_surface_is_coloured_and_after_back_the_controls_and_the_figures_agree(desktop, surface_page):
     def moved(figure):
         return page.evaluate("id => document.getElementById(id).data.find(x => x.name == 'moved')", figure)
 
-    with opened(browser, surface_page) as page:
+    with opened(desktop, surface_page) as page:
         np.testing.assert_allclose(moved("effects-plot")["intensity"], -DENT, atol=0.25)
         assert np.nanmin(drawn(page, "effects-plot", "significant within")[:, 2]) > 3
         page.check("#effects-mask")
@@ -255,8 +273,8 @@ def test_a_surface_is_coloured_and_after_back_the_controls_and_the_figures_agree
         assert page.is_checked("#effects-mask") == (len(moved("effects-plot")["i"]) < 80)
 
 
-def test_a_printed_page_has_its_figures_all_its_columns_and_its_closed_sections(browser, surface_page):
-    with opened(browser, surface_page) as page:
+def test_a_printed_page_has_its_figures_all_its_columns_and_its_closed_sections(desktop, surface_page):
+    with opened(desktop, surface_page) as page:
         titles = page.locator("#specimens th").all_text_contents()
         pages = list(pypdfium2.PdfDocument(page.pdf(format="A4", margin=dict.fromkeys(["left", "right"], "1cm"))))
         assert not page.locator("details[open]").count()
@@ -274,9 +292,9 @@ def test_a_printed_page_has_its_figures_all_its_columns_and_its_closed_sections(
     assert np.sum(warm.sum(1) > 50) > 80
 
 
-def test_on_a_phone_a_swipe_scrolls_until_a_tap_and_the_view_is_whole_and_kept(browser, surface_page):
+def test_on_a_phone_a_swipe_scrolls_until_a_tap_and_the_view_is_whole_and_kept(phone, surface_page):
     camera = "Object.values(document.getElementById('modes-plot')._fullLayout.scene._scene.getCamera().eye)"
-    with opened(browser, surface_page, viewport={"width": 390, "height": 700}, has_touch=True, is_mobile=True) as page:
+    with opened(phone, surface_page) as page:
         session = page.context.new_cdp_session(page)
         plot = page.locator("#modes-plot")
 

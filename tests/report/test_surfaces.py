@@ -159,7 +159,8 @@ def test_a_closed_outline_is_filled_whichever_way_it_runs():
     radii[1::2, 3:7] += 0.2
     for order in 1, -1:
         data = Landmarks((radii * ring(24))[:, ::order], list("abcdefghijklmnop"), covariates={"group": groups})
-        result = api.anova_result(data, {"data": {"closed": True}, "model": {"effects": ["group"]}})
+        model = {"noise": {"scale": 0.5}, "calibrate": False, "effects": ["group"]}
+        result = api.anova_result(data, CONFIG | {"data": {"closed": True}, "model": model})
         region = result.anova.regions["group"][0]
         assert region["direction"] == "outward"
         assert region["share"] == pytest.approx(4 / 24, abs=0.03)

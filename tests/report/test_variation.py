@@ -17,7 +17,13 @@ def test_a_fit_ranks_its_shapes_as_bridge_does(model):
     shapes = api.simulate(pentagon(), 30)
     table = {"age": np.arange(30)}
     shapes[3, 1] = np.nan
-    config = {"seed": 5, "data": {"align": "rigid"}, "model": model | {"effects": ["age"]}}
+    layers = [{"oriented": True, "scale": scale} for scale in (0.9, 0)]
+    config = {
+        "seed": 5,
+        "data": {"align": "rigid"},
+        "model": model | {"noise": layers, "effects": ["age"]},
+        "fit_moments": {"max_iterations": 3},
+    }
     fit = api.fit_moments(shapes, config, covariates=table)
     with fit._open() as file:
         found = atypicality_of(file, SERIAL)

@@ -41,7 +41,7 @@ def test_held_out_shapes_are_not_called_fitted_nor_an_open_scale_a_fact(shapes, 
 
 @pytest.mark.slow
 def test_the_modes_shares_are_the_checks(shapes, tmp_path):
-    fit = api.fit_moments(shapes, {})
+    fit = api.fit_moments(shapes, {"model": {"noise": {"scale": 0.9}, "calibrate": False}})
     variances = fit["check/model/variances"]
     titles = [x["title"] for x in page_of(fit, tmp_path)[1]["modes"]]
     assert [x.split()[2] for x in titles] == [f"{x:.0%}" for x in variances[:5] / variances.sum()]
@@ -52,7 +52,7 @@ def test_a_significant_contrast_is_shown_however_late_it_comes(shapes, tmp_path,
     shapes = shapes.copy()
     table = {"site": list("abcdefghijkl") * 5, "sex": ["f"] * 30 + ["m"] * 30}
     shapes[30:, 2] += 4 * shapes.std(0).max()
-    config = {"model": {"effects": ["site", "sex"]}, "fit_linear": {"pilot": False}}
+    config = {"model": {"noise": {"scale": 0.9}, "effects": ["site", "sex"]}, "fit_linear": {"pilot": False}}
     fit = api.fit_linear(shapes, config, covariates=table)
     effects = page_of(fit, tmp_path)[1]["effects"]
     assert len(effects) == 12

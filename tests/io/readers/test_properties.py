@@ -49,16 +49,23 @@ SAMPLES = [
 ]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("sample", [*SAMPLES, "a.npy", "a.npz", "a.xlsx"], ids=lambda x: "/".join(Path(x).parts[-2:]))
-def test_a_damaged_file_gives_shapes_or_a_clear_error(sample, reading, tmp_path):
-    np.save(tmp_path / "a.npy", VOLES)
-    np.savez(tmp_path / "a.npz", VOLES)
+@pytest.fixture(scope="module")
+def made_samples(tmp_path_factory):
+    """Return a folder with files of the formats that `data` has no sample of."""
+    folder = tmp_path_factory.mktemp("samples")
+    np.save(folder / "a.npy", VOLES)
+    np.savez(folder / "a.npz", VOLES)
     book = openpyxl.Workbook()
     for row in ["x", "y", "z"], *VOLES[0].tolist():
         book.active.append(row)
-    book.save(tmp_path / "a.xlsx")
-    content = (tmp_path / sample).read_bytes()
+    book.save(folder / "a.xlsx")
+    return folder
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sample", [*SAMPLES, "a.npy", "a.npz", "a.xlsx"], ids=lambda x: "/".join(Path(x).parts[-2:]))
+def test_a_damaged_file_gives_shapes_or_a_clear_error(sample, reading, made_samples):
+    content = (made_samples / sample).read_bytes()
     name = Path(sample).name
     rng = np.random.default_rng(0)
     options = FIELD_CASES.get(name, {}).get("data", {}) if Path(sample).parent == FIELD else {}
