@@ -1,6 +1,7 @@
-"""Define the parts that `export` writes. The command lists them in its help, before any numerical library is loaded."""
+"""Name the parts that `export` writes. The command lists them in its help, before any numerical library is loaded."""
 
-EXPORTS_OF_RESULTS = (
+# The parts that only a result has
+RESULT_ONLY_PARTS = (
     "template",
     "effects",
     "scores",
@@ -16,7 +17,9 @@ EXPORTS_OF_RESULTS = (
     "landmarks",
     "matches",
 )
-EXPORTS = (
+
+# All the parts. The first need only shapes, so a landmark file or a config has them too.
+EXPORT_PARTS = (
     "shapes",
     "unit-size",
     "size-corrected",
@@ -25,5 +28,5 @@ EXPORTS = (
     "eigenvalues",
     "loadings",
     "components",
-    *EXPORTS_OF_RESULTS,
+    *RESULT_ONLY_PARTS,
 )

@@ -13,15 +13,19 @@ from ..jobs.simulations import simulation_class
 
 def run_simulate(job: Job) -> None:
     """Draw the samples that the config asks for, or one shard's share of them, and write the result."""
-    job, estimate = job.resolve()
+    job, estimate = job.resolve_model()
     model = estimate.model
     section = job.settings.simulate
     shard = job.run.shard or WHOLE_RUN
-    simulation = simulation_class(model)(model, job.data.effects, job.data.clock, section, job.seed, shard)
+    simulation_type = simulation_class(model)
+    simulation = simulation_type(
+        model, effects=job.data.effects, clock=job.data.clock, section=section, seed=job.seed, shard=shard
+    )
 
     if job.run.shard:
         positions = np.array(simulation.rows, int)
-        job = replace(job, part=PartRecord("", positions, asymmetry_positions=np.zeros(0, int)))
+        part = PartRecord(fingerprint="", positions=positions, asymmetry_positions=np.zeros(0, int))
+        job = replace(job, part=part)
     if not simulation.rows:
         job.write_empty_part(model)
         return
@@ -29,4 +33,4 @@ def run_simulate(job: Job) -> None:
     with job.writing(model) as result:
         simulation.draw_into(result, job.pool)
         if not model.linearised:
-            job.verify(check_steps(simulation.step_error(), section.steps, "simulate.steps"))
+            job.record_checks(check_steps(simulation.step_error(), section.steps, "simulate.steps"))

@@ -1,20 +1,17 @@
 """Warps beside thin-plate splines, on the real sets in $SLDDMM_DATA/sets. Arguments choose among those."""
 
-import logging
-import os
-import sys
-from pathlib import Path
-
 import numpy as np
 import yaml
-from cases import ROOT
 from scipy.interpolate import RBFInterpolator
 from scipy.spatial import Delaunay
 
+from benchmarks.helpers.cases import ROOT
+from benchmarks.helpers.real_data import data_folder
+from benchmarks.helpers.script import chosen_names
 from lddmm_cli import api
 from lddmm_cli.inference.warps.deformation import grid_volumes
 from lddmm_cli.runtime.workers import keep_freed_memory
-from lddmm_cli.warping.request import LandmarkWarps, WarpRequest
+from lddmm_cli.warping.request import RequestedWarps, WarpRequest
 
 MOST_SHAPES = 120
 FEW_LANDMARKS = 30
@@ -60,7 +57,10 @@ def volume_scores(fit, start, out, shape, row):
     cells = cells[out[cells].any(1) & (np.linalg.cond(edges) < 5)]  # A sliver's volume is all error.
     with fit._open() as file:
         smooth = np.array(
-            [x.deformation(start) for x in LandmarkWarps(file, WarpRequest(shape=str(row + 1))).bridged(32)]
+            [
+                x.deformation(start)
+                for x in RequestedWarps(file, WarpRequest(shape=str(row + 1))).sample_bridge_warps(32)
+            ]
         )
     whole = np.broadcast_to(shape, smooth.shape).copy()
     whole[:, out] = smooth[:, out] + rng.permuted((shape - smooth)[:, ~out], axis=1)[:, : out.sum()]
@@ -105,11 +105,11 @@ def folds(shapes):
         )
 
 
-if __name__ == "__main__" and "SLDDMM_DATA" in os.environ:
+if __name__ == "__main__":
+    names = chosen_names(__doc__)
     keep_freed_memory()
-    logging.getLogger("lddmm_cli").setLevel(logging.ERROR)
-    tables = [x for x in sorted(Path(os.environ["SLDDMM_DATA"], "sets").glob("*.csv")) if "." not in x.stem]
-    sets = {x.stem: api.read_landmarks(x).shapes[:MOST_SHAPES] for x in tables if x.stem in (sys.argv[1:] or [x.stem])}
+    tables = [x for x in sorted((data_folder() / "sets").glob("*.csv")) if "." not in x.stem]
+    sets = {x.stem: api.read_landmarks(x).shapes[:MOST_SHAPES] for x in tables if x.stem in (names or [x.stem])}
     if "hands" in sets:
         folds(sets["hands"])
     print("| set | error over the spline's | with --exact | volumes within 2 sd: smooth, and whole |")

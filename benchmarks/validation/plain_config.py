@@ -9,11 +9,11 @@ import sys
 from typing import NamedTuple
 
 import numpy as np
-from judge import HIDDEN, MOST_TEST, MOST_TRAINING, read
-from real_data import data_folder
 from scipy.linalg import orthogonal_procrustes
 from scipy.stats import chi2
 
+from benchmarks.helpers.real_data import data_folder
+from benchmarks.validation.judge import HIDDEN, MOST_TEST, MOST_TRAINING, read
 from lddmm_cli import api
 
 SETS = "brains", "callosum", "cephalograms", "apes", "nose"
@@ -34,7 +34,7 @@ class Shares(NamedTuple):
 
 
 def moved_like(shape, target, seen):
-    """Shift and turn a whole shape so that its `seen` landmarks lie on those of the target."""
+    """Shift and turn a whole shape so that its `is_observed` landmarks lie on those of the target."""
     centre = shape[seen].mean(0)
     target_centre = target[seen].mean(0)
     turn, _ = orthogonal_procrustes(shape[seen] - centre, target[seen] - target_centre)
