@@ -24,7 +24,7 @@ def count_axes(axes, counts):
 
 logging.basicConfig(level=logging.INFO)
 counts = np.zeros(1)
-build.run(count_axes, 3, counts)
+build.run_compiled(count_axes, 3, counts)
 assert counts[0] == 3
 """
 
