@@ -77,6 +77,14 @@ def hasty():
         yield
 
 
+@pytest.fixture(scope="module", autouse=True)
+def hasty_plumbing(request):
+    """The tests in these folders are about what is done with a fit, and not about how good it is."""
+    is_plumbing = request.path.parent.name in ("outputs", "plots", "prepare", "report")
+    with patched(HASTY if is_plumbing else {}):
+        yield
+
+
 def pytest_addoption(parser):
     parser.addoption("--brute-force", action="store_true", help="Compute the stored brute-force answers again.")
 

@@ -19,14 +19,14 @@ from lddmm_cli.shapes.topology import Topology
 ADDED = {
     "workflows/mean.py": (
         "def run_mean(job):\n"
-        "    job, estimate = job.resolve()\n"
+        "    job, estimate = job.resolve_model()\n"
         "    with job.writing(estimate.model) as result:\n"
         "        result.calibration = estimate.calibration\n",
         ("workflows/tasks.py", "class Task(", "from .mean import run_mean"),
         (
             "workflows/tasks.py",
             '    "bridge": Task(',
-            '"mean": Task(run_mean, lambda workload: workload.linear_fit(), lambda x: Needs(True, True)),',
+            '"mean": Task(run_mean, lambda workload: workload.linear_fit(), lambda x: TaskNeeds(True, True)),',
         ),
         (
             "commands/tasks.py",

@@ -150,7 +150,9 @@ def fit_cross_sectional_model(
     seed: int,
     pool: Pool,
 ) -> tuple[AnyFit, Estimate]:
-    """Fit the layers to each true shape once, as the mean of its digitisings, and then tune them on all the shapes.
+    """Fit a model of independent shapes: its layers of noise by an optimiser, and the rest by cross-validation.
+
+    The optimiser sees the mean of each specimen's repeated digitisings as one shape. Cross-validation uses them all.
 
     Parameters
     ----------

@@ -139,6 +139,9 @@ def _assign_roles(spec: ModelSpec) -> ModelSpec:
 def with_course(model: Model, spec: ModelSpec, source: SourceFit, clock: Clock, visit_times: Array) -> Model:
     """Return the model as one of series, with a course and with the knots and bends of its trend.
 
+    The trend is the mean path, whose momentum changes by a bend at each knot in time. The `Course` holds those knots,
+    and any learned random slopes and errors of the subjects.
+
     These come from the source fit if that is of series, and otherwise the trend is straight. `model.knots` and
     `model.bends` in the `spec` replace them, and `modes: off` keeps nothing of the course but its knots.
 

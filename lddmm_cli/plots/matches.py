@@ -34,7 +34,10 @@ _FAILURE_COLOUR = "#b00020"
 
 
 def draw_contact_sheet(scene: Scene) -> Figure:
-    """Return a figure of the worst matches of a registration, or of the one that the user chose."""
+    """Return a grid of tiles, each a specimen's registered surface, coloured by its distance from that specimen.
+
+    The worst matches come first. If the user chose a specimen, its tile is the only one.
+    """
     registration = require_part(scene.result.registration)
     matched_shapes = scene.result.unaligned.read()
     if scene.is_shape_chosen:

@@ -56,7 +56,10 @@ class Step:
         self.source = plan.source
 
     def fit(self, data: PreparedData) -> PreparedData:
-        """Return the data with what this step learns from the training shapes, or takes from the source fit."""
+        """Return the data with this step's own findings attached, such as an alignment, for `apply` to use.
+
+        They are learned from the training shapes, or taken from the fit in `model.from`. By default there are none.
+        """
         return data
 
     def apply(self, data: PreparedData) -> PreparedData:

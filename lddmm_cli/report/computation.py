@@ -111,7 +111,10 @@ def _bridge_rows(result: ResultFile, likelihoods: Likelihoods) -> SummaryRows:
 
 
 def _describe_quick_scores(shortfall: Shortfall) -> str:
-    """Say how many units were scored by only a few quick bridges, what correction they got and how precise it is."""
+    """Say how many shapes or subjects got only a cheap log-likelihood, and what was added to correct its bias.
+
+    The `shortfall` is how far such cheap estimates fell below full ones, where both were computed.
+    """
     return (
         f"the other {np.sum(~shortfall.full)} got a few quick bridges, which on those fell short by "
         f"{shortfall.mean:.2f} +- {shortfall.error:.2f} nats. That is added, and leaves each good to about "

@@ -101,9 +101,9 @@ class DisplaySurface:
 
     @cached_property
     def height_sd(self) -> Array | None:
-        """Return `(P,)`: the standard deviation of the shapes' heights above the mean, with any effects removed.
+        """Return `(P,)`: at each vertex, the shapes' standard deviation along the normal, without any effects.
 
-        Return None for a lent surface, for series, and for fewer than three shapes.
+        Return None for a mesh that is borrowed from a specimen, for series, and for fewer than three shapes.
         """
         result = self.result
         if self.is_lent or result.clock or result.shapes.shape[0] < _MIN_SHAPES_FOR_SPREAD:

@@ -15,9 +15,7 @@ from lddmm_cli.errors import ComputationError
 @pytest.mark.parametrize("name", sorted(path.stem for path in (DATA / "reference").glob("*.json")))
 def test_reference_cases(name, pool):
     model, answers = reference(name)
-    # Against a reference of 60,000 samples, this holds each mean to 3% of its standard deviation.
-    count = min(100_000, 2 * int(answers["samples"]) // 3)
-    y = simulate(model, count, int(answers["steps"]), pool=pool).reshape(count, -1)
+    y = simulate(model, 100_000, int(answers["steps"]), pool=pool).reshape(100_000, -1)
     centred = y - y.mean(0)
     # Both sides are Monte Carlo estimates. Of some 200 entries in all, none should be 4.5 standard errors off.
     both = np.sqrt(1 / len(y) + 1 / answers["samples"])

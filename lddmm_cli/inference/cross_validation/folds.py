@@ -105,8 +105,9 @@ class ShapeFold:
     def scores_along(self, axes: Array, weights: Array) -> Array:
         """Return `(shapes, columns)`: the coordinates of the left-out shapes' residuals on the `axes` `(n, columns)`.
 
-        If any shape has gaps, each residual r is imputed as C P r under these weights. The rows then come grouped by
-        their pattern of gaps, and not in the shapes' order.
+        If any shape has gaps, each residual r is imputed as C P r. C is the covariance under these `weights` of the
+        variance components, and P the precision of what the shape has. The rows then come grouped by their pattern of
+        gaps, and not in the shapes' order.
         """
         residuals = self.left_out - self.mean
         if np.isnan(residuals).any():

@@ -211,7 +211,10 @@ class Longitudinal(ModelFamily):
         seed: int,
         pool: Pool,
     ) -> Ranking:
-        """Rank each visit by its distance from what its subject's earlier visits predict."""
+        """Give each visit a percentile, by its Mahalanobis distance from what its subject's earlier visits predict.
+
+        A first visit is set against the trend. Any `scores` come back calibrated, and `simulated` is not needed.
+        """
         calibration = estimate.calibration if isinstance(estimate.calibration, VisitCalibration) else None
         one_step = one_step_prediction(estimate.model, sample, pool)
         ranks, fitted = rank_visits(estimate.model, sample, one_step, calibration, seed, pool)

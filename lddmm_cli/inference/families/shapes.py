@@ -57,7 +57,7 @@ class CrossSectional(ModelFamily):
     can_start_at_shape = True
 
     def units(self, subjects: Indices) -> Indices:
-        """Return 0, 1, 2 and so on, since every row has a log-likelihood of its own."""
+        """Return each row's place among the log-likelihoods: 0, 1, 2 and so on, since every row has its own."""
         return np.arange(len(subjects))
 
     def whole_units(self, rows: list[int], subjects: Indices) -> list[int]:

@@ -167,10 +167,13 @@ class MarginalGaussian:
         return Distances(squared_distances, self.log_det, dimensions), precision_residuals
 
     def gradient(self, precision_residuals: Array) -> Array:
-        """Return `(5, n, n)`: the gradient of the batch's log-likelihood in the covariance of each `Component`.
+        """Return `(5, n, n)`: the gradient of the batch's log-likelihood in four covariances, and a fifth matrix.
 
-        The fifth matrix is for the pivot: its elementwise product with the slope's covariance sums to the derivative in
-        the pivot. With f = P r the `precision_residuals` `(S, V, n)`, the gradient in a subject's whole covariance is
+        The four are those of the baseline, the wandering, the slope and the error. The fifth is for the pivot, which is
+        the time about which slopes turn: its elementwise product with the slope's covariance sums to the derivative in
+        the pivot. There are S subjects of V visits, each with precision P and residuals r.
+
+        With f = P r the `precision_residuals` `(S, V, n)`, the gradient in a subject's whole covariance is
         (f f^T - P) / 2. Each of the five is a weighted sum of that matrix's (n, n) blocks.
         """
         baseline = self._baseline_block_sum(precision_residuals)

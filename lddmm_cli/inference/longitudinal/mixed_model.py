@@ -95,9 +95,9 @@ def _low_rank_root(covariance: Array) -> Array:
 
 
 def resting_model(model: Model, trend: Trend, component: Component) -> Model:
-    """Return a model of single shapes that has this model's layers, and rests where a component's fields are held.
+    """Return a model of single shapes with this model's noise, whose template is where that noise is linearised.
 
-    That place is the template for the baseline, and the trend at time 0.5 for any other `component`. The result has no
+    That is the old template for the baseline, and the trend at time 0.5 for any other `component`. The result has no
     momentum, course or observation error.
     """
     place = model.template
@@ -109,8 +109,9 @@ def resting_model(model: Model, trend: Trend, component: Component) -> Model:
 def component_covariances(model: Model, trend: Trend) -> ComponentCovariances:
     """Return the covariance structure of the linear mixed model that approximates a model of series with this `trend`.
 
-    The baseline and the wandering come from linearising their layers. The slope and the error are the course's own, and
-    the error includes the white noise of `observation_sd`.
+    It has four covariances `(n, n)`: of a subject's baseline, of its random walk in time (wandering), of its random
+    slope, and of a visit's error. The first two come from linearising their layers of noise. The last two are stored in
+    `model.course`, and the error includes the white noise of `observation_sd`.
     """
     course = model.course
     assert course

@@ -310,9 +310,11 @@ def _is_template_biased(matches: list[Match]) -> bool:
 def _move_to_mean(
     surface: Surface, basis: DeformationBasis, matches: list[Match], *, mirror: bool = False
 ) -> _CohortMean:
-    """Move the `surface` to the mean of its `matches`, smooth it, standardise it, and reflect it if `mirror` is set.
+    """Return a better template: the `surface`, moved to the mean of its `matches`, with each match's pose for it.
 
-    The mean deformation removes the old surface's shape, and the median residual its finer features.
+    The mean deformation removes the template's bias towards the specimen that it came from, and the median residual
+    removes that specimen's finer features. The surface is then smoothed, put in its standard position and size, and
+    reflected if `mirror` is set.
     """
     mean_noise = typical_noise(matches).mean(0)
     details = _interpolate_from_sites(surface, basis.sites, _median_residuals(matches))

@@ -321,7 +321,10 @@ def _convert_node(node: "Node", depth: int) -> RObject:
 
 
 def _convert_pairlists(pairlists: list["Node"], item_depth: int) -> RObject:
-    """Return the entries of all the pairlists as one named list."""
+    """Return the entries of several of R's linked lists as one named list, in their order.
+
+    Each entry is converted to at most `item_depth` levels of nesting.
+    """
     entries: list[tuple[str, Node]] = []
     for pairlist in pairlists:
         entries += _pairlist_entries(pairlist)

@@ -101,7 +101,7 @@ def test_the_gradient_is_that_of_the_likelihood_itself(pool):
     shapes = simulate(model, 6, 10)
     theta = parameters.vector(model)
     proposals = ladder_of(model, 6)
-    options = BridgeOptions(bridges=2048, steps=6, paths=0)
+    options = BridgeOptions(bridges=4096, steps=6, paths=0)
 
     def gap(seed):
         slope = e_step(
@@ -109,7 +109,7 @@ def test_the_gradient_is_that_of_the_likelihood_itself(pool):
             theta,
             shapes.reshape(6, -1),
             proposals,
-            SamplerBudget(2048, 1),
+            SamplerBudget(4096, 1),
             [SamplerState(ProposalLevel.OWN)] * 6,
             (seed, 0),
             pool,
