@@ -2,7 +2,10 @@ import os
 
 # As the command sets them, and before NumPy loads: results are compared bit for bit with its runs.
 os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
+# An installed package has its bytecode. Without that, each command that a test starts would compile the whole source.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
+import gc
 import json
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -14,6 +17,14 @@ from support import FEW_STARTS, HASTY, ROUGH_ERRORS, patched
 
 from lddmm_cli.cli import slddmm
 from lddmm_cli.core.parallel import Pool
+
+
+@pytest.fixture(scope="session", autouse=True)
+def rare_garbage_collection():
+    """Keep the collector from visiting, again and again, all that the tests' many libraries have loaded."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")

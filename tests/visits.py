@@ -30,7 +30,7 @@ def kalman(model, times, shapes):
     K = kernel("gaussian", model.template[:, None] - model.template, model.kernel_scale or 1e-9)
     slopes, error = (np.zeros((n, n)) if x is None else x for x in (course.slopes, course.error))
     state = np.zeros(2 * n)
-    P = block_diag(noise_covariance(model.baseline()), slopes)
+    P = block_diag(noise_covariance(model.baseline_part()), slopes)
     now = min(times[0], 0)
     total = 0
     forecasts = []

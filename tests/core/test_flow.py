@@ -25,7 +25,7 @@ def test_passive_points_on_the_landmarks_land_where_those_do(kernel, d, moving):
     own = flow.integrator.advance(flow.integrator.initial_states(1, 16), lanes, flow.dt)[0, : 3 * d, 0].reshape(3, d)
     assert np.abs(own - model.template).max() > 0.1
     np.testing.assert_allclose(flow(np.tile(model.template, (13, 1))), np.tile(own, (13, 1)), atol=1e-12)
-    np.testing.assert_allclose(flow.landmarks, own, atol=1e-12)
+    np.testing.assert_allclose(flow.end_landmarks, own, atol=1e-12)
 
 
 @pytest.mark.parametrize("moving", [False, True])
@@ -52,6 +52,6 @@ def test_the_way_back_errs_less_with_every_halving_and_the_flow_knows_by_how_muc
     for _ in range(3):
         there = flow(points)
         misses.append(np.abs(flow.inverse()(there) - points).max() / np.sqrt((there - points).var(0).sum()))
-        assert misses[-1] < 1.5 * flow.error
+        assert misses[-1] < 1.5 * flow.step_error
         flow = flow.with_halved_steps()
     assert misses[0] > 6 * misses[1] > 36 * misses[2] > 0  # Heun's error there and back is of third order.

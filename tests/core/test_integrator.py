@@ -116,7 +116,7 @@ def test_modes_are_columns_of_the_noise_and_have_their_part_in_the_correction(mo
     np.testing.assert_allclose(correction, np.sum(along_itself, axis=0), atol=3e-3 * np.abs(along_itself[-2:]).max())
 
 
-@pytest.mark.parametrize("model", [x for x in every_system_and_modes.args[1] if not x.moving])
+@pytest.mark.parametrize("model", [x for x in every_system_and_modes.args[1] if not x.has_momentum])
 def test_fields_at_rest_are_the_noise_matrix_and_its_correction(model):
     integrator = Integrator(model)
     rng = np.random.default_rng(3)

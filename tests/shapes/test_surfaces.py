@@ -72,7 +72,7 @@ def test_loose_triangles_are_joined_and_turned_outwards(share):
 
 
 def test_a_cavity_and_a_small_neighbour_stay_and_a_stray_piece_goes():
-    cavity = ball(0.5).reversed()
+    cavity = ball(0.5).reverse_orientation()
     cavity = Surface.of(cavity.points, np.vstack([cavity.cells[:1, ::-1], cavity.cells[1:]]))  # One face is wrong.
     body = ball(), cavity, ball(0.04, (1.04, 0, 0))
     kept = orient_outwards(drop_stray_pieces(together(*body, ball(0.1, (5, 0, 0)))).reverse_orientation())
@@ -102,7 +102,7 @@ def test_a_label_gives_its_surface_in_physical_coordinates(most, monkeypatch):
 
 def test_a_cut_is_told_by_its_rim_or_its_flat_end_unless_most_have_one():
     whole = ball(fineness=4)
-    flattened = whole.at(whole.points.clip(max=[1, 1, 0.6]))
+    flattened = whole.with_points(whole.points.clip(max=[1, 1, 0.6]))
     cap = whole.take(whole.centres[:, 2] < 0.6)
     whole, flattened, cap = (Descriptors.of(x, x.sample_points(100)) for x in (whole, flattened, cap))
     assert flattened.flat_end == pytest.approx(0.8**2 / (0.8**2 + 2 * 1.6), abs=0.02)

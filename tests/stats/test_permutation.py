@@ -11,7 +11,7 @@ SHUFFLES = PermutationTest(20_000)
 
 
 def last_term(terms, subjects, **columns):
-    return hypotheses(terms, subjects, "I", **columns).of(len(terms) - 1)
+    return hypotheses(terms, subjects, "I", **columns).for_term(len(terms) - 1)
 
 
 def robust_p(test, y, seed):
@@ -112,7 +112,7 @@ def test_families_that_differ_give_no_false_effect_of_their_treatment(kind):
     rng = np.random.default_rng(0)
     family = np.repeat(range(12), [3, 6, 4] * 4)
     columns = {"t": np.array(list("ab"))[family % 2], "f": [f"f{i // 2}" for i in family]}
-    test = hypotheses(("t", "t:f"), np.arange(len(family)), kind, **columns).of(0)
+    test = hypotheses(("t", "t:f"), np.arange(len(family)), kind, **columns).for_term(0)
     draws = (rng.normal(size=(12, 4))[family] + rng.normal(size=(len(family), 4)) for _ in range(300))
     assert_level([PermutationTest(99, seed).p_value(test, y) for seed, y in enumerate(draws)])
 

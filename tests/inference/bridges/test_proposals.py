@@ -21,7 +21,8 @@ def test_each_guide_is_better_than_the_last_where_deformation_is_large():
     y = simulate(large_deformation(), 8).reshape(8, -1)
     (proposals, z) = ladder_and_noise(large_deformation(), 8, 10, 64)
     scatters = [
-        np.median(log_weight_scatter(proposals.guide(rung, y).sweep(z).log_weight)) for rung in proposals.rungs[:-1]
+        np.median(log_weight_scatter(proposals.build_guide(rung, y).sweep(z).log_weight))
+        for rung in proposals.rungs[:-1]
     ]
     assert len(scatters) == 4
     assert (np.diff(scatters) < 0).all()
@@ -54,7 +55,7 @@ def test_a_large_deformation_has_a_likelihood_that_repeats(pool):
 def test_the_slope_in_the_innovations_matches_finite_differences(moving, rung):
     model = with_parts(mixed(moving=moving), "pointwise modes tails rigid")
     proposals, z = ladder_and_noise(model, 1, 2, 16)
-    guide = proposals.guide(rung, simulate(model, 1, 10).reshape(1, -1))
+    guide = proposals.build_guide(rung, simulate(model, 1, 10).reshape(1, -1))
     expected = jacobian(lambda step: guide.sweep(z + step[:, None]).log_weight[0], np.zeros(z.shape[1])).T
     slope = guide.innovation_gradient(guide.sweep(z))[0]
     np.testing.assert_allclose(slope[:-1], expected[:-1], atol=1e-6)
@@ -67,8 +68,8 @@ def test_a_guide_adopts_the_bridges_of_another(parts):
     y = simulate(model, 1, 10).reshape(1, -1)
     (proposals, z) = ladder_and_noise(model, 1, 4, 16)
     y[0, :2] = np.nan
-    theirs = proposals.guide(ProposalLevel.FROZEN, y).sweep(z)
-    guide = proposals.guide(ProposalLevel.OWN, y)
+    theirs = proposals.build_guide(ProposalLevel.FROZEN, y).sweep(z)
+    guide = proposals.build_guide(ProposalLevel.OWN, y)
     np.testing.assert_allclose(guide.sweep(guide.recover_innovations(theirs, z[..., ::-1])).x, theirs.x, atol=1e-9)
     # Its own bridges come back with the innovations that they had, and with others only if `fresh_log_weight` differs.
     np.testing.assert_allclose(guide.recover_innovations(guide.sweep(z), z), z, atol=1e-7)
@@ -80,11 +81,11 @@ def test_a_dense_shape_gets_the_same_bridges_without_whole_matrices(parts, low_r
     y = simulate(model, 1, 10).reshape(1, -1)
     (proposals, z) = ladder_and_noise(model, 1, 5, 16)
     y[0, 2:4] = np.nan
-    whole = proposals.guide(ProposalLevel.FROZEN, y).sweep(z).log_weight
+    whole = proposals.build_guide(ProposalLevel.FROZEN, y).sweep(z).log_weight
     low_rank()
     proposals, _ = ladder_and_noise(model, 1, 5, 16)
     assert proposals.rungs == [ProposalLevel.SHARED, ProposalLevel.FROZEN, ProposalLevel.TEMPERED]
-    np.testing.assert_allclose(proposals.guide(ProposalLevel.FROZEN, y).sweep(z).log_weight, whole, atol=1e-8)
+    np.testing.assert_allclose(proposals.build_guide(ProposalLevel.FROZEN, y).sweep(z).log_weight, whole, atol=1e-8)
 
 
 def test_an_exact_observation_needs_a_path():

@@ -26,7 +26,7 @@ def test_it_behaves_as_the_whole_matrix_does(rank):
     A = a @ np.eye(14)
     B = b @ np.eye(14)
     kept = np.arange(14) % 3 > 0
-    wanted = a.places[1][:, 1:3]
+    wanted = a.block_rows[1][:, 1:3]
     diagonal = BlockPlusLowRank.from_blocks(x[:, :1, None], x[:, 1:])
     for found, expected in [
         (a.to_array(), A.T),
@@ -34,10 +34,10 @@ def test_it_behaves_as_the_whole_matrix_does(rank):
         ((a + 2 * b).to_array(), A + 2 * B),
         ((a + 2 * a).to_array(), 3 * A),
         ((a + diagonal).to_array(), A + np.diag(x[:, 0]) + x[:, 1:] @ x[:, 1:].T),
-        (a.between(x), x.T @ A @ x),
+        (a.quadratic_form(x), x.T @ A @ x),
         (a.plus_outer(x, x[:5] + x[:5].T).to_array(), A + x @ (x[:5] + x[:5].T) @ x.T),
         (a.diagonal(), np.diag(A)),
-        (a.blocks(wanted), [A[np.ix_(row, row)] for row in wanted]),
+        (a.submatrices(wanted), [A[np.ix_(row, row)] for row in wanted]),
         (a.restrict_to(kept).to_array(), A * np.outer(kept, kept) + np.diag(~kept)),
         (a.solve(x), np.linalg.solve(A, x)),
         (a.solve(x[:, 0]), np.linalg.solve(A, x[:, 0])),

@@ -57,7 +57,7 @@ def test_tails_and_regions_hold_their_share(count, data_sets, pool):
         new = shapes[count:].copy()
         new[::2, 2:4] = np.nan
         verdict = verdict_on(new)
-        assert not verdict.fitted.any()
+        assert not verdict.is_fitted.any()
         high.append(np.mean(verdict.percentile > 95))
         low.append(np.mean(verdict.percentile < 5))
         rows = np.concatenate([shapes[count::2], np.ones((150, 10, 1))], axis=2)
@@ -82,7 +82,7 @@ def test_a_fitted_shape_is_judged_as_if_it_had_been_left_out(pool):
     again = shapes.round(6) @ np.array([[0, 1], [-1, 0]]) + 3
     again[10:20, 6] = np.nan
     verdict = verdict_on(again)
-    assert verdict.fitted.tolist() == [True] * 40 + [False] * 200
+    assert verdict.is_fitted.tolist() == [True] * 40 + [False] * 200
     assert stats.ks_2samp(verdict.distance[:40], verdict.distance[40:]).pvalue > 1e-3
     assert verdict.percentile[5] > 97.5
     assert verdict.local_departure[5].argmax() == 3

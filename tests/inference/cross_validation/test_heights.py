@@ -107,7 +107,7 @@ def scanned(known, shapes, index=None):
     found = HeightObservations(known, OVAL.normals, patches.height_error(known)).condition(
         shapes, np.zeros((len(shapes), 0))
     )
-    return patches.scan(found, known.shares(index), index)
+    return patches.scan(found, known.fold_weights(index), index)
 
 
 @pytest.mark.parametrize("tails", [np.inf, 4])

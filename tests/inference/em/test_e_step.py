@@ -42,7 +42,7 @@ def check_gradient(model, rung, shapes=2):
     names = [
         x
         for x in PARAMETER_NAMES
-        if (model.moving or x != "momentum") and (model.observation_sd or x != "observation_sd")
+        if (model.has_momentum or x != "momentum") and (model.observation_sd or x != "observation_sd")
     ]
     parameters = Parameters(model, parameter_keys(model, names), 0.2, None)
     dt = bridge_steps(model.time, 4)
@@ -56,7 +56,10 @@ def check_gradient(model, rung, shapes=2):
 
     def proposal(guide):
         """The law from which a guide draws its factors."""
-        return stats.invgamma((model.tails + guide.first.dimensions) / 2, scale=(model.tails + guide.first.squared) / 2)
+        return stats.invgamma(
+            (model.tails + guide.start_distances.dimensions) / 2,
+            scale=(model.tails + guide.start_distances.squared) / 2,
+        )
 
     def log_likelihood(theta):
         moved = parameters.integrator(theta)

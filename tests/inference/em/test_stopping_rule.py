@@ -36,7 +36,7 @@ def climbing(slope, iterations, traced_rise, damping=0.5):
 
 def test_a_ridge_is_not_averaged_away_among_many_parameters():
     state = climbing(slope=1.0, iterations=12, traced_rise=0.5)
-    assert state.error < 0.05
+    assert state.estimate_error < 0.05
     assert state.trace["rise"][-1] == pytest.approx(0.5)
     assert state.is_rising
 

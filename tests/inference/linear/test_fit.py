@@ -41,8 +41,8 @@ def climb(posterior, theta):
 def test_scoring_reaches_the_maximum_that_a_general_optimiser_finds(shapes):
     posterior, theta = problem(shapes, 0.5)
     bounds = Bounds(posterior.parameters.lower, posterior.parameters.upper)
-    best = minimize(lambda x: -posterior.at(x).value, theta, bounds=bounds)
-    assert posterior.at(climb(posterior, theta).theta).value > -best.fun - LinearOptions().least_gain
+    best = minimize(lambda x: -posterior.evaluate(x).objective, theta, bounds=bounds)
+    assert posterior.evaluate(climb(posterior, theta).theta).objective > -best.fun - LinearOptions().least_gain
 
 
 def test_a_few_rows_stand_for_many_shapes(shapes):

@@ -57,7 +57,7 @@ def test_one_visit_at_the_start_is_a_single_shape():
     model = growing(parts="tails rigid")
     sample = followed(model, [[0.0]] * 3)
     series = score_series(model, sample, BridgeOptions(bridges=4096, steps=12))
-    single = score(model.baseline(), sample.shapes, BridgeOptions(bridges=4096, steps=6))
+    single = score(model.baseline_part(), sample.shapes, BridgeOptions(bridges=4096, steps=6))
     error = np.hypot(series.log_likelihood_se, single.log_likelihood_se)
     assert (np.abs(series.log_likelihood - single.log_likelihood) < 4 * error).all()
     assert error.max() < 0.02
