@@ -91,7 +91,7 @@ def hasty():
 @pytest.fixture(scope="module", autouse=True)
 def hasty_plumbing(request):
     """The tests in these folders are about what is done with a fit, and not about how good it is."""
-    is_plumbing = request.path.parent.name in ("outputs", "plots", "prepare", "report")
+    is_plumbing = request.path.parent.name in ("outputs", "plots", "prepare")
     with patched(HASTY if is_plumbing else {}):
         yield
 

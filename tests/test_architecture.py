@@ -80,7 +80,8 @@ def test_no_path_of_a_result_is_spelled_outside_io():
     groups = {path.split("/")[0] for file in DATA.glob("format*/*.h5") for path in api.open_result(file) if "/" in path}
     for file in (ROOT / "lddmm_cli").rglob("*.py"):
         if file.relative_to(ROOT).parts[1] != "io":
-            assert not re.findall(rf"""["']/?({"|".join(groups)})/[\w{{]""", file.read_text()), file
+            code = re.sub(r"(?m)^ *>>> .*", "", file.read_text())  # An example may show users a path.
+            assert not re.findall(rf"""["']/?({"|".join(groups)})/[\w{{]""", code), file
 
 
 @pytest.mark.parametrize("name", ["fit-em", "series-bridge"])

@@ -33,7 +33,7 @@ def test_a_quoted_glob_reaches_the_reader(run, monkeypatch):
     for name in "a.csv", "b.csv":
         Path(name).write_text("1,2\n3,5\n")
     monkeypatch.setattr(click.core, "os", SimpleNamespace(**vars(os) | {"name": "nt"}))
-    monkeypatch.setattr(cli.stopping, "listen", lambda: None)
+    monkeypatch.setattr(cli.stopping, "handle_signals", lambda: None)
     monkeypatch.setattr(sys, "argv", ["slddmm", "info", "*.csv"])
     with pytest.raises(SystemExit, match="0"):
         cli.main()

@@ -81,7 +81,7 @@ class ReadOptions:
     needed: Callable[[list[str]], list[int]] | None = None  # Chooses, from the labels, the landmarks that will be used
 
     @property
-    def other_files(self) -> tuple[str, ...]:
+    def auxiliary_files(self) -> tuple[str, ...]:
         """Return the paths of files with another use, such as covariates, which a folder or a glob must not give.
 
         There are none here. The config's `data` section, a subclass, names its own.

@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from ..inference.bridges.weighted_moments import have_collapsed
+from ..inference.diagnostics.units import MAX_MEASURED_SHAPES, check_units
 from ..io.results.file import ResultFile
 from ..notices import Check
-from .checks import MAX_MEASURED_SHAPES, check_bridges, check_units
+from .checks import check_bridges
 
 
 def check_stored_units(result: ResultFile) -> Check:

@@ -20,6 +20,7 @@ from ..core.parallel import Purpose, random_stream
 from ..errors import InputError
 from ..inference.bridges.grid import StepTrials
 from ..inference.bridges.weighted_moments import MIN_RELIABLE_ESS
+from ..inference.diagnostics.units import check_units
 from ..inference.linear.linearised import linearise_model
 from ..inference.linear.principal import principal_modes
 from ..inference.warps import paths
@@ -28,7 +29,6 @@ from ..io.lookup import resolve_column_title
 from ..io.origins import Origin
 from ..io.results.file import ResultFile
 from ..io.results.records import TrendRecord
-from ..jobs.checks import check_units
 from ..notices import warn, warn_of_source_failures
 from ..prepare.covariates.terms import require_usable_values
 from ..prepare.own_frame import Specimen, alignment_of, find_photograph_origins, find_specimen

@@ -113,7 +113,7 @@ def test_a_simulation_records_no_specimen(run):
     assert "--set data.exclude=... --set=bridge.target=... -o a.h5" in attribute("a.h5", "command_line")
 
 
-@pytest.mark.skipif(not shutil.curve_of_slider("make"), reason="Make is not installed")
+@pytest.mark.skipif(not shutil.which("make"), reason="Make is not installed")
 def test_the_guides_makefile_keeps_a_failed_fit_from_its_target(run):
     (text,) = re.findall(r"```make\n(.*?)```", (ROOT / "docs/guide/cluster.md").read_text(), re.DOTALL)
     text = text.replace("fit-linear ", "fit-linear --set 'model.noise={scale: 0.9}' --set fit_linear.pilot=false ")

@@ -39,11 +39,7 @@ FLAGS = [
 
 @pytest.fixture(scope="module")
 def browser():
-    program = (
-        shutil.curve_of_slider("chromium")
-        or shutil.curve_of_slider("chromium-browser")
-        or shutil.curve_of_slider("google-chrome")
-    )
+    program = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
     if not program:
         (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not on the PATH")
     with sync_playwright() as playwright:

@@ -105,7 +105,7 @@ def test_the_figure_shows_the_dent_in_blue_on_the_side_that_has_it(tested):
     for view in plain:
         red, _, blue, _ = view.get_facecolor()[NORTH]
         assert blue > 2 * red
-        fronts.append(np.isin(view._triangulation.triangulate, NORTH).any(1).nonzero()[0].mean() / len(BALL.faces))
+        fronts.append(np.isin(view._triangulation.triangles, NORTH).any(1).nonzero()[0].mean() / len(BALL.faces))
     sides = [x.get_text() for x in figure.axes[0].texts]
     # In drawing order
     assert fronts[sides.index("superior view")] > 0.7

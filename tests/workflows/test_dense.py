@@ -19,7 +19,7 @@ def outlines(N, count):
 
 
 def test_the_recipe_fits_a_dense_outline_and_fills_its_gaps(run, monkeypatch):
-    monkeypatch.setattr("lddmm_cli.inference.endpoints.SAMPLES", 1000)  # No percentile is read here.
+    monkeypatch.setattr("lddmm_cli.inference.endpoints.SIMULATED_SHAPE_COUNT", 1000)  # No percentile is read here.
     shapes = outlines(204, 14)
     write_shapes("fit.csv", shapes[:12])
     write_config(**{**RECIPE, "data": {"path": "fit.csv", "align": "rigid"}, "fit_em": {"score_bridges": 32}})

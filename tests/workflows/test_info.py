@@ -21,7 +21,7 @@ def test_info_and_init(run):
 
 def test_a_config_is_read_and_aligned_once_and_says_what_cannot_run(run, monkeypatch):
     calls = []
-    for module, name in (dataset, "read_all"), (Alignment, "fit"):
+    for module, name in (dataset, "read_including_empty"), (Alignment, "fit"):
         function = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *x, real=function: calls.append(real) or real(*x))
     config = small_study(2, data={"path": "shapes.csv", "align": "rigid"}, fit_em={"holdout": 0.5})

@@ -1,3 +1,4 @@
+import os
 import resource
 import signal
 import subprocess
@@ -102,6 +103,7 @@ def test_a_full_disk_loses_no_earlier_result(command, room, run):
     failed = subprocess.run(
         [*COMMAND, command, "c.yaml", "-o", "a.h5", "--set", "seed=1"],
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)),
+        env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1"},  # Python would leave bytecode that is cut short.
         capture_output=True,
         text=True,
     )

@@ -1,10 +1,12 @@
 """Series from end to end."""
 
 import csv
+import io
 from dataclasses import replace
 from datetime import date, timedelta
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from PIL import Image
@@ -282,3 +284,16 @@ def test_bad_input_is_named(command, keys, words, run):
     _, shapes, table = population(8, 5)
     config = on_disk(shapes, table | {"slashed": ["01/03/2024"] * 32, "same": [1] * 32, "months": 12 * table["age"]})
     assert words in run(command, config, *(x for key in keys for x in ("--set", key)), status=2).stderr
+
+
+@pytest.mark.usefixtures("hasty")
+def test_compare_uses_every_subject_when_visits_with_gaps_lie_in_different_poses():
+    sample, _, table = population(8, 3)
+    shapes = sample.shapes.copy()
+    shapes[-1, 0] = np.nan
+    config = {"data": SERIES | {"align": "rigid"}, "model": {"knots": 0}, "fit_linear": {"pilot": False}}
+    fit = api.fit_linear(shapes, config, covariates=table)
+    fit_bytes = io.BytesIO(fit._content)
+    with h5py.File(fit_bytes, "r+") as file:  # As another trend would have placed that visit
+        file["data/shapes"][-1] += 0.01
+    assert api.compare(fit, api.Result(fit_bytes.getvalue())).shapes == 8

@@ -45,10 +45,10 @@ def find_files(paths: Sequence[str | Path], options: ReadOptions) -> list[Path]:
     """Return the files from which to read landmarks, for a list of files, folders and globs.
 
     The files of each path are in natural order. A folder gives only those that hold specimens, and a warning says what
-    is passed over. Neither a folder nor a glob gives `options.other_files` or slddmm's own outputs, unless nothing else
-    is there. A path that gives no file, or a file that is listed twice, is refused.
+    is passed over. Neither a folder nor a glob gives `options.auxiliary_files` or slddmm's own outputs, unless nothing
+    else is there. A path that gives no file, or a file that is listed twice, is refused.
     """
-    excluded = {Path(file).resolve() for file in options.other_files}
+    excluded = {Path(file).resolve() for file in options.auxiliary_files}
     return _expand_paths(paths, excluded, partial(_choose_landmark_files, options=options))
 
 

@@ -206,3 +206,16 @@ def test_choosing_and_resampling(run):
     )
     np.testing.assert_array_equal(chosen.shapes, CLEAN[[0, 2, 3, 4]][:, [1, 2, 3, 0]])
     assert "data.closed" in run("info", write_config(data={"path": "ragged.csv", "resample": 3}), status=2).stderr
+
+
+def test_files_whose_names_tie_in_natural_order_still_have_one_order(tmp_path):
+    names = ["a0001", "a001", "a01", "a1"]
+    for index, name in enumerate(names):
+        np.savetxt(tmp_path / f"{name}.txt", CLEAN[0] + index + 0.5)
+    assert read_landmarks(tmp_path).names == names
+
+
+def test_a_layout_without_any_column_of_coordinates_is_refused(tmp_path):
+    (tmp_path / "a.csv").write_text("id,size\n1,2\n2,3\n")
+    with pytest.raises(InputError, match="coordinates do not make 2-D points"):
+        load_data(DataSpec(path=(str(tmp_path / "a.csv"),), layout="xyxy"))
