@@ -1,5 +1,7 @@
 """Check that shapes are in the same unit of length as a model, by comparing their sizes with those of its shapes."""
 
+import math
+
 import numpy as np
 
 from ...core.arrays import Array
