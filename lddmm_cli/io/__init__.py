@@ -11,6 +11,7 @@ takes. Then come three packages:
 The other modules serve those:
 
 - `labels`, `units` and `origins` say what a landmark's label, a unit of length and a shape's photograph mean.
+- `text` turns bytes into text. `lookup` finds a shape or a column as a user names it.
 - `faults` words the errors of reading. `listed` words a warning that lists specimens.
 - `memory` refuses what is too large to hold, by the limits that `cgroups` reads.
 - `atomic` writes a file whole or not at all, and `hdf5` does so for HDF5. `receipts` records who wrote a file.

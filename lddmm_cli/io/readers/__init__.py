@@ -9,7 +9,7 @@ Reading has four steps, which is also the order in which to read the modules:
 3. `combine` joins the files' shapes into one set, and matches their landmarks by label.
 4. `tidy` makes the checks that all shapes must pass.
 
-The readers share `text` (encodings and lines), `numerals` (numbers), `gaps` (numbers that mark a missing landmark),
+The readers share `io.text` (encodings), `numerals` (numbers), `gaps` (numbers that mark a missing landmark),
 `curves` and `xml`. Two modules read other files that a config may name: `covariates` and `links`.
 
 Every format's reader takes the file's text or path, its `stem` and the `ReadOptions`. The stem is the file's name
