@@ -19,6 +19,7 @@ from ..io.landmarks import Landmarks
 from ..io.memory import require_memory
 from ..io.receipts import Invocation
 from ..io.results.file import ResultFile, ResultLocation
+from ..io.results.file import load_model as load_stored_model
 from ..io.results.file import open_result as open_stored
 from ..jobs.job import Run
 from ..jobs.parts import PartFile
@@ -470,8 +471,7 @@ def load_model(path: PathLike) -> Model:
     >>> api.load_model("fit.h5").template.shape
     (5, 2)
     """
-    with open_stored(Path(path)) as file:
-        return file.model
+    return load_stored_model(Path(path))
 
 
 def result_of_task(command: str, config: Config, given: InMemoryInputs, run: Run, fit: Result | None = None) -> Result:

@@ -32,12 +32,9 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 def landmarks_text(landmarks: Landmarks, suffix: str, scores: Columns | None = None) -> str:
     """Return the text of a landmark file: CSV or TPS for the `suffix` ".csv" or ".tps", and else Slicer's markups.
 
-    If there are `scores`, a CSV holds them in the place of the shapes, and a TPS file holds them as comments. Markups
-    have no place for them.
+    A TPS file holds any `scores` as comments. The other two formats have no place for them beside the landmarks.
     """
     if suffix == ".csv":
-        if scores:
-            return scores_csv(landmarks.names, scores)
         return landmarks_csv(landmarks)
     if suffix == ".tps":
         return landmarks_tps(landmarks, scores)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -59,7 +60,7 @@ class Recipe:
             proposals.append(Override("model.effects", self.effects.terms, PROPOSED))
         return apply_overrides(self.base_keys, proposals)
 
-    @property
+    @cached_property
     def config(self) -> Config:
         """Return the typed settings with which a command runs."""
         config = build_config(self.source, self.proposed_keys, {}, self.overrides)

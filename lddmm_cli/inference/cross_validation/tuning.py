@@ -23,6 +23,7 @@ from ...stats.sample import Sample
 from ..blurring import Blur, BlurredShapes, blur_stream
 from ..covariance.matrices import Matrix
 from ..linear.drift import correct_template_for_drift
+from ..linear.fit import DEFAULT_AMPLITUDE_PRIOR
 from ..parameters.kind import Key
 from ..parameters.start import TEMPLATE
 from ..parameters.vector import Parameters
@@ -89,7 +90,7 @@ def tune_covariance(
     sample: Sample,
     estimated: Collection[Key],
     tuning: TuningOptions,
-    prior_sd: float | None = 0.5,
+    prior_sd: float | None = DEFAULT_AMPLITUDE_PRIOR,
     floor: float = 0.0,
     seed: int = 0,
     pool: Pool = SERIAL,
