@@ -43,7 +43,10 @@ def round_up_to_lanes(paths: int) -> int:
 
 def as_contiguous(array: Array) -> Array:
     """Return the array as the compiled loops need it: float64, writable and in C order. It is copied only if needed."""
-    return np.require(array, np.float64, ["C", "W"])
+    contiguous = np.ascontiguousarray(array, np.float64)
+    if contiguous.flags.writeable:
+        return contiguous
+    return contiguous.copy()
 
 
 @dataclass
@@ -115,7 +118,7 @@ def _tabulate(model: Model, *, with_drift: bool) -> LoopTables:
             kernel=KERNELS.index(layer.kernel),
             first_field=first_field,
             field_count=len(layer.amplitudes),
-            rank=0 if layer is drift else layer.loadings.shape[1],
+            rank=0 if layer is drift else layer.rank,
             first_noise=first_noise,
             is_riding=is_riding,
             is_symmetric=is_riding and layer.hosts is None and np.ndim(layer.scale) == 0,

@@ -95,7 +95,7 @@ class Layer:
         """Return the vector that each Brownian motion of each field drives, as `(J, rank, d)`.
 
         This is one form for all kinds of layer: Brownian motion r of field j moves a point x by
-        k(x - c_j) loadings[j, r] dW. The rank is 1 in an Eulerian layer, and d in a Lagrangian one.
+        k(x - c_j) loadings[j, r] dW.
         """
         if self.is_oriented:
             return self.amplitudes
@@ -108,15 +108,21 @@ class Layer:
         return vectors * np.eye(d)
 
     @property
+    def rank(self) -> int:
+        """Return the number of each field's Brownian motions: 1 in an Eulerian layer, and d in a Lagrangian one."""
+        if self.centres is not None:
+            return 1
+        return self.amplitudes.shape[1]
+
+    @property
     def noise_size(self) -> int:
         """Return the number of the fields' own Brownian motions, which is J times the rank. Modes do not count."""
-        rank = self.loadings.shape[1]
-        return len(self.amplitudes) * rank
+        return len(self.amplitudes) * self.rank
 
     @property
     def is_pointwise(self) -> bool:
         """Tell whether the layer has scale 0, so that each field moves only its own landmark."""
-        return not np.any(self.scale)
+        return not np.count_nonzero(self.scale)
 
     @property
     def kernel_peak(self) -> float:
@@ -260,8 +266,7 @@ class Model:
 
         if layer.modes is None:
             return True
-        rank = layer.loadings.shape[1]
-        return layer.modes.shape == (self.mode_count, J, rank)
+        return layer.modes.shape == (self.mode_count, J, layer.rank)
 
     def _require_limits(self) -> None:
         """Refuse the kernels, the time and the lengths that a config would refuse."""
@@ -271,7 +276,7 @@ class Model:
                 raise InputError(f"a kernel must be one of {', '.join(KERNELS)}, not {kernel!r}")
         if self.time <= 0 or self.observation_sd < 0 or self.kernel_scale < 0:
             raise InputError("a model's time must be positive, and its observation_sd and kernel_scale not negative")
-        if any(np.min(layer.scale) < 0 for layer in self.layers):
+        if any(np.count_nonzero(np.less(layer.scale, 0)) for layer in self.layers):
             raise InputError("the scale of a noise layer must not be negative")
 
     def baseline_part(self) -> "Model":
@@ -406,12 +411,15 @@ def _has_valid_hosts(layer: Layer, landmark_count: int) -> bool:
     hosts = np.asarray(layer.hosts)
     if hosts.ndim != 1 or hosts.dtype.kind not in "iu":
         return False
-    if not np.isin(hosts, range(landmark_count)).all():
+    if ((hosts < 0) | (hosts >= landmark_count)).any():
         return False
     return layer.centres is None and not layer.is_pointwise
 
 
 def radius(shape: Array) -> float:
     """Return the root mean square distance of the landmarks `(N, d)` from their centroid. NaN is passed over."""
+    if not np.isnan(shape).any():  # This gives the same number several times as fast.
+        return float(np.sqrt(shape.var(0).sum()))
+
     variance_by_axis = np.nanvar(shape, axis=0)
     return float(np.sqrt(np.nansum(variance_by_axis)))

@@ -42,6 +42,7 @@ _LEGEND_CHARACTERS_PER_INCH = 17
 _LEGEND_HANDLE_CHARACTERS = 7  # The width of an entry's mark and padding
 _MAX_LEGEND_COLUMNS = 5
 _MIN_SIDE_SHARE = 0.3  # The shortest side of a 3-D panel's views, as a share of the longest
+_DOTS_PER_INCH = 170  # Of a PNG. Chosen for looks.
 _MAX_SHAPES_FOR_EXTENT = 200  # So many shapes are enough to choose a panel's proportions.
 
 
@@ -74,7 +75,7 @@ class _NotebookFigure(Figure):
 
 def new_figure(width: float, height: float) -> Figure:
     """Return an empty figure of so many inches, which needs neither pyplot nor a display."""
-    figure = _NotebookFigure((width, height), dpi=170, layout="constrained")
+    figure = _NotebookFigure((width, height), dpi=_DOTS_PER_INCH, layout="constrained")
     FigureCanvasAgg(figure)
     return figure
 

@@ -26,8 +26,10 @@ def group_sum_matrix(groups: Indices) -> sparse.csr_array:
 
     `groups` `(n,)` gives the group of each row, numbered from 0.
     """
-    row_count = len(groups)
-    return sparse.csr_array((np.ones(row_count), (groups, np.arange(row_count))))
+    rows_by_group = np.argsort(groups, kind="stable")
+    group_bounds = np.concatenate([[0], np.bincount(groups).cumsum()])
+    shape = (len(group_bounds) - 1, len(groups))
+    return sparse.csr_array((np.ones(len(groups)), rows_by_group, group_bounds), shape=shape)
 
 
 def _renumber(labels: Integers) -> Indices:

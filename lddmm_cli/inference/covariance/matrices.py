@@ -7,6 +7,7 @@ either as a `Matrix`. Both can be multiplied with arrays by `@`, from either sid
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -127,7 +128,7 @@ class BlockPlusLowRank:
         The operation is given a whole stack at once: blocks `(J, k, k)` and rows `(..., J, k, columns)`. With
         `np.matmul`, the result is B x.
         """
-        if self._has_one_stack_in_order():  # This spares two copies.
+        if self._has_one_stack_in_order:  # This spares two copies.
             J, k = self.block_rows[0].shape
             x_by_block = x.reshape(*x.shape[:-2], J, k, x.shape[-1])
             return operation(self.block_stacks[0], x_by_block).reshape(x.shape)
@@ -137,12 +138,13 @@ class BlockPlusLowRank:
             result[..., rows, :] = operation(stack, x[..., rows, :])
         return result
 
+    @cached_property
     def _has_one_stack_in_order(self) -> bool:
         """Tell whether all the blocks are in one stack and take consecutive rows, so that B is block diagonal."""
         if len(self.block_rows) != 1:
             return False
         rows = self.block_rows[0].ravel()
-        return bool((np.diff(rows) == 1).all())
+        return bool((rows[1:] == rows[:-1] + 1).all())
 
     def __matmul__(self, x: Array) -> Array:
         if x.ndim == 1:

@@ -5,6 +5,7 @@ shape is one on this subspace. See "The space of a log-likelihood" in `docs/meth
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -49,7 +50,7 @@ class ObservedSubspace:
         is_independent = self.nuisance.any(-2)
         return is_independent.sum(-1)
 
-    @property
+    @cached_property
     def dimensions(self) -> Counts:
         """Return, for each shape, how many dimensions are seen: its present coordinates less those of the pose."""
         return self.present.sum(-1) - self.pose_dimensions

@@ -247,10 +247,10 @@ class VarianceComponents:
         mode_terms = (response @ self.mode_covariances @ response.T for response in mode_responses)
         totals = sum(mode_terms) + np.multiply.outer(error_variances, np.eye(N * d))
 
-        for layer_index, layer in enumerate(self.model.layers):
+        for layer_index in range(len(self.model.layers)):
             covariances = self._field_covariances(layer_index)
             J = covariances.shape[1]
-            U = self.linear.unit_noise(layer)  # (steps, n, J d)
+            U = self.linear.unit_noise(layer_index)  # (steps, n, J d)
             U_by_field = U.reshape(-1, J, d).swapaxes(0, 1)  # (J, steps n, d)
 
             for component_index in np.flatnonzero(covariances.any((1, 2, 3))):

@@ -131,7 +131,7 @@ def _brownian_motion_centres(model: Model) -> Array:
     """Return `(m, d)`: the centre of the field that each Brownian motion drives, with the landmarks at the template."""
     centres = []
     for layer in model.layers:
-        motions_per_field = layer.loadings.shape[1]
+        motions_per_field = layer.rank
         centres.append(np.repeat(layer.centres_at(model.template), motions_per_field, axis=0))
     return np.vstack(centres)
 

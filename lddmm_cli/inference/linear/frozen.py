@@ -72,15 +72,24 @@ class FrozenResponse:
     def layer_columns(self, index: int) -> Array:
         """Return `(shapes, n, J rank)`: the columns of the noise matrix S that belong to the layer with this index."""
         layer = self.integrator.model.layers[index]
-        if layer.is_pointwise:
-            kernels = layer.kernel_peak * np.eye(self.integrator.N)[None]
-        else:
-            kernels, _ = self.fields.layer_kernels(index)
-
-        rank = layer.loadings.shape[1]
-        kernels = np.repeat(kernels, rank, axis=-1)
-        loadings = np.concatenate(layer.loadings).T
+        kernels = np.repeat(self._kernels_of_layer(index), layer.rank, axis=-1)
+        loadings = layer.loadings.reshape(layer.noise_size, -1).T
         return (kernels[:, :, None] * loadings).reshape(len(kernels), self.integrator.n, -1)
+
+    def unit_columns(self, index: int) -> Array:
+        """Return `(shapes, n, J d)`: the columns that a layer would have with a unit vector on each field and axis."""
+        kernels = self._kernels_of_layer(index)
+        identity = np.eye(self.integrator.d)
+        by_landmark_and_field = kernels[:, :, None, :, None] * identity[:, None]  # (shapes, N, d, J, d)
+        return by_landmark_and_field.reshape(len(kernels), self.integrator.n, -1)
+
+    def _kernels_of_layer(self, index: int) -> Array:
+        """Return `(shapes, N, J)`: the kernel between each landmark and each field of the layer with this index."""
+        layer = self.integrator.model.layers[index]
+        if layer.is_pointwise:
+            return layer.kernel_peak * np.eye(self.integrator.N)[None]
+        kernels, _ = self.fields.layer_kernels(index)
+        return kernels
 
     def covariance(self) -> Matrix:
         """Return S S^T, the covariance `(n, n)` of the noise for a unit of time, without the observation error.
@@ -225,6 +234,5 @@ def _sum_over_landmarks(S_bar: Array, kernels: Array, weight: Array, layer: Laye
     S_bar is `(shapes, N, d, J rank)`, the kernels are `(shapes, N, J)`, and the weight is `(shapes,)`. The sum runs
     over the shapes too.
     """
-    rank = layer.loadings.shape[1]
-    weighted_kernels = weight[:, None, None] * np.repeat(kernels, rank, axis=-1)
+    weighted_kernels = weight[:, None, None] * np.repeat(kernels, layer.rank, axis=-1)
     return np.einsum("sic,siac->ac", weighted_kernels, S_bar).T

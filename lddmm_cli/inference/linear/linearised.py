@@ -121,7 +121,7 @@ class LinearisedModel:
         layers.
         """
         bare_layers = tuple(replace(layer, modes=None) for layer in layers)
-        model = replace(self.integrator.model.with_smooth_modes(), layers=bare_layers)
+        model = replace(self.integrator.model, layers=bare_layers, straight_modes=None)
         integrator = Integrator(model, moving=self.integrator.carries_momentum)
 
         if isinstance(self.response, PathResponse):
@@ -132,12 +132,16 @@ class LinearisedModel:
             G = np.concatenate([frozen.layer_columns(index) for index in range(len(layers))], axis=-1)
         return G * np.sqrt(self.dt)[:, None, None]
 
-    def unit_noise(self, layer: Layer) -> Array:
+    def unit_noise(self, index: int) -> Array:
         """Return `(K, n, J d)`: each step's G sqrt(dt) for a unit vector of each of a layer's fields along each axis.
 
         Call that U. If the fields' vectors have the covariances A `(J, d, d)`, the layer adds the sum over the steps of
-        U blockdiag(A) U^T to the covariance of a shape.
+        U blockdiag(A) U^T to the covariance of a shape. `index` says which of the model's layers it is.
         """
+        if isinstance(self.response, FrozenResponse):
+            return self.response.unit_columns(index) * np.sqrt(self.dt)[:, None, None]
+
+        layer = self.integrator.model.layers[index]
         J, d = layer.amplitudes.shape[:2]
         if layer.centres is None:
             return self.noise_of_layers([replace(layer, amplitudes=np.ones((J, d)))])

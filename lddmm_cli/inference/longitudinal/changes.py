@@ -86,7 +86,7 @@ def noise_changes(parameters: Parameters, theta: Array, trend: Trend) -> Changes
         effect = parameter.linearised_derivative(theta[theta_slice], linearisation)
         if effect.fields is not None:
             field_count = len(effect.fields)
-            U = linearisation.unit_noise(layer)[0].reshape(trend.n, field_count, -1)
+            U = linearisation.unit_noise(layer_index or 0)[0].reshape(trend.n, field_count, -1)
             changes.append(FieldChanges(component, U.swapaxes(0, 1).copy(), effect.fields))
         if effect.covariance is not None:
             changes.append(MatrixChanges(component, effect.covariance[None]))

@@ -61,8 +61,9 @@ class Scale(LayerParameter):
         layer = linear.integrator.model.layers[self.index]
         wider = replace(layer, scale=layer.scale * np.exp(_DIFFERENCE_STEP))
         narrower = replace(layer, scale=layer.scale * np.exp(-_DIFFERENCE_STEP))
-        G_wider = linear.noise_of_layers([wider])
-        G_narrower = linear.noise_of_layers([narrower])
+        G_of_both = linear.noise_of_layers([wider, narrower])
+        G_wider = G_of_both[..., : layer.noise_size]
+        G_narrower = G_of_both[..., layer.noise_size :]
 
         dG = (G_wider - G_narrower) / (2 * _DIFFERENCE_STEP)
         G = (G_wider + G_narrower) / 2

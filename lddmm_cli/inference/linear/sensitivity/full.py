@@ -3,7 +3,7 @@
 The package's docstring has the formulas. C is a shape's covariance, and P the precision of what is observed of it.
 """
 
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import pairwise, product
 from operator import add
 from typing import NamedTuple
@@ -36,6 +36,14 @@ class _AmplitudeDerivatives(NamedTuple):
     U: Array  # (K, n, J d): the layer's unit noise at each step
 
 
+class _Derivatives(NamedTuple):
+    """Hold the derivatives of the mean and of C in theta. The two dictionaries go by an entry's position in theta."""
+
+    mean: dict[int, Array]  # (n,) each
+    amplitudes: list[_AmplitudeDerivatives]  # Of C, for each layer whose amplitudes are estimated
+    covariance: dict[int, Array]  # (n, n) each, for the entries that are not amplitudes
+
+
 class _Inverse(NamedTuple):
     """Hold the inverse of C for one pattern of observed coordinates."""
 
@@ -60,35 +68,34 @@ class FullSensitivity:
         self.theta = theta
         self.linear = linear
         self.with_path = with_path
-
-        # The two dictionaries go by an entry's position in theta.
-        self._mean_derivatives: dict[int, Array] = {}  # (n,) each
-        self._amplitude_derivatives: list[_AmplitudeDerivatives] = []
-        self._covariance_derivatives: dict[int, Array] = {}  # (n, n) each, for entries that are not amplitudes
-        for parameter, entries in parameters:
-            self._add_derivatives(parameter, entries)
-
         self._complete_inverse: _Inverse | None = None
 
-    def _add_derivatives(self, parameter: Parameter, entries: slice) -> None:
-        """Record how the mean and C change with a parameter, which has these entries of theta."""
+    @cached_property
+    def _derivatives(self) -> _Derivatives:
+        """Return how the mean and C change with theta. A line search, which wants only likelihoods, never asks."""
+        derivatives = _Derivatives(mean={}, amplitudes=[], covariance={})
+        for parameter, entries in self.parameters:
+            self._add_derivatives(derivatives, parameter, entries)
+        return derivatives
+
+    def _add_derivatives(self, derivatives: _Derivatives, parameter: Parameter, entries: slice) -> None:
+        """Add to `derivatives` how the mean and C change with a parameter, which has these entries of theta."""
         derivative = parameter.linearised_derivative(self.theta[entries], self.linear)
-        positions = range(entries.start, entries.stop)
+        positions = np.arange(entries.start, entries.stop)
 
         if derivative.mean is not None:
-            for position, mean_derivative in zip(positions, derivative.mean.T, strict=True):
-                self._mean_derivatives[position] = mean_derivative
+            for position, mean_derivative in enumerate(derivative.mean.T, start=entries.start):
+                derivatives.mean[position] = mean_derivative
                 if self.with_path:
-                    self._covariance_derivatives[position] = self._difference_covariance(position)
+                    derivatives.covariance[position] = self._difference_covariance(position)
 
         if derivative.fields is not None:
-            layer = self.linear.integrator.model.layers[parameter.key.layer or 0]
-            positions_by_field = np.reshape(positions, derivative.fields.shape[:2])
-            U = self.linear.unit_noise(layer)
-            self._amplitude_derivatives.append(_AmplitudeDerivatives(positions_by_field, derivative.fields, U))
+            positions_by_field = positions.reshape(derivative.fields.shape[:2])
+            U = self.linear.unit_noise(parameter.key.layer or 0)
+            derivatives.amplitudes.append(_AmplitudeDerivatives(positions_by_field, derivative.fields, U))
 
         if derivative.covariance is not None:
-            self._covariance_derivatives[entries.start] = derivative.covariance
+            derivatives.covariance[entries.start] = derivative.covariance
 
     def _difference_covariance(self, position: int) -> Array:
         """Return `(n, n)`: the derivative of C in one entry of theta, by a forward difference that moves the path."""
@@ -138,8 +145,8 @@ class FullSensitivity:
 
     def _mean_jacobian(self) -> tuple[Indices, Array]:
         """Return the positions in theta of the entries that move the mean, and its derivatives `(entries, n)`."""
-        positions = np.array(list(self._mean_derivatives), int)
-        derivatives = list(self._mean_derivatives.values())
+        positions = np.array(list(self._derivatives.mean), int)
+        derivatives = list(self._derivatives.mean.values())
         return positions, np.reshape(derivatives, (-1, len(self.linear.mean)))
 
     def _gradient_through_mean(self, mean_bar: Array) -> Array:
@@ -152,7 +159,7 @@ class FullSensitivity:
     def _gradient_through_covariance(self, C_bar: Array) -> Array:
         """Return the gradient in theta of sum(C_bar * C), for a symmetric C_bar `(n, n)`."""
         gradient = np.zeros(self.parameters.size)
-        for positions, changes, U in self._amplitude_derivatives:
+        for positions, changes, U in self._derivatives.amplitudes:
             by_field = (-1, len(positions), changes.shape[-1])  # (K n, J, d)
             left = U.reshape(by_field)
             right = (C_bar @ U).reshape(by_field)
@@ -160,7 +167,7 @@ class FullSensitivity:
             field_covariance_bar = left.transpose(1, 2, 0) @ right.swapaxes(0, 1)
             gradient[positions] = np.einsum("jkab,jab->jk", changes, field_covariance_bar)
 
-        for position, derivative in self._covariance_derivatives.items():
+        for position, derivative in self._derivatives.covariance.items():
             gradient[position] = np.vdot(C_bar, derivative)
         return gradient
 
@@ -178,7 +185,7 @@ class FullSensitivity:
         from_mean = jacobian @ P @ jacobian.T
 
         groups = []
-        if self.with_path and self._mean_derivatives:
+        if self.with_path and self._derivatives.mean:
             # The entries that move the mean change C too, so everything lies in one block.
             shared = np.flatnonzero(np.isin(covariance_positions, mean_positions))
             from_covariance[np.ix_(shared, shared)] += from_mean
@@ -192,9 +199,9 @@ class FullSensitivity:
 
         The amplitudes come first, layer by layer, and then the other entries.
         """
-        layers = self._amplitude_derivatives
+        layers = self._derivatives.amplitudes
         amplitude_positions = [layer.positions for layer in layers]
-        other_positions = list(self._covariance_derivatives)
+        other_positions = list(self._derivatives.covariance)
         positions = np.concatenate([*amplitude_positions, other_positions], axis=None).astype(int)
 
         layer_ends = np.cumsum([0, *(layer.positions.size for layer in layers)])
@@ -210,7 +217,7 @@ class FullSensitivity:
                 information[layer_rows[a], layer_rows[b]] = block
                 information[layer_rows[b], layer_rows[a]] = block.T
 
-        for row, derivative in enumerate(self._covariance_derivatives.values(), start=layer_ends[-1]):
+        for row, derivative in enumerate(self._derivatives.covariance.values(), start=layer_ends[-1]):
             values = self._gradient_through_covariance(P @ derivative @ P)[positions] / 2
             information[row] = values
             information[:, row] = values
