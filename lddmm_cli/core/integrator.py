@@ -232,14 +232,9 @@ class Integrator:
 
     def draw_increments(self, rng: np.random.Generator, dt: Array, groups: int, paths: int) -> Array:
         """Draw Brownian increments `(steps, groups, m, paths)`, whose variances are the steps dt `(steps,)`."""
-        dW = np.empty((len(dt), groups, self.m, paths))
-        run_compiled(heun.fill_brownian_increments, self.d, rng, as_contiguous(dt), dW.reshape(len(dt), -1))
+        dW = rng.standard_normal((len(dt), groups, self.m, paths))
+        dW *= np.sqrt(dt)[:, None, None, None]
         return dW
-
-    def fill_standard_normal(self, rng: np.random.Generator, out: Array) -> None:
-        """Fill the contiguous array `out` with standard normal variates."""
-        unit_step = np.ones(1)
-        run_compiled(heun.fill_brownian_increments, self.d, rng, unit_step, out.reshape(1, -1))
 
     def advance(self, x: Array, dW: Array, dt: Array) -> Array:
         """Return the states `(groups, D, paths)` after several Heun steps from the states x, which are not changed.

@@ -445,15 +445,3 @@ def step_adjoint(
             field_vectors_adjoint(axes, terms, loadings, v_bar, dW, loadings_bar)
             scatter(states_bar, group, block, D, x_bar)
             scatter(noise_bar, group, block, m, dW)
-
-
-def fill_brownian_increments(axes: Axes, rng: np.random.Generator, dt: Array, noise: Array) -> None:
-    """Fill `noise` `(steps, size)` with Brownian increments: normal variates, whose variance in row k is dt[k].
-
-    They are NumPy's own variates, drawn twice as fast. `axes` is not used, but `build.run_compiled` passes it to every
-    loop.
-    """
-    for step in range(len(dt)):
-        sd = np.sqrt(dt[step])
-        for index in range(noise.shape[1]):
-            noise[step, index] = sd * rng.standard_normal()

@@ -26,7 +26,7 @@ def draw_innovations(rngs: Sequence[np.random.Generator], route: Route, bridges:
     """
     z = np.empty((len(rngs), route.innovation_count, bridges))
     for rng, shape_z in zip(rngs, z, strict=True):
-        route.integrator.fill_standard_normal(rng, shape_z)
+        rng.standard_normal(out=shape_z)
     return z
 
 
