@@ -7,16 +7,19 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 import gc
 import json
+import pkgutil
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
 from click.testing import CliRunner
-from support import FEW_STARTS, HASTY, ROUGH_ERRORS, patched
+from support import FEW_STARTS, HASTY, ONE_START, ROUGH_ERRORS, patched
 
 from lddmm_cli.cli import slddmm
 from lddmm_cli.core.parallel import Pool
+
+REAL_CONSTANTS = {name: pkgutil.resolve_name(name) for name in HASTY}
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -66,13 +69,19 @@ def low_rank(monkeypatch):
     return lambda: monkeypatch.setattr("lddmm_cli.inference.linear.frozen._DENSE_COORDINATE_COUNT", 0)
 
 
-# With these three, a fit goes through all of its stages, but repeats them less often. A test takes one only if it
+# With these, a fit goes through all of its stages, but repeats them less often. A test takes one only if it
 # asserts nothing of what those repeats are for.
 
 
 @pytest.fixture
 def few_starts():
     with patched(FEW_STARTS):
+        yield
+
+
+@pytest.fixture
+def one_start():
+    with patched(ONE_START):
         yield
 
 
@@ -88,11 +97,25 @@ def hasty():
         yield
 
 
+@pytest.fixture(scope="module")
+def hasty_module():
+    """This serves a whole file, and so also the fits that its tests share."""
+    with patched(HASTY):
+        yield
+
+
 @pytest.fixture(scope="module", autouse=True)
 def hasty_plumbing(request):
     """The tests in these folders are about what is done with a fit, and not about how good it is."""
-    is_plumbing = request.path.parent.name in ("outputs", "plots", "prepare")
+    is_plumbing = request.path.parent.name in ("commands", "model_setup", "outputs", "plots", "prepare", "report")
     with patched(HASTY if is_plumbing else {}):
+        yield
+
+
+@pytest.fixture
+def thorough():
+    """This undoes the haste of a file or a folder, for one test that is about how good a fit is."""
+    with patched(REAL_CONSTANTS):
         yield
 
 

@@ -221,25 +221,31 @@ def assert_same_numbers(first, second):
 
 def damaged(content, rng):
     content = bytearray(content)
+    separators = [bytes([c]) for c in b'\n",;=-\0 9e[{#']
     for _ in range(rng.integers(1, 4)):
         at = rng.integers(len(content) + 1)
         length = rng.integers(1, 30)
-        junk = [b"", rng.bytes(length), content[at : at + length] * 2, *(bytes([c]) for c in b'\n",;=-\0 9e[{#')]
-        content[at : at + rng.choice([0, 1, length, len(content)], p=[0.3, 0.3, 0.3, 0.1])] = junk[
-            rng.integers(len(junk))
-        ]
+        junk = [b"", rng.bytes(length), content[at : at + length] * 2, *separators]
+        replaced_lengths = [0, 1, length] * 3 + [len(content)]
+        content[at : at + replaced_lengths[rng.integers(10)]] = junk[rng.integers(len(junk))]
     return bytes(content)
 
 
 # Constants for `patched`, with which a fit goes through all of its stages but repeats them less often.
-FEW_STARTS = {
-    "lddmm_cli.inference.linear.starts._SINGLE_SCALES": (0.4,),
-    "lddmm_cli.inference.linear.starts._FINEST_SCALES": (0.2,),
-    "lddmm_cli.inference.linear.starts._SCALE_RATIOS": (4.0,),
-}
+STARTS = "lddmm_cli.inference.linear.starts."
+FEW_STARTS = {STARTS + "_SINGLE_SCALES": (0.4,), STARTS + "_FINEST_SCALES": (0.2,), STARTS + "_SCALE_RATIOS": (4.0,)}
+ONE_START = {STARTS + "_SINGLE_SCALES": (), STARTS + "_FINEST_SCALES": ()}
 ROUGH_ERRORS = {"lddmm_cli.inference.robust_errors._HALF_COUNT": 2, "lddmm_cli.inference.robust_errors._REFIT_STEPS": 2}
-FEW_FOLDS = {"lddmm_cli.inference.cross_validation.folds.FOLD_COUNT": 3}
-HASTY = FEW_STARTS | ROUGH_ERRORS | FEW_FOLDS
+FEW_FOLDS = {
+    "lddmm_cli.inference.cross_validation.folds.FOLD_COUNT": 3,
+    "lddmm_cli.inference.cross_validation.folds._REFIT_STEPS": 1,
+}
+UNTUNED_RIVALS = {
+    "lddmm_cli.inference.linear.baselines.neighbouring_settings": lambda setting: [],
+    "lddmm_cli.inference.linear.baselines._RANK_LIMIT": 3,
+}
+COARSE_PICTURES = {"lddmm_cli.plots.layout._DOTS_PER_INCH": 40}
+HASTY = ONE_START | ROUGH_ERRORS | FEW_FOLDS | UNTUNED_RIVALS | COARSE_PICTURES
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from lddmm_cli.core import simulation
 from lddmm_cli.io.landmarks import Landmarks
 from lddmm_cli.runtime import workers
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("hasty")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("hasty_module")]
 
 KEYS = {"seed": 4, "data": {"align": "rigid", "exclude": [3]}, "fit_em": {"holdout": 0.2}}
 TURN = np.array([[0.0, 1], [-1, 0]])

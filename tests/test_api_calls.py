@@ -15,7 +15,7 @@ from lddmm_cli.export.names import EXPORT_PARTS
 from lddmm_cli.io import readers
 from lddmm_cli.notices import warn
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("hasty")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("hasty_module")]
 
 FUNCTIONS = {name: getattr(api, name) for name in api.__all__ if inspect.isfunction(getattr(api, name))}
 METHODS = {name: method for name, method in inspect.getmembers(api.Result, inspect.isfunction) if name[0] != "_"}

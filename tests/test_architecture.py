@@ -65,6 +65,9 @@ def test_a_command_an_alignment_and_a_component_each_take_one_module_and_a_line_
         (package / module).write_text(text)
         for file, before, line in edits:
             (package / file).write_text((package / file).read_text().replace(before, f"{line}\n{before}", 1))
+    # The copy takes its loops from the original, which has compiled them already.
+    loops = ROOT / "lddmm_cli/core/compiled"
+    (package / "core/compiled/__init__.py").write_text(f"__path__ = [{str(loops)!r}]")
     write_shapes(tmp_path / "a.csv", api.simulate(pentagon(), 20, 5))
     arguments = [*COMMAND, "mean", "a.csv", "--align", "affine", "--verbose"]
     done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, check=True)

@@ -25,6 +25,7 @@ def named(path):
 
 
 @pytest.mark.parametrize("path", STORED, ids=named)
+@pytest.mark.usefixtures("hasty")
 def test_a_stored_result_opens_whole_and_feeds_a_command(path, run):
     facts = json.loads(run("info", path, "--json").stdout)
     assert path.stem.endswith(facts["command"])
@@ -45,6 +46,7 @@ def test_a_stored_result_opens_whole_and_feeds_a_command(path, run):
 
 
 @pytest.mark.parametrize("path", STORED, ids=named)
+@pytest.mark.usefixtures("one_start", "rough_errors")
 def test_its_config_still_gives_its_paths_and_its_numbers(path, run, low_rank):
     if path.stem.startswith("dense"):
         low_rank()
@@ -116,6 +118,7 @@ def test_a_stored_calibration_gives_the_stored_forecasts(run):
         assert (np.abs(read("new.h5", "conditional_mean") - read(name, "conditional_mean")) <= 4 * doubt + 1e-9).all()
 
 
+@pytest.mark.usefixtures("hasty")
 def test_a_flag_is_a_plain_integer_for_r_and_a_boolean_here(run):
     run("fit-linear", RESULTS / "shapes.csv", "--set", "model.noise={scale: 1}", "-o", "a.h5")
     with h5py.File("a.h5") as file:

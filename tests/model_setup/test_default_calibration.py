@@ -40,6 +40,7 @@ def test_a_plain_config_is_calibrated_unless_that_is_turned_off(command, run):
     assert not calibrated("off.h5")
 
 
+@pytest.mark.usefixtures("thorough", "rough_errors")
 def test_unseen_shapes_with_heavy_tails_get_even_percentiles():
     rng = np.random.default_rng(0)
     patterns = rng.normal(size=(3, 12, 2))

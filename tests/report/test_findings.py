@@ -19,6 +19,7 @@ def test_the_summary_tells_a_bound_from_an_estimate_and_a_choice():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("strength", "verdict"), [(0.1, "gains nothing over"), (2.2, "beats")])
+@pytest.mark.usefixtures("thorough", "one_start", "rough_errors")
 def test_the_verdict_says_whether_nonlinearity_gains(strength, verdict):
     layer = replace(pentagon().layers[0], amplitudes=strength * pentagon().layers[0].amplitudes)
     shapes = api.simulate(replace(pentagon(0.025 * strength), layers=(layer,)), 300, 40)

@@ -28,6 +28,7 @@ MARKUP = "</script><img src=x onerror=alert(1)><b>&amp;{{ 1 }}%{x}"
 FLAGS = [
     "--disable-background-networking",
     "--disable-component-update",
+    "--disable-gpu-compositing",  # An emulated graphics card is slow at it.
     "--disable-quic",
     "--disable-sync",
     "--enable-unsafe-swiftshader",  # WebGL without a graphics card

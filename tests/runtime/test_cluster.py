@@ -15,7 +15,21 @@ from types import SimpleNamespace
 import distributed
 import pytest
 from organs import write_masks
-from support import COMMAND, RECIPE, ROOT, assert_same_numbers, ring, small_study, started, wait_until, write_config
+from support import (
+    COMMAND,
+    FEW_STARTS,
+    RECIPE,
+    ROOT,
+    ROUGH_ERRORS,
+    UNTUNED_RIVALS,
+    assert_same_numbers,
+    patched,
+    ring,
+    small_study,
+    started,
+    wait_until,
+    write_config,
+)
 
 from lddmm_cli.core.parallel import Pool
 from lddmm_cli.runtime import cluster
@@ -27,6 +41,13 @@ REMOTE = ["--scheduler", "scheduler.json"]
 GIVEN = {"noise": {"scale": 0.9, "amplitudes": 0.15}, "observation_sd": 0.02, "calibrate": False}
 # EM stops as soon as it may, but still goes through every stage that sends work to the cluster.
 HASTY_EM = {"bridges": 4, "steps": 4, "tolerance": 100, "score_bridges": 16}
+
+
+@pytest.fixture(autouse=True)
+def short_local_stages():
+    """The workers' constants cannot be changed from here, so only stages that stay on this machine are shortened."""
+    with patched(FEW_STARTS | ROUGH_ERRORS | UNTUNED_RIVALS):
+        yield
 
 
 @pytest.fixture

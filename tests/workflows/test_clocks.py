@@ -4,11 +4,11 @@ from datetime import date, timedelta
 
 import numpy as np
 import pytest
-from support import HASTY, patched, ring
+from support import ring
 
 from lddmm_cli import api
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("hasty")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("hasty_module")]
 
 WHO = np.repeat([f"s{i}" for i in range(14)], 3)
 SINCE = np.tile([0.0, 4, 10], 14)
@@ -32,8 +32,7 @@ def fit(ages, time="age", model=None, shapes=None):
 
 @pytest.fixture(scope="module")
 def plain_fit():
-    with patched(HASTY):
-        return fit(SINCE)
+    return fit(SINCE)
 
 
 @pytest.mark.parametrize("dates", [False, True])

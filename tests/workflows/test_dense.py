@@ -10,7 +10,7 @@ from support import RECIPE, assert_same_numbers, attribute, read, ring, small_st
 from lddmm_cli.core.model import Layer, Model
 from lddmm_cli.core.simulation import simulate
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("hasty")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("hasty_module")]
 
 
 def outlines(N, count):

@@ -9,7 +9,7 @@ from support import DATA, pentagon, read, ring, small_study
 from lddmm_cli import api
 from lddmm_cli.core.simulation import simulate
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("hasty")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("hasty_module")]
 
 
 @pytest.mark.parametrize(

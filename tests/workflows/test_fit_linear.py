@@ -84,7 +84,7 @@ def test_its_result_feeds_every_command_with_no_bridges(run, monkeypatch):
     assert json.loads(run("compare", "1.h5", "em.h5", "--json").stdout)["shapes"] == 8
 
 
-@pytest.mark.usefixtures("few_starts")
+@pytest.mark.usefixtures("one_start")
 def test_known_parameters_come_back_within_their_standard_errors(monkeypatch):
     # The model is right, so the refits settle early. On three seeds, further steps moved no error by over 3%.
     monkeypatch.setattr("lddmm_cli.inference.robust_errors._REFIT_STEPS", 4)
@@ -107,6 +107,7 @@ def test_known_parameters_come_back_within_their_standard_errors(monkeypatch):
     assert (np.abs(np.mean(scores, axis=0) - 1) < 4 * np.std(scores, axis=0) / np.sqrt(40)).all()
 
 
+@pytest.mark.usefixtures("hasty")
 def test_a_series_is_fitted_forecast_and_simulated():
     sample = followed(growing(0.1, "rigid"), np.sort(np.random.default_rng(0).random((30, 3))), steps=4)
     table = {"who": sample.subjects, "age": sample.times}
@@ -139,7 +140,7 @@ def test_dense_shapes_with_coincident_points_and_wild_units_are_fitted():
     assert "grossly far" in str(wild.warnings)
 
 
-@pytest.mark.usefixtures("few_starts", "rough_errors")
+@pytest.mark.usefixtures("one_start", "rough_errors")
 def test_weights_by_rank_give_smooth_outlines_their_own_variance(monkeypatch):
     def ratios():
         for seed in range(4):
@@ -155,7 +156,7 @@ def test_weights_by_rank_give_smooth_outlines_their_own_variance(monkeypatch):
     assert any(abs(ratio - 1.03) > sampling_error for ratio in ratios())
 
 
-@pytest.mark.usefixtures("few_starts", "rough_errors")
+@pytest.mark.usefixtures("one_start", "rough_errors")
 def test_only_smooth_shapes_are_held_out_at_the_floors_resolution():
     shapes = smooth_outlines(80)
     config = NO_PILOT | {"fit_em": {"holdout": 0.25}}
@@ -171,7 +172,7 @@ def test_only_smooth_shapes_are_held_out_at_the_floors_resolution():
     assert "blur" not in api.fit_linear(rough, config)
 
 
-@pytest.mark.usefixtures("hasty")
+@pytest.mark.usefixtures("one_start", "rough_errors")
 def test_a_held_out_shape_is_scored_in_full_both_with_and_without_its_blur(monkeypatch):
     monkeypatch.setattr(bounded, "_FULL_SCORING_WORK", 0)
     monkeypatch.setattr(bounded, "MIN_FULLY_SCORED", 4)
@@ -183,7 +184,7 @@ def test_a_held_out_shape_is_scored_in_full_both_with_and_without_its_blur(monke
         np.testing.assert_array_equal(errors != fit["shortfall/scatter"], full)
 
 
-@pytest.mark.usefixtures("few_starts", "rough_errors")
+@pytest.mark.usefixtures("hasty")
 def test_the_pilot_and_init_tell_large_deformations_from_small(run):
     for name, model in {"fit-em": large_deformation(), "fit-linear": anatomy()}.items():
         write_shapes("a.csv", simulate(model, 100, 20))

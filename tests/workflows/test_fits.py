@@ -4,7 +4,7 @@ from support import pentagon, read, write_config, write_shapes
 
 from lddmm_cli.api import load_model, simulate
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("hasty")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("hasty_module")]
 
 
 @pytest.mark.parametrize("command", ["fit-em", "fit-moments"])

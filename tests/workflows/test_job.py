@@ -40,7 +40,7 @@ BRIEF = {
 
 
 @pytest.mark.parametrize("command", COMPUTING)
-@pytest.mark.usefixtures("hasty")
+@pytest.mark.usefixtures("hasty", "few_starts")
 def test_the_stored_config_gives_the_same_numbers_on_any_number_of_threads(command, run):
     run(command, small_study(150), "--jobs", 1, "--set", "seed=7")
     Path("elsewhere").mkdir()
@@ -97,6 +97,7 @@ def test_a_checkpoint_of_another_run_is_refused(run, monkeypatch):
 
 @pytest.mark.parametrize("command", ["simulate", "fit-em"])
 @pytest.mark.parametrize("room", [3_000, 60_000])
+@pytest.mark.usefixtures("hasty")
 def test_a_full_disk_loses_no_earlier_result(command, room, run):
     run(command, small_study(**BRIEF), "-o", "a.h5")
     earlier = Path("a.h5").read_bytes()

@@ -78,6 +78,7 @@ UNFIT = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("reason", UNFIT)
+@pytest.mark.usefixtures("hasty")
 def test_data_that_cannot_be_fitted_are_drawn_and_called_so(reason, run):
     write_shapes("a.csv", UNFIT[reason]())
     for command in "info", "init":

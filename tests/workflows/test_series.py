@@ -127,6 +127,7 @@ def test_fitted_visits_keep_their_left_out_percentiles(fit):
     np.testing.assert_array_equal(api.score(fit, shapes[:40], covariates=few).log_likelihood, found["log_likelihood"])
 
 
+@pytest.mark.usefixtures("hasty")
 def test_every_later_command_takes_it(fit, run):
     fit.save("fit.h5")
     section = {"samples": 400, "steps": 6, "times": [20, 30], "covariates": {"group": ["a", "b"]}}

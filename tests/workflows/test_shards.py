@@ -23,7 +23,7 @@ from lddmm_cli.io.landmarks import Landmarks
 from lddmm_cli.io.results import merging
 from lddmm_cli.io.results.file import open_result
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("hasty")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("hasty_module")]
 
 QUICK = {
     "simulate": {"samples": 7, "steps": 4, "paths": 4},

@@ -15,7 +15,7 @@ from lddmm_cli import api
 from lddmm_cli.datasets.landmarks import make_leaves
 from lddmm_cli.io.writers import landmarks_csv
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("hasty")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("hasty_module")]
 
 LEAVES = replace(make_leaves(), covariates={})
 SHAPES = LEAVES.shapes

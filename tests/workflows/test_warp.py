@@ -14,7 +14,7 @@ from lddmm_cli import api
 from lddmm_cli.io.landmarks import Landmarks
 from lddmm_cli.io.writers import landmarks_markups
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("hasty_module")]
 
 FLIP = np.array([-1, -1, 1])
 

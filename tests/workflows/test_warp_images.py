@@ -19,7 +19,7 @@ from support import ring, write_config
 from lddmm_cli import api
 from lddmm_cli.io.landmarks import Landmarks
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("hasty_module")]
 
 LPS = np.diag([-1.0, -1, 1, 1])
 SHAPES = (

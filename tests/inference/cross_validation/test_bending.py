@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
-from support import RECIPE, ring
+from support import ONE_START, RECIPE, ROUGH_ERRORS, patched, ring
 
 from lddmm_cli import api
 from lddmm_cli.core.model import Layer, Model
@@ -14,6 +14,12 @@ from lddmm_cli.inference.cross_validation.folds import FoldModel
 from lddmm_cli.inference.linear.distribution import ShapeDistribution
 from lddmm_cli.stats.regression import MeanEstimate
 from lddmm_cli.stats.sample import Sample
+
+
+@pytest.fixture(scope="module", autouse=True)
+def only_tuning_in_full():
+    with patched(ONE_START | ROUGH_ERRORS):
+        yield
 
 
 def with_strong_modes(amplitude):

@@ -46,7 +46,10 @@ def excess(values, expected):
 @pytest.mark.parametrize(
     ("count", "data_sets"), [(20, 10), *(pytest.param(n, 60, marks=pytest.mark.validation) for n in (20, 100))]
 )
-def test_tails_and_regions_hold_their_share(count, data_sets, pool):
+def test_tails_and_regions_hold_their_share(count, data_sets, pool, request):
+    if not request.node.get_closest_marker("validation"):
+        request.getfixturevalue("one_start")
+
     high = []
     low = []
     covered = []

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
-from support import RECIPE, anatomy, pentagon, with_parts
+from support import ONE_START, RECIPE, ROUGH_ERRORS, anatomy, patched, pentagon, with_parts
 
 from lddmm_cli import api
 from lddmm_cli.core.model import Layer
@@ -22,6 +22,12 @@ pytestmark = pytest.mark.slow
 FEW = {"bridge": {"bridges": 32, "max_bridges": 32, "paths": 0, "steps": 10}}
 # No test here reads the scores that a fit gives its own shapes.
 CONFIG = RECIPE | {"fit_em": {"score_bridges": 16}}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def only_tuning_in_full():
+    with patched(ONE_START | ROUGH_ERRORS):
+        yield
 
 
 @pytest.fixture(scope="module")

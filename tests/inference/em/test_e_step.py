@@ -96,7 +96,7 @@ def test_so_does_that_of_a_dense_shape(rung, low_rank):
     check_gradient(sparse_fields(), rung, shapes=1)
 
 
-def test_the_gradient_is_that_of_the_likelihood_itself(pool):
+def test_the_gradient_is_that_of_the_likelihood_itself(pool, stored):
     """The differences are of separate estimates, under noise so nonlinear that unweighted bridges would fail."""
     layer = Layer(np.array([[0.4, 0.25], [0.2, 0.45]]), 0.4)
     model = Model(np.array([[0.0, 0.0], [0.4, 0.1]]), np.zeros((2, 2)), (layer,), 0.12)
@@ -106,20 +106,16 @@ def test_the_gradient_is_that_of_the_likelihood_itself(pool):
     proposals = ladder_of(model, 6)
     options = BridgeOptions(bridges=4096, steps=6, paths=0)
 
-    def gap(seed):
-        slope = e_step(
-            parameters,
-            theta,
-            shapes.reshape(6, -1),
-            proposals,
-            SamplerBudget(4096, 1),
-            [SamplerState(ProposalLevel.OWN)] * 6,
-            (seed, 0),
-            pool,
-        ).gradient
-        return slope - jacobian(lambda x: score(parameters.model(x), shapes, options, seed).log_likelihood.sum(), theta)
+    def gradient(seed):
+        samplers = [SamplerState(ProposalLevel.OWN)] * 6
+        y = shapes.reshape(6, -1)
+        return e_step(parameters, theta, y, proposals, SamplerBudget(4096, 1), samplers, (seed, 0), pool).gradient
 
-    gaps = np.array([gap(seed) for seed in range(12)])
+    def differences(seed):
+        return jacobian(lambda x: score(parameters.model(x), shapes, options, seed).log_likelihood.sum(), theta)
+
+    expected = stored("likelihood differences", lambda: [differences(seed) for seed in range(12)])
+    gaps = np.array([gradient(seed) for seed in range(12)]) - expected
     error = gaps.std(0, ddof=1) / np.sqrt(12)
     assert (np.abs(gaps.mean(0)) < 4.5 * error).all()
     assert error.max() < 0.1

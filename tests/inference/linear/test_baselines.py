@@ -36,6 +36,14 @@ def test_the_blend_nears_the_true_law_in_the_space_that_is_seen(pool):
     assert abs(gap.mean() + 54 / 4000) < 4 * gap.std() / np.sqrt(500) + 0.01
 
 
+def test_threads_tune_the_rivals_as_one_does(pool):
+    shapes = ring(4) + np.random.default_rng(0).normal(size=(20, 4, 2)) * [0.1, 0.02]
+    alone = Baselines(shapes)
+    threaded = Baselines(shapes, pool=pool)
+    np.testing.assert_array_equal(threaded.score_blend(shapes), alone.score_blend(shapes))
+    np.testing.assert_equal(threaded.score_ppca(shapes), alone.score_ppca(shapes))
+
+
 def test_no_rival_is_narrower_than_the_floor():
     shapes = ring(6) + np.random.default_rng(0).normal(size=(60, 1, 1)) * ring(6)[::-1]
     free = Baselines(shapes[:40])

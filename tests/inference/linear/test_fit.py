@@ -90,6 +90,7 @@ def test_estimated_layers_come_out_finest_first_with_their_errors():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.usefixtures("one_start")
 def test_very_many_shapes_that_no_model_describes_converge(gaps):
     rng = np.random.default_rng(0)
     shapes = ring(6) + np.tensordot(rng.standard_t(4, (20_000, 3)), 0.03 * rng.normal(size=(3, 6, 2)), 1)
