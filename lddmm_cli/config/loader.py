@@ -220,7 +220,10 @@ def holds_config(path: Path) -> bool:
 
 
 def _has_config_section(text: str) -> bool:
-    """Tell whether `text` is YAML with a section of a config, such as `data` or `model`, among its top-level keys."""
+    """Tell whether `text` is YAML with a section of a config, such as `data` or `model`, among its top-level keys.
+
+    Text that names a section and is not valid YAML raises an `InputError`.
+    """
     sections = [field.name for field in fields(Settings)]
     # A search for the words spares most landmark files the far slower parsing.
     if not re.search(rf"\b({'|'.join(sections)})\W? *:", text):

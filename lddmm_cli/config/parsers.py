@@ -60,7 +60,7 @@ def _axes(value: object, place: ConfigPlace) -> tuple[str, ...]:
 
 
 def _shape_columns(value: object, place: ConfigPlace) -> Choice | str | int:
-    """Parse the column that names a table's shapes, or a list of the columns that do so together."""
+    """Parse the title or number of the column that names a table's shapes. A list of several gives a tuple."""
     if isinstance(value, list):
         return names_or_positions(value, place)
     return v.name_or_position(value, place)

@@ -199,9 +199,10 @@ def _integrated_pose(spec: ModelSpec, alignment: Alignment | None) -> Alignment 
 
 
 def _tuning_options(plan: Plan) -> TuningOptions:
-    """Return what cross-validation is to learn: modes, tails or a calibration.
+    """Return which of modes, tails and a calibration cross-validation is to learn. It may be any or all of them.
 
-    Inherited modes are learned again: beside modes of the same shapes, the layers would fall to nothing.
+    The modes of `model.from` are learned again, and not kept. If they came from these same shapes, they would explain
+    the shapes so well that the fit would shrink the layers of noise to nothing.
     """
     spec = plan.model
     source_model = plan.source.model

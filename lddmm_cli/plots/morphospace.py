@@ -118,7 +118,10 @@ def _canonical_variates(scene: Scene, covariate: str) -> tuple[Array, Array]:
 
 
 def _draw_dots(ax: Axes, scene: Scene, across: Array, up: Array, *, covariate: str | None) -> None:
-    """Draw a dot for each shape that has landmarks, coloured by the group or the number that it has in `covariate`."""
+    """Draw a dot for each shape that has landmarks, coloured by the group or the number that it has in `covariate`.
+
+    `across` and `up` are the dots' coordinates, with an entry for each of the scene's shapes.
+    """
     if covariate:
         cells = np.array(scene.covariates[covariate])
     else:

@@ -25,7 +25,8 @@ _SMALL_SHARE = 0.02
 def format_place(place: Row, system: str | None) -> str:
     """Return text such as "left-anterior, (12, 30.5, 4), point 17" for a `place` on a surface.
 
-    Up to two sides are named, and only if the coordinate `system` is anatomical.
+    The place has its coordinates in "at", its point's number in "peak", and its offset from the centre in "offset".
+    Up to two sides are named, and only if there is an anatomical coordinate `system`, such as "RAS".
     """
     coordinates = ", ".join(f"{coordinate:.3g}" for coordinate in place["at"])
     text = f"({coordinates}), point {place['peak']}"

@@ -341,7 +341,8 @@ class Design:
     def _nested_columns(self, term: int, balanced: bool) -> Array:
         """Return a nested term's columns `(shapes, columns)`, which only the fitted sample has.
 
-        Within each outer group, every inner group but the first has an indicator, centred within the outer group.
+        Within each outer group, every inner group but the first has an indicator, centred within the outer group. If
+        `balanced`, the centring counts the inner groups equally, and otherwise by their numbers of shapes.
         """
         outer_groups = self._group_by(self.variables_of(term)[:-1])
         inner_groups = self.groups_of(term)

@@ -57,7 +57,11 @@ class Hypothesis:
     def _from_columns(
         cls, reduced_columns: Array, term_columns: Array, *, unit_of_row: Indices, row_of_shape: Indices
     ) -> "Hypothesis":
-        """Average the shapes' columns into rows, and make them orthonormal."""
+        """Return the hypothesis that a term adds nothing to a reduced model, from the design's columns for each.
+
+        The columns have an entry for each shape. Shapes with the same `row_of_shape` are averaged into one row, and
+        the columns are then made orthonormal. Rows with the same `unit_of_row`, such as a subject's, are dependent.
+        """
         reduced_model = with_intercept(reduced_columns)
         reduced_basis = column_space_basis(group_means(reduced_model, row_of_shape), original=reduced_model)
         term_basis = basis_beyond(reduced_basis, group_means(term_columns, row_of_shape))

@@ -93,9 +93,9 @@ class _Rival(NamedTuple):
         return fields.pull(self.landmark_basis, vectors).reshape(vectors.shape)
 
     def precision(self, unseen: Array) -> tuple[BlockPlusLowRank, float]:
-        """Return the precision in the basis T, and the log determinant of the covariance.
+        """Return the inverse of the covariance in the rival's own basis T, and the covariance's log determinant.
 
-        The orthonormal directions `unseen` `(n, count)` are integrated out of both.
+        The orthonormal directions `unseen` `(n, count)`, given in plain coordinates, are integrated out of both.
         """
         subspace = ObservedSubspace(np.ones(len(unseen), bool), self.to_own_basis(unseen))
         covariance = BlockPlusLowRank.from_blocks(self.diagonal[:, None, None], self.to_own_basis(self.root))

@@ -66,9 +66,10 @@ class ComponentCovariances:
 
     @cached_property
     def diagonal_form(self) -> DiagonalForm:
-        """Return the structure in coordinates that diagonalise the error and the wandering at once.
+        """Return axes along which a visit's error is white and a subject's random walk in time is uncorrelated.
 
-        The axes a solve the generalised eigenproblem wander a = variance error a.
+        With E the error's covariance and W the walk's, each axis a solves W a = v E a, where v is the walk's variance
+        along it. The result also has roots of the baseline's and the slope's covariances, in the plain coordinates.
         """
         baseline, wander, slope, error = self.covariances
         whitener, error_log_det = inverse_cholesky(error)

@@ -152,7 +152,8 @@ class LagrangianAmplitudes(Amplitudes):
     def error_limit_from_prior(self) -> float | None:
         """Return the largest standard error at which a log amplitude counts as determined, or None without a prior.
 
-        Neighbouring fields can stand in for one another, so each is judged with the prior on the rest.
+        It is a fixed share of the prior's width. The error to compare with it is one that includes the prior, since
+        neighbouring fields can stand in for one another.
         """
         if not self.prior_sd:
             return None

@@ -78,7 +78,7 @@ class Deformations(NamedTuple):
         return _principal_modes(sizes * self._typical_coefficients(basis) + (sizes - 1) * dilation, basis)
 
     def _typical_coefficients(self, basis: DeformationBasis) -> Array:
-        """Return `(typical specimens, rank, d)`: their deformations, as coefficients of the basis."""
+        """Return the basis's coefficients `(specimens, rank, d)` of each match whose cost is not unusually large."""
         return basis.rotation.T @ self.noise[self.typical]
 
 

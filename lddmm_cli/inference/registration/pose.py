@@ -127,11 +127,12 @@ def _axis_turns(d: int) -> Array:
 
 
 def _improve_poses(template: Array, target: Array, poses: _Poses, *, partial: bool) -> tuple[_Poses, Array]:
-    """Pair the points under each pose, and fit each pose to its pairs by least squares on positions and normals.
+    """Move the template by each pose, pair its points with the target's, and fit the pose again to those pairs.
 
-    `template` and `target` are features. Each of the target's points looks for one of the template's, and the other way
-    round too unless the target is `partial`. Return the new poses, and the cost `(poses,)` of each old one: the sum of
-    the squared differences between its pairs' features.
+    `template` and `target` are `(points, 2 d + 1)`: each point's position, weighted normal and part. Each of the
+    target's points looks for the nearest of the template's, and the other way round too unless the target is `partial`.
+    The fit is by least squares on positions and normals. Return the new poses, and the cost `(poses,)` of each old one:
+    the sum of the squared differences between its pairs' rows.
     """
     count, d = poses.rotations.shape[:2]
     position = slice(d)

@@ -184,7 +184,11 @@ def _drop_own_outputs(files: list[Path]) -> list[Path]:
 
 
 def _choose_surfaces(folder: Path, files: list[Path]) -> list[Path]:
-    """Choose a folder's meshes, whose textures may lie beside them, or its images; or, with neither, all its files."""
+    """Return those of a folder's files that are its specimens. An empty folder is refused.
+
+    They are the meshes, unless images far outnumber them and so are not their textures. Otherwise they are the images
+    or, if there are none, all the files.
+    """
     if not files:
         raise InputError(f"{folder} holds no files. For those in its folders, give a glob such as {folder}/*/*.nii.gz")
 

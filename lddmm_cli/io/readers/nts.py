@@ -147,7 +147,10 @@ def _candidate_matrices(lines: list[Line], size: _Size) -> list[_Matrix]:
 
 
 def _split_off_labels(cells: list[Line], size: _Size, place: str) -> _Matrix:
-    """Return the matrix that the cells make if the row labels are at this `place`: L, B or E."""
+    """Return the matrix that the cells make if the row labels are at this `place`.
+
+    "L" is a list before the values, "B" is the beginning of each row, and "E" is the end of each row.
+    """
     if place == "L":
         return _split_off_titles(cells[: size.n], cells[size.n :], size)
 

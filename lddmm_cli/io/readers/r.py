@@ -227,7 +227,11 @@ def _collect_covariates(parent: RObject, names: list[str]) -> Table:
 
 
 def _order_by_names(columns: dict[str, list[str]], names: list[str]) -> dict[str, list[str]]:
-    """Put the rows in the order of the shapes' `names`, if a column has just those. That column and row names go."""
+    """Return a data frame's columns, with their rows in the order of the shapes' `names`.
+
+    The order comes from a column that has just those names, and stays as it is if none does. That column is left out of
+    the result, and so is the column of R's row names.
+    """
     name_title = _find_name_column(columns, names)
     if name_title is None:
         rows = list(range(len(names)))

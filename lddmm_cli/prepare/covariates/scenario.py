@@ -81,7 +81,11 @@ def _read_rows(covariates: CovariateFile | Table | None) -> Table | None:
 
 
 def _fixed_columns(covariates: CovariateFile | Table | None, design: Design, max_combinations: int) -> Table:
-    """Return the covariates that the user has fixed: a table's rows, or the combinations of the listed values."""
+    """Return the covariates that the user has fixed for a simulation, as a table that is empty if there are none.
+
+    A file or a data frame gives those of its columns that the `design` uses. Values that are listed for each covariate
+    give a row for each of their combinations, and any beyond the first `max_combinations` are dropped.
+    """
     table = _read_rows(covariates)
     if table is not None:
         needed_columns = {title: table[title] for title in design.covariate_titles if title in table}

@@ -74,7 +74,10 @@ class FolderRedactor:
 
 
 def _replacement_for(match: re.Match[str]) -> str:
-    """Return nothing for folders that lead to a name, and the placeholder for a folder that ends its path."""
+    """Return the text that replaces a private folder, which a search of a page's text has matched.
+
+    That is nothing if a file's name follows, as the group `below` shows, and otherwise the words "(a folder)".
+    """
     return "" if match["below"] else _PLACEHOLDER
 
 
