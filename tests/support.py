@@ -106,7 +106,7 @@ def anatomy(N=10):
 
 
 def sparse_fields(N=14, d=2, parts="pointwise rigid"):
-    """Few smooth fields on many landmarks, so that with the `lean` fixture nothing is kept whole."""
+    """Few smooth fields on many landmarks, so that with the `low_rank` fixture nothing is kept whole."""
     rng = np.random.default_rng(3)
     template = np.column_stack([ring(N), 0.5 * rng.normal(size=N)])[:, :d]
     roots = 0.12 * rng.normal(size=(4, d, d))

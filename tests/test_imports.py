@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 from functools import cache
 
 import pytest
@@ -158,3 +159,28 @@ def test_every_module_and_public_function_says_what_it_does():
         for node in tree.body:
             if isinstance(node, ast.FunctionDef | ast.ClassDef) and not node.name.startswith("_"):
                 assert ast.get_docstring(node), f"{module}.{node.name}"
+
+
+def documented_names(definition):
+    """Return the names that a function's or a class's docstring lists under Parameters or Attributes."""
+    docstring = ast.get_docstring(definition) or ""
+    names = set()
+    for section in re.findall(r"(?ms)^(?:Parameters|Attributes)\n-+\n(.*?)(?=\n\n|\Z)", docstring):
+        for heading in re.findall(r"(?m)^\S[^:\n]*", section):
+            names.update(re.findall(r"\w+", heading))
+    return names
+
+
+def declared_names(definition):
+    """Return the names of the arguments, variables, attributes and methods within a function or a class."""
+    names = set()
+    for node in ast.walk(definition):
+        names.update(getattr(node, field, None) for field in ("arg", "id", "attr", "name"))
+    return names
+
+
+def test_docstrings_list_only_parameters_and_attributes_that_exist():
+    for module, tree in trees().items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef | ast.ClassDef) and (names := documented_names(node)):
+                assert names <= declared_names(node), f"{module}.{node.name}"

@@ -34,7 +34,7 @@ class Shares(NamedTuple):
 
 
 def moved_like(shape, target, seen):
-    """Shift and turn a whole shape so that its `is_observed` landmarks lie on those of the target."""
+    """Shift and turn a whole shape so that its `seen` landmarks lie on those of the target."""
     centre = shape[seen].mean(0)
     target_centre = target[seen].mean(0)
     turn, _ = orthogonal_procrustes(shape[seen] - centre, target[seen] - target_centre)

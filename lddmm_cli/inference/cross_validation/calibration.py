@@ -85,9 +85,9 @@ class MaskedReference:
 
     Attributes
     ----------
-    sizes
+    log_distances
         `(fitted,)`: each left-out shape's log squared distance per dimension. It is NaN for a shape that is not used.
-    misses
+    squared_errors
         The squared Mahalanobis error with which each hidden landmark of those shapes was predicted, as one vector.
     """
 

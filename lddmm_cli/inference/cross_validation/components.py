@@ -59,9 +59,9 @@ class VarianceComponents:
         The model's linearisation.
     components
         The components, in the order of their weights. Their driving noise has been moved into the next two attributes.
-    basis
+    mode_basis
         `(m, k)`: orthonormal directions in the driving noise, which span the modes.
-    modes
+    mode_covariances
         `(components, k, k)`: each component's covariance of the driving noise, in that basis.
     """
 

@@ -155,7 +155,7 @@ class FoldModel(NamedTuple):
 
 
 def assign_folds(subjects: Indices, seed: int) -> Indices:
-    """Return `(shapes,)`: a random fold for each shape, from 0 to `FOLDS` - 1, so that a subject's shapes share one.
+    """Return `(shapes,)`: a random fold for each shape, below `FOLD_COUNT`, so that a subject's shapes share one.
 
     `subjects` numbers each shape's subject from 0. The subjects are dealt out evenly, in an order that the seed fixes.
     """
@@ -172,9 +172,9 @@ class FoldFitter:
 
     Attributes
     ----------
-    linear
+    linear_theta
         The parameter vector theta of the linearised fit to all the shapes.
-    centred
+    centred_theta
         The fitted model's theta, but with the linearised fit's template if that is estimated. The fields then lie
         where the shapes do, and not short of them by the drift of the noise.
     """

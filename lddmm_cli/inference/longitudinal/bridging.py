@@ -147,7 +147,7 @@ class SeriesGoal:
         Each landmark as it was observed, or the template's if it is missing.
     missing : (V N,)
         Whether each landmark is missing.
-    shown : (steps + 1,)
+    path_times : (steps + 1,)
         The times along a path.
     precision : (V n, V n)
         The inverse of E, the covariance of the errors and the slope, within what is observed.

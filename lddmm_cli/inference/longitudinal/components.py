@@ -61,11 +61,11 @@ class MixedModelComponents:
 
     Attributes
     ----------
-    parts : list of VarianceComponents
+    terms : list of VarianceComponents
         For each component, its terms as fields and modes. The white error is not among them.
     covariances : list of (terms, n, n)
         For each component, the scaled covariance of each term. The white error is the last term of the last component.
-    sizes : list of (terms,)
+    mean_variances : list of (terms,)
         The mean variance of a coordinate that each of those terms had before it was scaled.
     """
 

@@ -36,11 +36,11 @@ class MarginalGaussian:
     ----------
     axes : (n, n)
         The coordinates in which the error is white and the wandering diagonal.
-    carry : (S, V, n, n)
+    baseline_jacobians : (S, V, n, n)
         A(t) at each visit: how the shape there responds to the baseline shape.
     levers : (S, V, 1)
         t - pivot at each visit, by which the subject's slope is multiplied.
-    wander : (S, V, V)
+    brownian_kernel : (S, V, V)
         The Brownian kernel: for how long the subject has wandered by the earlier of two visits.
     log_det : (S,)
         The log determinant of the covariance of what is observed.

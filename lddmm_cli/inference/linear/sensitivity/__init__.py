@@ -6,7 +6,7 @@ of the shape, f = P (y - m), and let a prime mark a derivative in an entry of th
     score[a]          = m'[a] . f + tr(C'[a] (f f^T - P)) / 2,
     information[a, b] = m'[a] . P m'[b] + tr(C'[a] P C'[b] P) / 2.
 
-Read `full` first, which computes these with whole matrices. `is_low_rank` does the same for a dense shape, without any
+Read `full` first, which computes these with whole matrices. `low_rank` does the same for a dense shape, without any
 matrix over all its coordinates. `information` has the two steps that they share.
 """
 
