@@ -72,7 +72,8 @@ def store_prepared_data(plan: Plan, data: PreparedData, result: ResultFile) -> N
     Only a fit keeps the covariates of its design. A task that needs no data, as a simulation, keeps no real shape.
     """
     result.labels = data.raw.labels
-    result.links = data.raw.links or None
+    if data.raw.links:
+        result.links = data.raw.links
     result.topology = data.raw.topology
     result.coordinate_system = data.raw.coordinate_system
     result.unit = data.raw.unit
