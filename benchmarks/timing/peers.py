@@ -168,7 +168,7 @@ def guided(peer, model, push, chunk, dt, gradient):
 
     def weights(parameters, path, Z, error):
         layer = SimpleNamespace(amplitudes=parameters[1], scale=xp.exp(parameters[2]), centres=None)
-        moved = SimpleNamespace(**vars(model) | {"template": parameters[0], "layers": [layer], "moving": False})
+        moved = SimpleNamespace(**vars(model) | {"template": parameters[0], "layers": [layer], "has_momentum": False})
         dynamics = Dynamics(xp, moved, push)
         step = partial(diffrax_step, dynamics) if "Diffrax" in peer else dynamics.heun
         step = partial(in_chunks, scan, step, chunk) if chunk < Z.shape[2] else step
