@@ -10,17 +10,19 @@ import trimesh
 from organs import Organ, circle, write_masks
 from PIL import Image
 from scipy.spatial import KDTree
+from support import ONE_START, ROUGH_ERRORS, patched
 
 from lddmm_cli import api
 from lddmm_cli.io.landmarks import Landmarks
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("hasty_module")]
+pytestmark = pytest.mark.slow
 
 
 def fitted(folder, points, **data):
     config = {"data": {"reflect": "auto", **data}, "register": {"points": points}}
     api.register(folder / "cohort", config).save(folder / "register.h5")
-    fit = api.fit_linear(None, api.recipe(folder / "register.h5") | {"fit_linear": {"pilot": False}})
+    with patched(ONE_START | ROUGH_ERRORS):
+        fit = api.fit_linear(None, api.recipe(folder / "register.h5") | {"fit_linear": {"pilot": False}})
     fit.save(folder / "fit.h5")
     return folder / "fit.h5"
 
