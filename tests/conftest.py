@@ -69,8 +69,8 @@ def low_rank(monkeypatch):
     return lambda: monkeypatch.setattr("lddmm_cli.inference.linear.frozen._DENSE_COORDINATE_COUNT", 0)
 
 
-# With these, a fit goes through all of its stages, but repeats them less often. A test takes one only if it
-# asserts nothing of what those repeats are for.
+# With the fixtures below, a fit goes through all of its stages, but repeats them less often. A test takes one
+# only if it asserts nothing of what those repeats are for.
 
 
 @pytest.fixture
@@ -98,23 +98,29 @@ def hasty():
 
 
 @pytest.fixture(scope="module")
+def only_tuning_in_full():
+    """Give a whole file's fits one start and rough errors, and leave their cross-validation as it is."""
+    with patched(ONE_START | ROUGH_ERRORS):
+        yield
+
+
+@pytest.fixture(scope="module")
 def hasty_module():
-    """This serves a whole file, and so also the fits that its tests share."""
+    """Make a whole file hasty, and so also the fits that its tests share."""
     with patched(HASTY):
         yield
 
 
 @pytest.fixture(scope="module", autouse=True)
 def hasty_plumbing(request):
-    """The tests in these folders are about what is done with a fit, and not about how good it is."""
-    is_plumbing = request.path.parent.name in ("commands", "model_setup", "outputs", "plots", "prepare", "report")
-    with patched(HASTY if is_plumbing else {}):
-        yield
+    """Make the folders hasty whose tests are about what is done with a fit, and not about how good it is."""
+    if request.path.parent.name in ("commands", "model_setup", "outputs", "plots", "prepare", "report"):
+        request.getfixturevalue("hasty_module")
 
 
 @pytest.fixture
 def thorough():
-    """This undoes the haste of a file or a folder, for one test that is about how good a fit is."""
+    """Undo the haste of a file or a folder, for one test that is about how good a fit is."""
     with patched(REAL_CONSTANTS):
         yield
 

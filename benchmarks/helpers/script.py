@@ -30,7 +30,9 @@ def chosen_names(description: str, known: Collection[str] | None = None) -> list
 
 def say_skipped(reason: str, part: str = "") -> None:
     """Say that the script, or a `part` of it, is not run."""
-    print(f"{Path(sys.argv[0]).name} {f'skips {part}' if part else 'is skipped'}: {reason}")
+    script = Path(sys.argv[0]).name
+    outcome = f"skips {part}" if part else "is skipped"
+    print(f"{script} {outcome}: {reason}")
 
 
 def stop_without_extra(description: str, error: ImportError) -> None:

@@ -26,18 +26,25 @@ def require_axes(axes: tuple[int, ...], count: int, axes_name: str) -> None:
 
 def draw_components(axes: tuple[int, int], ax: Axes, scene: Scene) -> str:
     """Chart the shapes' scores on the two principal components in `axes`, counted from 0. Return the title."""
-    scores = scene.components.scores
-    shares = scene.components.variance_shares
-    across, up = axes
-    covariate = scene.colouring_covariate
-    _draw_dots(ax, scene, scores[:, across], scores[:, up], covariate=covariate)
+    components = scene.components
+    _draw_scores(ax, scene, components.scores, components.variance_shares, axes, name="component", total="the variance")
+    return f"Principal components of the shapes{_by_suffix(scene.colouring_covariate)}"
 
+
+def _draw_scores(
+    ax: Axes, scene: Scene, scores: Array, shares: Array, axes: tuple[int, int], *, name: str, total: str
+) -> None:
+    """Chart two columns of the shapes' `scores` on equal scales. `axes` says which, counted from 0.
+
+    Each axis is labelled with the `name` of such a column, its number, and its entry in `shares` of the `total`.
+    """
+    across, up = axes
+    _draw_dots(ax, scene, scores[:, across], scores[:, up], covariate=scene.colouring_covariate)
     ax.set(
-        xlabel=f"component {across + 1}, {shares[across]:.0%} of the variance",
-        ylabel=f"component {up + 1}, {shares[up]:.0%}",
+        xlabel=f"{name} {across + 1}, {shares[across]:.0%} of {total}",
+        ylabel=f"{name} {up + 1}, {shares[up]:.0%}",
     )
     ax.set_aspect("equal", "datalim")
-    return f"Principal components of the shapes{_by_suffix(covariate)}"
 
 
 def draw_component_extremes(index: int, view: View, scene: Scene) -> str:
@@ -81,14 +88,9 @@ def draw_canonical_variates(ax: Axes, scene: Scene) -> str:
         _draw_dots(ax, scene, scores[:, 0], scene.components.scores[:, 0], covariate=covariate)
         ax.set(xlabel="the one canonical variate", ylabel="principal component 1")
     else:
-        across, up = scene.chosen_axes or (0, 1)
-        require_axes((across, up), len(shares), "canonical variates")
-        _draw_dots(ax, scene, scores[:, across], scores[:, up], covariate=covariate)
-        ax.set(
-            xlabel=f"canonical variate {across + 1}, {shares[across]:.0%} of the variance between groups",
-            ylabel=f"canonical variate {up + 1}, {shares[up]:.0%}",
-        )
-        ax.set_aspect("equal", "datalim")
+        axes = scene.chosen_axes or (0, 1)
+        require_axes(axes, len(shares), "canonical variates")
+        _draw_scores(ax, scene, scores, shares, axes, name="canonical variate", total="the variance between groups")
     return f"Canonical variates{_by_suffix(covariate)}. New shapes would separate less"
 
 

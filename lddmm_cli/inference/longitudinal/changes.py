@@ -73,20 +73,19 @@ def noise_changes(parameters: Parameters, theta: Array, trend: Trend) -> Changes
 
     changes: list[MatrixChanges | FieldChanges] = []
     for parameter, theta_slice in parameters:
-        layer_index = parameter.key.layer
-        if layer_index is None:
+        if parameter.key.layer is None:
             # This is observation_sd, for which the linearisation of any layer serves.
-            layer = model.layers[0]
+            layer_index = 0
             component = Component.ERROR
         else:
-            layer = model.layers[layer_index]
-            component = LAYER_COMPONENTS[layer.in_time]
+            layer_index = parameter.key.layer
+            component = LAYER_COMPONENTS[model.layers[layer_index].in_time]
 
-        linearisation = linearisations[layer.in_time]
+        linearisation = linearisations[model.layers[layer_index].in_time]
         effect = parameter.linearised_derivative(theta[theta_slice], linearisation)
         if effect.fields is not None:
             field_count = len(effect.fields)
-            U = linearisation.unit_noise(layer_index or 0)[0].reshape(trend.n, field_count, -1)
+            U = linearisation.unit_noise(layer_index)[0].reshape(trend.n, field_count, -1)
             changes.append(FieldChanges(component, U.swapaxes(0, 1).copy(), effect.fields))
         if effect.covariance is not None:
             changes.append(MatrixChanges(component, effect.covariance[None]))

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
-from support import ONE_START, RECIPE, ROUGH_ERRORS, patched, ring
+from support import RECIPE, ring
 
 from lddmm_cli import api
 from lddmm_cli.core.model import Layer, Model
@@ -15,11 +15,7 @@ from lddmm_cli.inference.linear.distribution import ShapeDistribution
 from lddmm_cli.stats.regression import MeanEstimate
 from lddmm_cli.stats.sample import Sample
 
-
-@pytest.fixture(scope="module", autouse=True)
-def only_tuning_in_full():
-    with patched(ONE_START | ROUGH_ERRORS):
-        yield
+pytestmark = pytest.mark.usefixtures("only_tuning_in_full")
 
 
 def with_strong_modes(amplitude):

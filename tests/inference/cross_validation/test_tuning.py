@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
-from support import ONE_START, RECIPE, ROUGH_ERRORS, anatomy, patched, pentagon, with_parts
+from support import RECIPE, anatomy, pentagon, with_parts
 
 from lddmm_cli import api
 from lddmm_cli.core.model import Layer
@@ -17,17 +17,11 @@ from lddmm_cli.shapes.alignment.procrustes import Alignment
 from lddmm_cli.stats.descriptive import sample_covariance
 from lddmm_cli.stats.sample import Sample
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("only_tuning_in_full")]
 
 FEW = {"bridge": {"bridges": 32, "max_bridges": 32, "paths": 0, "steps": 10}}
 # No test here reads the scores that a fit gives its own shapes.
 CONFIG = RECIPE | {"fit_em": {"score_bridges": 16}}
-
-
-@pytest.fixture(scope="module", autouse=True)
-def only_tuning_in_full():
-    with patched(ONE_START | ROUGH_ERRORS):
-        yield
 
 
 @pytest.fixture(scope="module")
