@@ -162,8 +162,8 @@ class Cohort:
         """Return the files that the specimens come from, in order and each only once."""
         return list(dict.fromkeys(source.path for source in self.sources))
 
-    def sample_and_check(self, pool: Pool) -> list[SampledSpecimen]:
-        """Return a sample of every specimen, once it is checked that they can be registered together.
+    def sample_and_check(self, pool: Pool) -> tuple["Cohort", list[SampledSpecimen]]:
+        """Return the cohort and a sample of every specimen, once it is checked that they can be registered together.
 
         They must agree in their dimension and in their parts, which are then numbered alike. Odd sizes and large stray
         pieces are warned of.
@@ -176,7 +176,7 @@ class Cohort:
 
         median_radius = float(np.median([specimen.radius for specimen in specimens]))
         warn_of_oddities(self.names, specimens, median_radius)
-        return specimens
+        return self, specimens
 
     def sample_specimens(self, pool: Pool) -> list[SampledSpecimen]:
         """Read and sample every specimen, and reflect those that the config says to. They are not compared.

@@ -23,6 +23,7 @@ from ..notices import Check, defer_notices, warn
 from ..shapes.alignment.motion import Motion
 from ..shapes.surfaces.masks import LabelRegion
 from .cohort import Cohort, SampledSpecimen
+from .parts import labels_of_parts
 from .specimens import SpecimenSource
 
 # The most failed matches that a warning names. Chosen for looks.
@@ -90,7 +91,6 @@ class CohortMatches:
 
         `failure_by_specimen` has the reason why each match failed, or "" for one that did not.
         """
-        part_labels = ["+".join(map(str, labels)) for labels in self.specimens[0].labels]
         return Registration(
             noise=self.noise,
             linear=np.array([pose.linear for pose in self.poses]),
@@ -98,7 +98,7 @@ class CohortMatches:
             radius=self.radii,
             failure=failure_by_specimen,
             part=self.atlas.template.parts,
-            labels=part_labels,
+            labels=labels_of_parts(self.specimens[0]),
             to_specimen=np.array([match.to_specimen for match in measures]),
             from_specimen=np.array([match.from_specimen for match in measures]),
             worst=np.array([match.worst for match in measures]),
@@ -106,6 +106,9 @@ class CohortMatches:
             sample=np.array([match.sample for match in measures]),
             sample_distances=np.array([match.sample_distances for match in measures]),
             dice=np.array([match.dice for match in measures]),
+            volume=np.array([match.volume for match in measures]),
+            own_volume=np.array([match.own_volume for match in measures]),
+            voxel_size=np.array([match.voxel_size for match in measures]),
             deformation=np.array([match.deformation for match in measures]),
             folded=np.array([match.folded for match in measures]),
         )

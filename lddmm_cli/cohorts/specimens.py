@@ -135,7 +135,7 @@ class SpecimenSource(NamedTuple):
 
         region_by_part = {}
         for part_labels in requested_parts:
-            region = LabelRegion.of(values, part_labels, image.grid.to_world)
+            region = LabelRegion.of(np.isin(values, part_labels), image.grid.to_world)
             if region is not None:
                 region_by_part[part_labels] = region
 

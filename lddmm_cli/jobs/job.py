@@ -17,7 +17,8 @@ from typing import TypeVar
 import numpy as np
 
 from .. import __version__
-from ..cohorts.scans import MatchedScans, ScanList, find_matching_record
+from ..cohorts.scan_matching import MatchedScans
+from ..cohorts.scans import ScanList, find_matching_record
 from ..config.loader import Config
 from ..config.schema import Settings
 from ..core.model import Model

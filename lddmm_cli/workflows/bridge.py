@@ -8,7 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..cohorts.scans import has_raw_scans, list_scans, match_scans, with_matched_scans
+from ..cohorts.scan_matching import match_scans, with_matched_scans
+from ..cohorts.scans import has_raw_scans, list_scans
 from ..config.choice import resolve_choice
 from ..config.loader import Config
 from ..config.schema import BridgeSection

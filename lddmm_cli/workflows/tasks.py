@@ -14,7 +14,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from ..cohorts.scans import MatchedScans, ScanList, has_raw_scans, list_scans, match_scans, with_matched_scans
+from ..cohorts.scan_matching import MatchedScans, match_scans, with_matched_scans
+from ..cohorts.scans import ScanList, has_raw_scans, list_scans
 from ..config.loader import Config
 from ..config.schema import Settings
 from ..core.shard import WHOLE_RUN

@@ -86,14 +86,14 @@ def test_a_label_gives_its_surface_in_physical_coordinates(most, monkeypatch):
     places = to_world(np.indices((70, 60, 50)).transpose(1, 2, 3, 0).astype(float))
     centre = [17.1, 16.3, 21.2]
     image = (np.linalg.norm(places - centre, axis=3) < 8) * np.where(places[..., 0] > 17, 2, 5)
-    region = LabelRegion.of(image, [2, 5], to_world)
+    region = LabelRegion.of(np.isin(image, [2, 5]), to_world)
     surface = region.extract_surface()
     np.testing.assert_allclose(surface.centroid, centre, atol=0.05)
     assert surface.volume == pytest.approx(4 / 3 * np.pi * 8**3, rel=0.02)
-    cut = LabelRegion.of(image[:35], [2], to_world)
+    cut = LabelRegion.of(image[:35] == 2, to_world)
     assert not region.at_edge.any()
     assert cut.at_edge.sum() == cut.at_edge[1, 0] == 1
-    assert not LabelRegion.of(image, [3], to_world)
+    assert not LabelRegion.of(image == 3, to_world)
     assert not cut.extract_surface().is_on_rim.any()
     assert cut.extract_surface(closed=False).is_on_rim.any()
     # Two balls that are half a radius apart share 81/128 of their volume. The estimate's error is under 0.01.

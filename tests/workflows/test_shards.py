@@ -17,7 +17,7 @@ from support import HASTY, ROOT, attribute, patched, pentagon, read, ring, small
 from visits import followed, growing
 
 from lddmm_cli import api
-from lddmm_cli.cohorts.scans import _convert_to_system
+from lddmm_cli.cohorts.scan_matching import _convert_to_system
 from lddmm_cli.core.shard import Shard
 from lddmm_cli.io.landmarks import Landmarks
 from lddmm_cli.io.results import merging

@@ -106,6 +106,9 @@ class MatchMeasures(NamedTuple):
     sample: Array  # (points, d): a sample of the specimen's surface, for pictures
     sample_distances: Array  # (points,): from each of those to the registered surface
     dice: Array  # (parts,): each part's overlap with its label, or empty if the specimen is no label map
+    volume: Array  # (parts,): what each registered part encloses, or NaN for a partial scan
+    own_volume: Array  # (parts,): what each of the specimen's parts encloses: 0 if it is absent, and NaN if it is open
+    voxel_size: Array  # (d,): the lengths of a voxel's edges, or NaN if the specimen is no label map
     deformation: float  # The points' root mean square displacement by the flow, over the template's radius
     folded: int  # The number of cells that the deformation turns over or makes cross
 
@@ -171,6 +174,9 @@ def measure_match(
         sample=specimen_sample[pictured],
         sample_distances=from_specimen[pictured],
         dice=_dice_by_part(regions, registered, partial=partial),
+        volume=np.array([np.nan if partial else part.volume for part in registered.split_parts()]),
+        own_volume=_own_volumes(surface, regions, template.parts.max() + 1),
+        voxel_size=_voxel_size(regions, template.dimension),
         deformation=np.sqrt(np.mean(squared_displacements)) / template.radius,
         folded=int(flipped_or_crossing_faces(template, flowed_points, atlas.crossing_cells).sum()),
     )
@@ -187,6 +193,25 @@ def _dice_by_part(regions: Sequence[LabelRegion | None], registered: Surface, *,
         else:
             overlaps.append(dice_coefficient(region, part))
     return np.array(overlaps)
+
+
+def _own_volumes(surface: Surface, regions: Sequence[LabelRegion | None], part_count: int) -> Array:
+    """Return the volume of each of a specimen's parts: by its voxels, or else by its mesh if that is closed."""
+    if regions:
+        return np.array([region.volume if region else 0.0 for region in regions])
+
+    parts = surface.split_parts()
+    if len(parts) != part_count:
+        return np.full(part_count, np.nan)
+    return np.array([np.nan if part.is_on_rim.any() else abs(part.volume) for part in parts])
+
+
+def _voxel_size(regions: Sequence[LabelRegion | None], d: int) -> Array:
+    """Return `(d,)`: the lengths of the edges of a specimen's voxels, or NaN if it has none."""
+    for region in regions:
+        if region:
+            return region.voxel_size
+    return np.full(d, np.nan)
 
 
 def relative_misfits(measures: Sequence[MatchMeasures], radii: Array) -> Array:

@@ -36,6 +36,7 @@ class ObjectReadOptions:
 
     as_stored: bool = False  # Whether to ignore an EXIF orientation, a scan's unit and FreeSurfer's offset
     form: str | None = None  # Which of a NIfTI header's transforms to take: qform or sform
+    form_option: str = "--form"  # What messages call the option that sets `form`
     as_slicer: bool = False  # Whether the landmarks were placed where 3D Slicer shows the image
     unit: str = "mm"  # The landmarks' unit of length, to which a scan that states its own is converted
 

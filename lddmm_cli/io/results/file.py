@@ -307,7 +307,7 @@ class ResultFile:
         Registration,
         "registration/",
         "noise linear offset radius failure part labels to_specimen from_specimen worst "
-        "point_distances sample sample_distances dice deformation folded partial",
+        "point_distances sample sample_distances dice deformation folded partial volume own_volume voxel_size",
     )
     # What is needed to match further scans in the same way.
     matching = Section(

@@ -161,7 +161,10 @@ class Registration(NamedTuple):
     dice: Array  # (n, parts): each part's overlap with its label. It has no columns unless they are label maps.
     deformation: Array  # (n,): the points' root mean square displacement by the flow, over the template's radius
     folded: Integers  # (n,): the number of faces that turn over or cross
-    partial: Mask | None = None  # (n,): which are partial scans. Only the command `bridge` stores it.
+    partial: Mask | None = None  # (n,): which are partial scans. Only new scans of an earlier template have it.
+    volume: Array | None = None  # (n, parts): each registered part's volume, or in 2-D its area. NaN in a partial scan
+    own_volume: Array | None = None  # (n, parts): the same in the specimen's own file, for a mask by counting voxels
+    voxel_size: Array | None = None  # (n, d): the lengths of a voxel's edges, or NaN for a mesh or an outline
 
     def take_specimens(self, rows: list[int]) -> "Registration":
         """Return the record of just the specimens in these `rows`, in that order."""

@@ -1,6 +1,5 @@
 """Cut a labelled structure out of an image of d dimensions, and find its surface."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,17 +23,18 @@ class LabelRegion:
     occupancy: NDArray[np.float32]  # The share of each voxel of the grid that the part fills
     to_world: Motion  # From the grid's indices to physical coordinates
     at_edge: Mask  # (2, d): whether the part reaches the first, and the last, voxel of its image along each axis
+    volume: float  # That of the image's own voxels which the part fills, or in 2-D their area
+    voxel_size: Array  # (d,): the lengths of the edges of the image's own voxels
 
     @classmethod
-    def of(cls, image: NDArray[np.number], labels: Sequence[float], to_world: Motion) -> "LabelRegion | None":
-        """Cut out the voxels of an image that have any of the `labels`. Return None if there are none.
+    def of(cls, occupancy: Mask | NDArray[np.float32], to_world: Motion) -> "LabelRegion | None":
+        """Cut a part out of its image. Return None if no voxel is at least half filled.
 
-        `to_world` takes the image's indices to physical coordinates. A large region is averaged over blocks of voxels.
+        `occupancy` is a mask of the part, or the share of each voxel that it fills, from 0 to 1. `to_world` takes the
+        image's indices to physical coordinates. A large region is averaged over blocks of voxels.
         """
-        d = image.ndim
-        mask = image == labels[0]
-        for label in labels[1:]:
-            mask |= image == label
+        d = occupancy.ndim
+        mask = np.asarray(occupancy if occupancy.dtype == bool else occupancy >= 0.5, bool)
 
         occupied = [_occupied_indices(mask, axis) for axis in range(d)]
         if not len(occupied[0]):
@@ -44,14 +44,16 @@ class LabelRegion:
         at_edge = np.array([first == 0, last == np.array(mask.shape) - 1])
 
         box = tuple(slice(start, stop) for start, stop in zip(first, last + 1, strict=True))
-        mask = mask[box]
-        block_size = int(np.ceil((mask.size / _MAX_VOXELS) ** (1 / d)))
-        shares = np.pad(_block_means(mask, block_size), 1)
+        occupancy = occupancy[box]
+        block_size = int(np.ceil((occupancy.size / _MAX_VOXELS) ** (1 / d)))
+        shares = np.pad(_block_means(occupancy, block_size), 1)
 
         # The grid starts at the centre of the empty block that comes before the first.
         origin = first + (block_size - 1) / 2 - block_size
         grid_to_image = Motion.of(block_size * np.eye(d), origin)
-        return cls(shares, grid_to_image.then(to_world), at_edge)
+        volume = float(occupancy.sum(dtype=float) * abs(to_world.determinant))
+        voxel_size = np.linalg.norm(to_world.linear, axis=1)
+        return cls(shares, grid_to_image.then(to_world), at_edge, volume, voxel_size)
 
     def extract_surface(self, closed: bool = True) -> Surface:
         """Return the region's boundary, in physical coordinates and facing outwards.
@@ -108,7 +110,7 @@ def _occupied_indices(mask: Mask, axis: int) -> Indices:
     return np.flatnonzero(mask.any(axis=other_axes))
 
 
-def _block_means(mask: Mask, block_size: int) -> NDArray[np.float32]:
+def _block_means(mask: Mask | NDArray[np.float32], block_size: int) -> NDArray[np.float32]:
     """Average a mask over cubes of `block_size` voxels a side. What a cube has beyond the mask counts as empty."""
     block_counts = [-(-length // block_size) for length in mask.shape]  # Rounded up
     sums = np.zeros(block_counts, np.float32)

@@ -140,7 +140,7 @@ def test_few_of_a_small_ordinary_cohort_stand_out(count):
 
 
 def test_each_sign_of_failure_is_named_and_an_even_cohort_has_none():
-    usual = MatchMeasures(None, None, 0.02, 0.02, 0.07, None, None, None, np.ones(2), 0.1, 0)
+    usual = MatchMeasures(None, None, 0.02, 0.02, 0.07, None, None, None, np.ones(2), None, None, None, 0.1, 0)
     found = [usual._replace(worst=x) for x in np.linspace(0.06, 0.08, 12)]
     ones = np.ones(12)
     none = np.zeros(12, bool)

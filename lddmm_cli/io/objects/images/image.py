@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from ....shapes.alignment.motion import Motion
 from ...memory import require_memory
@@ -22,6 +23,14 @@ class Grid:
     to_world: Motion  # The affine map from a pixel's index to the coordinates of its centre
 
 
+class Segment(NamedTuple):
+    """A structure of a label map that has a name."""
+
+    name: str
+    label: int  # The value of its voxels
+    layer: int = 0  # The channel that holds them. 3D Slicer puts segments that overlap in different layers.
+
+
 class Image(ABC):
     """Represent a picture or a scan that was read from a file. Either may be a label map."""
 
@@ -30,6 +39,7 @@ class Image(ABC):
     grid: Grid
     system: str | None = None  # RAS or LPS for a scan, and None for a picture
     has_labels = False  # Whether the file says that its values are labels
+    segments: tuple[Segment, ...] = ()  # The structures to which the file itself gives names
     endings: tuple[str, ...]  # The file endings of this format
     map_ending: str  # The file ending for a map of real numbers that goes with an image of this format
 
