@@ -42,7 +42,7 @@ from .console import show_notices
     help="In the landmarks' unit.  [default: their scale]",
 )
 @click.option("--y-up/--y-down", default=None, help="In a picture.  [default: as the landmark file has it, else down]")
-@click.option("--form", type=click.Choice(["qform", "sform"]), help="Of a NIfTI in which the two differ.")
+@click.option("--form", type=click.Choice(["qform", "sform", "pixdim"]), help="Of a NIfTI in which they differ.")
 @click.option("--as-stored", is_flag=True, help="Ignore an EXIF turn, a scan's unit and FreeSurfer's c_ras.")
 @options.jobs
 @options.quiet
@@ -64,7 +64,7 @@ def warp(
     OBJECT is one of:
       points   .npy, or a landmark file
       a mesh   .ply .obj .stl .vtk .vtp .vtu .gii, or FreeSurfer's
-      an image .png .jpg .tif .bmp .nii .nii.gz .nrrd .nhdr .mha .mhd .mgz
+      an image .png .jpg .tif .bmp .nii .nii.gz .nrrd .nhdr .mha .mhd .mgz .hdr
     """
     from dataclasses import fields
 

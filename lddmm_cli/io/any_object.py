@@ -72,7 +72,9 @@ def read_object(path: Path, reading: ObjectReadOptions | None = None) -> Points 
             return object_class(path, reading)
         if FreeSurfer.is_surface_file(path):
             return FreeSurfer(path, reading)
-        raise InputError(f"it has an unknown ending. warp takes {SUPPORTED_OBJECTS}")
+        if file_ending(path) == ".img":
+            raise InputError(f"it has only the voxels of an image. Give its header, {path.stem}.hdr")
+        raise InputError(f"it has an unknown ending. slddmm reads {SUPPORTED_OBJECTS}")
 
 
 def _class_for_ending(ending: str) -> type[Points | Image] | None:

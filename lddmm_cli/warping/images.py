@@ -45,6 +45,8 @@ _MIN_SPAN_SHARE = 0.05
 _MIN_SPAN_PIXELS = 2
 # A cell's volume is raised to this, so that it can be divided by.
 _MIN_CELL_VOLUME = 1e-300
+# The components of a vector, a symmetric tensor and a matrix in 3-D. FSL and MRtrix store those as a plain series.
+_DIRECTED_CHANNEL_COUNTS = (3, 6, 9)
 
 
 class ImageWarper(Warper):
@@ -91,6 +93,7 @@ class ImageWarper(Warper):
         self._require_usable_grid(like)
 
         if isinstance(image, Scan) and isinstance(like, Scan):
+            _refuse_directed_values(image)
             self._place_scans(image, like)
         else:
             start, end = find_origins()
@@ -232,6 +235,31 @@ class ImageWarper(Warper):
         source_volumes = grid_volumes(index_grid) * self._image_grid.to_world.determinant
         pixel_volume = np.abs(output_grid.to_world.determinant)
         return pixel_volume / np.maximum(np.abs(source_volumes), _MIN_CELL_VOLUME)
+
+
+def _refuse_directed_values(scan: Scan) -> None:
+    """Refuse a scan of vectors or tensors, and warn of one that only looks so.
+
+    They would have to turn with the deformation, and files do not say reliably along which axes their components lie,
+    nor whether they are directions, gradients or displacements. Programs store colours and layers as vectors too, but
+    those have no sign or are labels.
+    """
+    channel_count = scan.values.shape[-1]
+    if channel_count == 1 or scan.values.dtype.kind == "u" or scan.has_labels:
+        return
+
+    directed_values = scan.volume.directed_values
+    if directed_values:
+        raise InputError(
+            f"{scan.path} holds {directed_values}, which warp cannot turn with the deformation. Warp a map of plain "
+            f"numbers made from them, such as their size. If its {channel_count} channels are separate images, save "
+            "them one by one, or as a 4-D NIfTI series"
+        )
+    if channel_count in _DIRECTED_CHANNEL_COUNTS and scan.values.min() < 0:
+        warn(
+            f"the {channel_count} volumes of {scan.path} are warped as separate images. If they are the components of "
+            "vectors or tensors, the output is wrong, since those are not turned"
+        )
 
 
 def _move_grid(grid: Grid, motion: Motion) -> Grid:

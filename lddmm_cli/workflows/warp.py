@@ -35,7 +35,11 @@ def run_warp(result: ResultFile, path: Path, request: WarpRequest, handling: Obj
     """
     unit = result.unit if result.unit in MILLIMETRES_PER_UNIT else "mm"
     reading = ObjectReadOptions(
-        as_stored=handling.as_stored, form=handling.form, as_slicer=bool(result.coordinate_system), unit=unit
+        as_stored=handling.as_stored,
+        as_stored_option="--as-stored",
+        form=handling.form,
+        as_slicer=bool(result.coordinate_system),
+        unit=unit,
     )
     source_object = read_object(path, reading)
     endings = output_endings(source_object)

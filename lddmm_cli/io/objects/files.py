@@ -35,10 +35,20 @@ class ObjectReadOptions:
     """Hold the options that settle where an object lies, when its file can be understood in more than one way."""
 
     as_stored: bool = False  # Whether to ignore an EXIF orientation, a scan's unit and FreeSurfer's offset
-    form: str | None = None  # Which of a NIfTI header's transforms to take: qform or sform
+    as_stored_option: str | None = None  # What messages call the option that sets `as_stored`, if the command has one
+    form: str | None = None  # What places a NIfTI image: its qform, its sform, or its sform with pixdim's voxel size
     form_option: str = "--form"  # What messages call the option that sets `form`
     as_slicer: bool = False  # Whether the landmarks were placed where 3D Slicer shows the image
     unit: str = "mm"  # The landmarks' unit of length, to which a scan that states its own is converted
+
+    def advise_as_stored(self, condition: str) -> str:
+        """Return a further sentence for a note, on when to set `as_stored`, or nothing if the command cannot set it.
+
+        `condition` starts the sentence, as in "If it was digitised unturned".
+        """
+        if self.as_stored_option is None:
+            return ""
+        return f". {condition}, give {self.as_stored_option}"
 
 
 def file_ending(path: Path) -> str:

@@ -8,7 +8,9 @@ Read the modules in this order:
 - `image` defines `Image` and its `Grid`, which every format gives.
 - `pictures` reads and writes PNG, JPEG, TIFF and BMP, with the help of `orientation`, `resolution` and `deep_colour`.
 - `scan` defines `Scan`, and the `Volume` through which one format of scan is written as another.
-- `nifti`, `nrrd`, `metaimage` and `mgh` each have one subclass of `Scan`. `itk` wraps SimpleITK.
+- `nifti`, `nrrd`, `metaimage` and `mgh` each have one subclass of `Scan`. `itk` wraps SimpleITK, and
+  `nifti_forms` works out where a NIfTI header puts its voxels.
+- `segments` finds names for a label map's structures, where its own file gives none.
 
 This module has the table of formats, and writes an image in the format that a path names. Its functions take a second
 image, `like`, which lends the output its place or its resolution. That is the image itself, unless the user gave
@@ -24,20 +26,23 @@ from ....core.arrays import Array
 from ....errors import InputError
 from ....notices import mute_notices
 from ..files import StoredArray, file_ending, warn_of_losses
-from .image import Grid, Image
+from .image import Grid, Image, Segment
 from .metaimage import MetaImage
 from .mgh import Mgh
-from .nifti import Nifti
+from .nifti import PAIR_ENDING, Nifti
 from .nrrd import Nrrd
 from .pictures import Picture
 from .scan import Scan
+from .segments import FREESURFER_LABELS
 
 __all__ = [
+    "FREESURFER_LABELS",
     "IMAGE_CLASSES",
     "Grid",
     "Image",
     "Picture",
     "Scan",
+    "Segment",
     "choose_map_ending",
     "image_endings",
     "require_image_output",
@@ -47,9 +52,11 @@ __all__ = [
 
 _KINDS: tuple[type[Scan], ...] = (Nifti, Nrrd, MetaImage, Mgh)
 
-# The class that reads and writes each file ending
+# The class that writes each file ending of a scan
 _SCAN_CLASSES = {ending: scan_class for scan_class in _KINDS for ending in scan_class.endings}
-IMAGE_CLASSES: dict[str, type[Image]] = {**dict.fromkeys(Picture.endings, Picture), **_SCAN_CLASSES}
+
+# The class that reads each file ending
+IMAGE_CLASSES: dict[str, type[Image]] = {**dict.fromkeys(Picture.endings, Picture), **_SCAN_CLASSES, PAIR_ENDING: Nifti}
 
 
 def image_endings(image: Image) -> tuple[str, ...]:

@@ -39,8 +39,8 @@ class Image(ABC):
     grid: Grid
     system: str | None = None  # RAS or LPS for a scan, and None for a picture
     has_labels = False  # Whether the file says that its values are labels
-    segments: tuple[Segment, ...] = ()  # The structures to which the file itself gives names
-    endings: tuple[str, ...]  # The file endings of this format
+    segments: tuple[Segment, ...] = ()  # The structures that have names, whether or not the image has voxels of them
+    endings: tuple[str, ...]  # The file endings with which this format is written
     map_ending: str  # The file ending for a map of real numbers that goes with an image of this format
 
     @abstractmethod

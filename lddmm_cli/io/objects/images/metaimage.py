@@ -36,7 +36,13 @@ class MetaImage(Scan):
         values = itk.import_simple_itk(_DESCRIPTION).GetArrayFromImage(image)
         linear = np.reshape(image.GetDirection(), (n, n)) * image.GetSpacing()
         affine = spatial_affine(linear[:d, :d], image.GetOrigin()[:d])
-        return Volume(_reverse_axes(values, n), spatial_ndim=d, affine=affine, system="LPS")
+        return Volume(
+            values=_reverse_axes(values, n),
+            spatial_ndim=d,
+            affine=affine,
+            system="LPS",
+            directed_values="vectors" if image.GetNumberOfComponentsPerPixel() > 1 else None,
+        )
 
     @classmethod
     def save(cls, path: Path, volume: Volume, source: "MetaImage | None", like: Scan) -> list[str]:

@@ -1,18 +1,27 @@
 """Read and write FreeSurfer's scans through nibabel: MGH, and its compressed form MGZ."""
 
+import math
 from pathlib import Path
 
 import numpy as np
 
 from ....errors import InputError
+from ...faults import damage_as_error
 from ..files import ObjectReadOptions, StoredArray, file_ending
 from . import nifti
+from .image import require_memory_for_image
 from .scan import Scan, Volume
 
 _DESCRIPTION = "an MGH image"  # How errors name the format
 
 # The header's fields that describe the acquisition: repetition time, flip angle, echo and inversion time, field of view
 _ACQUISITION_FIELDS = ("tr", "flip_angle", "te", "ti", "fov")
+
+# The header's field `version` has the format's version in its lowest byte. Newer releases of FreeSurfer put a code for
+# what the values are in the bytes above, so that a label map has 257. The codes are MGZ_INTENT_* in its source.
+_VERSION = 1
+_LABEL_INTENT = 1
+_WARP_INTENTS = (3, 4)
 
 
 class Mgh(Scan):
@@ -23,10 +32,26 @@ class Mgh(Scan):
 
     def read(self, path: Path, reading: ObjectReadOptions) -> Volume:
         """Return the volume in an MGH file, which is always in RAS and millimetres, and keep the header."""
-        with nifti.open_image(path, _DESCRIPTION) as image:
-            self.header = image.header
-            values = np.asanyarray(image.dataobj)
-            return Volume(values, spatial_ndim=3, affine=image.affine, system="RAS", unit="mm")
+        nibabel = nifti.import_nibabel(_DESCRIPTION)
+        with damage_as_error(_DESCRIPTION), nibabel.openers.ImageOpener(path) as file:
+            # nibabel's own check would refuse a version that comes with a code.
+            header = nibabel.freesurfer.mghformat.MGHHeader.from_fileobj(file, check=False)
+            intent, version = divmod(int(header["version"]), 256)
+            if version != _VERSION:
+                raise ValueError(f"its version is {version}")
+
+            shape = header.get_data_shape()
+            require_memory_for_image(shape[:3], channels=math.prod(map(float, shape[3:])))
+            self.header = header
+            return Volume(
+                values=np.asanyarray(nibabel.arrayproxy.ArrayProxy(file, header, mmap=False)),
+                spatial_ndim=3,
+                affine=header.get_affine().astype(float),
+                system="RAS",
+                unit="mm",
+                has_labels=intent == _LABEL_INTENT,
+                directed_values="displacements" if intent in _WARP_INTENTS else None,
+            )
 
     @classmethod
     def save(cls, path: Path, volume: Volume, source: "Mgh | None", like: Scan) -> list[str]:

@@ -1,17 +1,15 @@
-"""Read and write NIfTI through nibabel.
+"""Read and write NIfTI through nibabel, and read the pairs of a .hdr and an .img file, which may be NIfTI or Analyze.
 
-A NIfTI header has room for two affines into RAS, its two forms. The sform may be any affine, and the qform is one whose
-axes are at right angles. Each has a code that says what it leads to, or is 0 if the form is absent. Where the two
-differ, programs disagree on which to take.
+Analyze is the older format from whose header NIfTI's grew. It is read as NIfTI, and is not written. `nifti_forms` says
+where a NIfTI header puts its voxels.
 """
 
 import gzip
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+import re
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,15 +19,19 @@ from ....extras import import_extra
 from ....notices import warn
 from ...atomic import open_atomically
 from ...faults import damage_as_error
+from ...text import decode_name
 from ..files import ObjectReadOptions, StoredArray, file_ending
-from .image import require_memory_for_image
+from . import nifti_forms
+from .image import Segment, require_memory_for_image
 from .scan import Scan, Volume
 
 if TYPE_CHECKING:
     from nibabel.filebasedimages import SerializableImage
     from nibabel.nifti1 import Nifti1Header, Nifti1Image
 
-_DESCRIPTION = "a NIfTI image"  # How errors name the format
+_DESCRIPTION = "a NIfTI or Analyze image"  # How errors name the format
+
+PAIR_ENDING = ".hdr"  # A pair of files goes by the name of its header, so that it counts once among a folder's files.
 
 # The header's field xyzt_units has a code for the unit of length in its low three bits, and one for time in the next.
 _LENGTH_BITS = 0x07
@@ -37,36 +39,25 @@ _TIME_BITS = 0x38
 _UNIT_OF_CODE = {1: "m", 2: "mm", 3: "um"}
 _CODE_OF_UNIT = {None: 0, "m": 1, "mm": 2, "um": 3}
 
-# The codes of a form
-_ABSENT = 0
-_SCANNER = 1  # It leads to the scanner's coordinates.
-_ALIGNED = 2  # It leads to coordinates that are aligned to something else.
+# What the values are, for each code of intent that gives them a direction. From nifti1.h, and from 2006 on FSL's.
+_DIRECTED_INTENTS = {
+    1004: "matrices",
+    1005: "tensors",
+    1006: "displacements",
+    1007: "vectors",
+    1008: "coordinates",
+    1010: "quaternions",
+    **dict.fromkeys((2006, 2007, 2008, 2009), "displacements"),
+}
+_UNDIRECTED_INTENTS = (2001, 2003, 2004)  # A time series, and colours without and with alpha
 
-# The distance, in voxels, by which the two forms may differ and still count as one. A round number, not tuned.
-_FORM_TOLERANCE = 0.01
-
-# The cosine up to which two axes count as being at right angles. A round number, not tuned.
-_RIGHT_ANGLE_TOLERANCE = 1e-4
+# One label's number and name, in the XML that TotalSegmentator and Connectome Workbench put in a header's extension
+_LABEL_ELEMENT = re.compile(rb'<Label Key="(\d+)"[^>]*>(?:<!\[CDATA\[)?(.*?)(?:\]\]>)?</Label>')
 
 
 def import_nibabel(description: str) -> ModuleType:
     """Import and return nibabel. If it is not installed, the error says that `description` needs it."""
     return import_extra("nibabel", "nifti", description)
-
-
-@contextmanager
-def open_image(path: Path, description: str) -> Iterator[Any]:
-    """Yield nibabel's image for the file at `path`, with its voxels not yet read, if there is memory for them.
-
-    nibabel chooses the image's class by the file. Any failure in the block is reported as damage to the file, and
-    `description` then says what the file should have been, such as "a NIfTI image".
-    """
-    nibabel = import_nibabel(description)
-    with damage_as_error(description), nibabel.imageglobals.LoggingOutputSuppressor():
-        image = nibabel.load(path, mmap=False)
-        channels = math.prod(map(float, image.shape[3:]))
-        require_memory_for_image(image.shape[:3], channels)
-        yield image
 
 
 def save_image(path: Path, image: "SerializableImage", *, compress: bool) -> None:
@@ -80,32 +71,43 @@ def save_image(path: Path, image: "SerializableImage", *, compress: bool) -> Non
 
 
 class Nifti(Scan):
-    """Represent a scan or a label map in a NIfTI-1 or NIfTI-2 file."""
+    """Represent a scan or a label map in a NIfTI-1 or NIfTI-2 file, or in a pair of files of NIfTI or Analyze."""
 
     endings = (".nii", ".nii.gz")
     map_ending = ".nii.gz"
 
     image_class: "type[Nifti1Image]"  # nibabel's class for the file's version of NIfTI
-    header: "Nifti1Header"
+    header: "Nifti1Header"  # A blank one for Analyze
+    is_analyze: bool
 
     def read(self, path: Path, reading: ObjectReadOptions) -> Volume:
         """Return the volume in a NIfTI file, in RAS, and keep the header. `reading` helps to choose its form."""
-        with open_image(path, _DESCRIPTION) as image:
+        nibabel = import_nibabel(_DESCRIPTION)
+        with damage_as_error(_DESCRIPTION), nibabel.imageglobals.LoggingOutputSuppressor():
+            image = nibabel.load(path, mmap=False)
             if not hasattr(image, "affine"):
-                raise InputError("it is CIFTI, which has no grid to warp")
-            self.image_class = type(image)
-            self.header = image.header
-
+                raise InputError("it is CIFTI, which has no grid of voxels")
             values = _read_values(image)
-            unit = _UNIT_OF_CODE.get(self.header["xyzt_units"] & _LENGTH_BITS)
-            intent = self.header.get_intent()[0]
+
+            is_version_2 = isinstance(image.header, nibabel.Nifti2Header)
+            self.image_class = nibabel.Nifti2Image if is_version_2 else nibabel.Nifti1Image
+            self.is_analyze = not isinstance(image.header, nibabel.Nifti1Header)
+            if self.is_analyze:
+                self.header = nibabel.Nifti1Header()
+                affine = _analyze_affine(image, as_slicer=reading.as_slicer)
+            else:
+                self.header = image.header
+                affine = nifti_forms.choose_affine(path, self.header, _read_stored_pixdim(path, self.header), reading)
+
             return Volume(
                 values=values,
                 spatial_ndim=min(values.ndim, 3),
-                affine=_choose_affine(path, self.header, reading),
+                affine=affine,
                 system="RAS",
-                unit=unit,
-                has_labels=intent in ("label", "neuroname"),
+                unit=_UNIT_OF_CODE.get(self.header["xyzt_units"] & _LENGTH_BITS),
+                has_labels=self.header.get_intent()[0] in ("label", "neuroname"),
+                segments=_read_segments(self.header),
+                directed_values=_name_directed_values(self.header),
             )
 
     def losses_in_conversion(self) -> list[str]:
@@ -119,7 +121,7 @@ class Nifti(Scan):
         """Write a `volume` as NIfTI, and return an empty list, since nothing is lost.
 
         The output keeps the header of the scan `source`, if there is one. If the volume lies where the scan `like`
-        does, and that is NIfTI too, the output gets both of its forms.
+        does, and that is NIfTI whose header does not contradict itself, the output gets both of its forms.
         """
         values = volume.values
         # NIfTI takes the first three axes for space, so any others must come later.
@@ -139,21 +141,26 @@ class Nifti(Scan):
             header.set_intent("label")
 
         is_in_place = like.has_same_affine(volume)
-        if is_in_place and isinstance(like, Nifti):
-            _copy_forms(like.header, header)
+        if is_in_place and isinstance(like, Nifti) and not like.is_analyze and nifti_forms.is_consistent(like.header):
+            nifti_forms.copy_forms(like.header, header)
         else:
-            code = _SCANNER if is_in_place else _ALIGNED
-            _set_forms(header, volume.affine_in("RAS", unit), code)
+            code = nifti_forms.SCANNER if is_in_place else nifti_forms.ALIGNED
+            nifti_forms.set_forms(header, volume.affine_in("RAS", unit), code)
 
         save_image(path, image, compress=file_ending(path) == ".nii.gz")
         return []
 
 
 def _read_values(image: "Nifti1Image") -> StoredArray:
-    """Return an image's voxels, after the header's scaling, with at least two axes."""
-    values = np.asanyarray(image.dataobj)
+    """Return an image's voxels, after the header's scaling, with at least two axes, if there is memory for them."""
+    require_memory_for_image(image.shape[:3], channels=math.prod(map(float, image.shape[3:])))
+    try:
+        values = np.asanyarray(image.dataobj)
+    except FileNotFoundError as error:
+        raise InputError(f"the file of its voxels, {error.filename}, does not exist") from None
+
     if values.dtype.names:
-        raise InputError("its values are colours, and only real numbers can be warped")
+        raise InputError("its values are colours, and only real numbers are read from NIfTI")
     if values.dtype != image.get_data_dtype():  # Whole numbers with a slope would be rounded anew.
         values = values.astype(np.float32)
     if values.ndim < 2:
@@ -161,85 +168,44 @@ def _read_values(image: "Nifti1Image") -> StoredArray:
     return values
 
 
-def _choose_affine(path: Path, header: "Nifti1Header", reading: ObjectReadOptions) -> Array:
-    """Return the `(4, 4)` affine by which a scan is placed: the form that `reading` names, or else the best one."""
-    forms = {}
-    if header["sform_code"]:
-        forms["sform"] = header.get_sform()
-    if header["qform_code"]:
-        forms["qform"] = header.get_qform()
-
-    if reading.form:
-        if reading.form not in forms:
-            raise InputError(f"it has no {reading.form}, which --form names")
-        return forms[reading.form]
-
-    if not forms:
-        return _guess_affine(path, header, as_slicer=reading.as_slicer)
-    if len(forms) == 1:
-        (only_form,) = forms.values()
-        return only_form
-    return _choose_between_forms(path, header, forms, as_slicer=reading.as_slicer)
+def _read_stored_pixdim(path: Path, header: "Nifti1Header") -> Array:
+    """Return `(3,)`: the size of a voxel as the file has it. nibabel corrects that in the `header` which it loads."""
+    with import_nibabel(_DESCRIPTION).openers.ImageOpener(path) as file:
+        stored_header = type(header)(file.read(header.sizeof_hdr), check=False)
+    return stored_header["pixdim"][1:4]
 
 
-def _guess_affine(path: Path, header: "Nifti1Header", *, as_slicer: bool) -> Array:
-    """Return an affine for a header with neither form, with a warning: 3D Slicer's guess, or else nibabel's."""
-    place = "its first voxel is put at the origin, as in 3D Slicer" if as_slicer else "it is centred on the origin"
-    warn(f"{path} has neither a qform nor an sform, so {place}, and its left and right are a guess")
-    if not as_slicer:
-        return header.get_base_affine()
+def _analyze_affine(image: "Nifti1Image", *, as_slicer: bool) -> Array:
+    """Return the `(4, 4)` affine of an Analyze image, with a warning: 3D Slicer's guess, or else SPM's.
 
-    voxel_size = header["pixdim"][1:4]
-    steps_in_ras = voxel_size * [-1, -1, 1]  # Slicer lays the axes along L, P and S.
-    return np.diag([*steps_in_ras, 1])
-
-
-def _choose_between_forms(path: Path, header: "Nifti1Header", forms: dict[str, Array], *, as_slicer: bool) -> Array:
-    """Return one of the `forms` of a header that has both, with a warning if they differ.
-
-    nibabel and FSL prefer the sform, and so does this function, unless it is to do `as_slicer` does. 3D Slicer follows
-    ITK, which takes the sform only if that leads to the scanner's coordinates and has its axes at right angles.
+    SPM's comes from the .mat file beside the image, if there is one.
     """
-    sform = forms["sform"]
-    qform = forms["qform"]
-
-    # The columns are the indices (i, j, k, 1) of the far end of each axis, and of the first voxel.
-    corners = np.diag([*header["dim"][1:4], 1]).astype(float)
-    corners[3] = 1
-    discrepancy = np.abs((sform - qform) @ corners).max()
-    voxel_size = np.abs(qform[:3, :3]).max()
-    forms_differ = discrepancy > _FORM_TOLERANCE * voxel_size
-    if not forms_differ:
-        return sform
-
-    slicer_takes_sform = header["sform_code"] == _SCANNER and _has_right_angles(sform)
-    slicer_form = "sform" if slicer_takes_sform else "qform"
-    taken_form = slicer_form if as_slicer else "sform"
-    rejected_form = "qform" if taken_form == "sform" else "sform"
     warn(
-        f"the qform and the sform of {path} differ by up to {discrepancy:.3g}. The {taken_form} is taken; 3D Slicer "
-        f"shows the {slicer_form}. If the landmarks were placed by the other, give --form {rejected_form}"
+        "Analyze files (.hdr and .img) do not say reliably which side is left. Check left and right, above all if the "
+        "files came from different programs"
     )
-    return forms[taken_form]
+    if as_slicer:
+        return nifti_forms.slicers_guess(image.header)
+    return image.affine
 
 
-def _has_right_angles(affine: Array) -> bool:
-    """Tell whether the axes of an affine are at right angles, as a qform needs them."""
-    linear = affine[:3, :3]
-    directions = linear / np.linalg.norm(linear, axis=0)
-    return np.allclose(directions.T @ directions, np.eye(3), atol=_RIGHT_ANGLE_TOLERANCE)
+def _read_segments(header: "Nifti1Header") -> tuple[Segment, ...]:
+    """Return the structures that a table in the header's extensions names, other than the background."""
+    segments = []
+    for extension in header.extensions:
+        for label, name in _LABEL_ELEMENT.findall(extension.content):
+            if name and int(label) != 0:
+                segments.append(Segment(decode_name(name), int(label)))
+    return tuple(segments)
 
 
-def _copy_forms(source: "Nifti1Header", target: "Nifti1Header") -> None:
-    """Copy both forms and their codes, so that every program finds the `target` where it found the `source`."""
-    for name in source:
-        if name.startswith(("qform_", "sform_", "quatern_", "qoffset_", "srow_")):
-            target[name] = source[name]
-    target["pixdim"][:4] = source["pixdim"][:4]  # The qform's handedness, and the voxel's size
+def _name_directed_values(header: "Nifti1Header") -> str | None:
+    """Return a word for the values if the header gives them a direction, by its intent or by having a fifth axis."""
+    intent = int(header["intent_code"])
+    if intent in _DIRECTED_INTENTS:
+        return _DIRECTED_INTENTS[intent]
 
-
-def _set_forms(header: "Nifti1Header", affine: Array, code: int) -> None:
-    """Store an `affine` as both forms, with this `code`. A qform that cannot hold it is marked as absent."""
-    header.set_sform(affine, code)
-    qform_code = code if _has_right_angles(affine) else _ABSENT
-    header.set_qform(affine, qform_code)
+    component_count = math.prod(header.get_data_shape()[4:])
+    if component_count > 1 and intent not in _UNDIRECTED_INTENTS:
+        return "vectors"
+    return None

@@ -19,6 +19,7 @@ from ....errors import InputError
 from ....extras import import_extra
 from ....notices import warn
 from ...faults import damage_as_error
+from ...text import decode_name
 from ...units import MILLIMETRES_PER_UNIT, normalise_unit
 from ..files import (
     VOXEL_FILE_ENDINGS,
@@ -29,7 +30,7 @@ from ..files import (
     stage_output,
     unescape_non_ascii,
 )
-from .image import require_memory_for_image
+from .image import Segment, require_memory_for_image
 from .scan import Scan, Volume, spatial_affine
 
 Header = dict[str, Any]  # The header's fields by name, as pynrrd parses them
@@ -45,6 +46,16 @@ _SWAP_LAS_AND_RAS = np.diag([-1.0, 1.0, 1.0, 1.0])
 
 # The kinds of axis that may be axes of space, in a header that gives no directions
 _SPATIAL_KINDS = ("domain", "space", "???", "none")
+
+# What the values are, by the last word in the kind of an axis that gives them a direction, such as "covariant-vector"
+_DIRECTED_KINDS = {
+    "vector": "vectors",
+    "gradient": "vectors",
+    "normal": "vectors",
+    "point": "coordinates",
+    "quaternion": "quaternions",
+    "matrix": "tensors",
+}
 
 # The fields that say where the voxels lie or how they are stored, and so are not copied to an output
 _OUTDATED_FIELDS = re.compile(
@@ -78,6 +89,10 @@ class Nrrd(Scan):
             affine = _read_affine(header, spatial_axes)
             unit = _read_unit(header)
 
+            values = np.moveaxis(values, spatial_axes, range(len(spatial_axes)))
+            layers = values.reshape(*values.shape[: len(spatial_axes)], -1)
+            segments = _read_segments(path, header, layers)
+
         self.header = header
         self.spatial_axes = spatial_axes
         self.space = space
@@ -85,12 +100,14 @@ class Nrrd(Scan):
         if space == "LAS":
             affine = _SWAP_LAS_AND_RAS @ affine
         return Volume(
-            values=np.moveaxis(values, spatial_axes, range(len(spatial_axes))),
+            values=values,
             spatial_ndim=len(spatial_axes),
             affine=affine,
             system="RAS" if space in ("RAS", "LAS") else "LPS",  # ITK takes any other space for LPS.
             unit=unit,
             has_labels=_FIRST_SEGMENT_FIELD in header or file_ending(path) == ".seg.nrrd",
+            segments=segments,
+            directed_values=_name_directed_values(header),
         )
 
     def losses_in_conversion(self) -> list[str]:
@@ -213,6 +230,39 @@ def _read_unit(header: Header) -> str | None:
     for unit in units:
         if unit in MILLIMETRES_PER_UNIT:
             return unit
+    return None
+
+
+def _read_segments(path: Path, header: Header, layers: StoredArray) -> tuple[Segment, ...]:
+    """Return the segments that 3D Slicer's fields name, in a segmentation whose voxels are `(*grid, layers)`.
+
+    Before version 4.11, Slicer gave each segment a layer of its own, in order, and stated neither layer nor label.
+    """
+    segments = []
+    for key, escaped_name in header.items():
+        match = re.fullmatch(r"Segment(\d+)_Name", key)
+        if match is None:
+            continue
+
+        number = int(match[1])
+        stated_label = header.get(f"Segment{number}_LabelValue")
+        layer = int(header.get(f"Segment{number}_Layer", 0 if stated_label else number))
+        if not 0 <= layer < layers.shape[-1]:
+            warn(f"the names in {path} are ignored, since it lacks a layer that they refer to. Save it in 3D Slicer")
+            return ()
+
+        label = int(stated_label or max(layers[..., layer].max(), 1))
+        name = decode_name(unescape_non_ascii(escaped_name.encode()))
+        segments.append(Segment(name, label, layer))
+    return tuple(segments)
+
+
+def _name_directed_values(header: Header) -> str | None:
+    """Return a word for the values if the kind of an axis gives them a direction, and else None."""
+    for kind in header.get("kinds", ()):
+        last_word = kind.lower().split("-")[-1]
+        if last_word in _DIRECTED_KINDS:
+            return _DIRECTED_KINDS[last_word]
     return None
 
 

@@ -25,6 +25,7 @@ from .deep_colour import has_deep_colour, read_deep_colour, save_deep_colour
 from .image import Grid, Image, require_memory_for_image
 from .orientation import ORIENTATION_TAG, UPRIGHT, read_orientation, swaps_axes, turn_as_stored, turn_upright
 from .resolution import Resolution, is_tiff
+from .segments import find_segments
 
 # The modes that each format holds as they are. TIFF holds all.
 _SUPPORTED_MODES = {
@@ -33,6 +34,10 @@ _SUPPORTED_MODES = {
     "PNG": ("1", "L", "LA", "P", "RGB", "RGBA", "I;16", "I;16B"),
 }
 _LABEL_MODES = ("1", "P")
+
+# Pillow's names for the formats, and for TIFF's kinds of compression, that change a picture's values
+_LOSSY_FORMATS = ("JPEG", "MPO", "WEBP")
+_LOSSY_COMPRESSIONS = ("jpeg", "tiff_jpeg", "webp")
 
 _JPEG_DPI_LIMIT = 2**16  # JPEG stores its dots per inch in 16 bits.
 _DPI_LIMIT = 2**25  # PNG and BMP store pixels per metre, and below this bound those fit in 31 bits.
@@ -43,7 +48,7 @@ class Picture(Image):
     """Represent a 2-D picture as a viewer shows it, with x as the column and y as the row.
 
     Its `values` are `(rows, columns, channels)`. They are turned upright by the EXIF orientation, unless the picture
-    is read as stored.
+    is read as stored. If the file makes a colour or entries of its palette transparent, they gain a channel of alpha.
     """
 
     endings = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
@@ -51,6 +56,9 @@ class Picture(Image):
 
     resolution: Resolution
     orientation: int  # The EXIF orientation that a viewer would still have to apply to `values`
+    has_alpha: bool  # Whether the last channel is alpha, which is 0 where the picture is transparent
+    is_lossy: bool  # Whether compression has changed the values, as JPEG's does
+    pixel_unit: str | None  # The unit of `physical_grid`: "mm", or None if the file states no size for its pixels
 
     def __init__(self, path: Path, reading: ObjectReadOptions) -> None:
         self.path = path
@@ -58,23 +66,39 @@ class Picture(Image):
             self._load_as_stored(picture)
 
         if self.orientation != UPRIGHT and not reading.as_stored:
-            note(f"{path} is turned upright, as its EXIF tag says. If it was digitised unturned, give --as-stored")
+            advice = reading.advise_as_stored("If it was digitised unturned")
+            note(f"{path} is turned upright, as its EXIF tag says{advice}")
             self._turn_upright()
 
         self.has_labels = self.mode in _LABEL_MODES
         row_and_column_to_xy = Motion.of(np.eye(2)[::-1])
         self.grid = Grid(self.values.shape[:2], row_and_column_to_xy)
+        self.segments = find_segments(path, self.values)
+        self.pixel_unit = "mm" if self._pixel_millimetres else None
+
+    def physical_grid(self) -> Grid | None:
+        """Return the picture's grid in millimetres, or None unless it is a TIFF that states a size for its pixels."""
+        if not self._pixel_millimetres:
+            return None
+        to_millimetres = Motion.of(np.diag(self._pixel_millimetres))
+        return Grid(self.grid.shape, self.grid.to_world.then(to_millimetres))
 
     def _load_as_stored(self, picture: PIL.ImageFile.ImageFile) -> None:
         """Take the pixels of an open picture, in the order in which its file has them, and what describes them."""
         require_memory_for_image(picture.size, len(picture.getbands()))
         if is_tiff(picture) and picture.n_frames > 1:
-            raise InputError("it is a stack of pictures. Save it as NIfTI")
+            raise InputError(
+                f"it is a stack of {picture.n_frames} pictures, and only a TIFF of one is read. If they are the slices "
+                "of a volume, save it as NRRD or NIfTI with the size of its voxels, as Fiji and 3D Slicer can. If they "
+                "are channels or times, save the one that you need alone"
+            )
 
         # These are asked first, since Pillow changes what it says of a picture when it loads the pixels.
         is_deep = has_deep_colour(picture)
         self.resolution = Resolution.of(picture)
         self.orientation = read_orientation(picture)
+        self._pixel_millimetres = self.resolution.pixel_millimetres() if is_tiff(picture) else ()
+        self.is_lossy = picture.format in _LOSSY_FORMATS or picture.info.get("compression") in _LOSSY_COMPRESSIONS
 
         values = np.atleast_3d(np.asarray(picture))
         if is_tiff(picture):  # Pillow has turned it already.
@@ -85,6 +109,11 @@ class Picture(Image):
         self.palette = picture.getpalette()
         if is_deep:
             values = read_deep_colour(self.path, values, reader_name=f"{picture.format}ImageIO")
+
+        self._stored_channel_count = values.shape[2]
+        self.has_alpha = picture.has_transparency_data
+        if self.has_alpha and "A" not in picture.getbands():
+            values = np.dstack([values, _alpha_of_transparent_colours(picture, values)])
         self.values = values
 
     def _turn_upright(self) -> None:
@@ -92,6 +121,7 @@ class Picture(Image):
         self.values = turn_upright(self.values, self.orientation)
         if swaps_axes(self.orientation):
             self.resolution = replace(self.resolution, density=self.resolution.density[::-1])
+            self._pixel_millimetres = self._pixel_millimetres[::-1]
         self.orientation = UPRIGHT
 
     def write(self, path: Path, values: StoredArray, grid: Grid, like: "Picture") -> list[str]:
@@ -101,6 +131,7 @@ class Picture(Image):
         resolution, adjusted for the size of the pixels of `grid`. A format that lacks the mode is refused.
         """
         file_format = PIL.Image.registered_extensions()[file_ending(path)]
+        values = values[..., : self._stored_channel_count]  # The options below say which colours are transparent.
         options = self._colour_options()
         has_profile = bool(options.get("icc_profile"))
         losses = []
@@ -193,6 +224,14 @@ def _open_picture(path: Path) -> Iterator[PIL.ImageFile.ImageFile]:
             yield picture
     finally:
         PIL.Image.MAX_IMAGE_PIXELS = pixel_limit
+
+
+def _alpha_of_transparent_colours(picture: PIL.Image.Image, values: StoredArray) -> StoredArray:
+    """Return `(rows, columns)` in the type of `values`: the alpha that a picture's transparent colours give it."""
+    if values.dtype == np.uint16:  # Pillow would compare only 8 of the bits.
+        is_opaque = (values != picture.info["transparency"]).any(-1)
+        return is_opaque * np.uint16(2**16 - 1)
+    return np.asarray(picture.convert("RGBA").getchannel("A")).astype(values.dtype)
 
 
 def _pixel_size(grid: Grid) -> float:

@@ -21,7 +21,8 @@ from ....notices import note
 from ....shapes.alignment.motion import Motion
 from ...units import MILLIMETRES_PER_UNIT
 from ..files import ObjectReadOptions, StoredArray
-from .image import Grid, Image
+from .image import Grid, Image, Segment
+from .segments import find_segments
 
 _SWAP_RAS_AND_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
@@ -39,6 +40,8 @@ class Volume(NamedTuple):
     system: str  # Of the affine: RAS or LPS
     unit: str | None = None  # Of the affine, where the file says
     has_labels: bool = False  # Whether the file says that the values are labels
+    segments: tuple[Segment, ...] = ()  # The structures that the file names
+    directed_values: str | None = None  # A word such as "vectors", if the file says that its values have a direction
 
     def affine_in(self, system: str, unit: str | None) -> Array:
         """Return a new `(4, 4)` affine that gives coordinates in this `system`, RAS or LPS, and this `unit` of length.
@@ -79,11 +82,12 @@ class Scan(Image):
 
         values = volume.values_3d
         if values.dtype.kind not in "fiu" or values.size == 0:
-            raise InputError(f"it has {values.size} values of type {values.dtype}, and only real numbers can be warped")
+            raise InputError(f"it has {values.size} values of type {values.dtype}, and only real numbers can be used")
         d = 3 if values.shape[2] > 1 else 2
         self.channel_shape = values.shape[3:]
         native_values = values.astype(values.dtype.newbyteorder("="), copy=False)
         self.values = native_values.reshape(*values.shape[:d], -1)
+        self.segments = volume.segments or find_segments(path, self.values)
 
         self.unit = _choose_grid_unit(path, volume.unit, reading)
         _require_invertible(volume.affine, d)
@@ -143,12 +147,13 @@ class Scan(Image):
 
 
 def _choose_grid_unit(path: Path, file_unit: str | None, reading: ObjectReadOptions) -> str | None:
-    """Return the landmarks' unit if the scan states a unit and may be converted, and else the scan's `file_unit`."""
+    """Return the unit that `reading` asks for if the scan states one and may be converted, and else `file_unit`."""
     if not file_unit or reading.as_stored:
         return file_unit
     if reading.unit != file_unit:
         unit_name = "microns" if file_unit == "um" else file_unit
-        note(f"{path} is in {unit_name}, and the landmarks are taken to be in {reading.unit}. If not, give --as-stored")
+        advice = reading.advise_as_stored(f"If the landmarks are not in {reading.unit}")
+        note(f"{path} is in {unit_name}, and is converted to {reading.unit}{advice}", topic=f"scans in {unit_name}")
     return reading.unit
 
 
