@@ -45,8 +45,8 @@ _MIN_SPAN_SHARE = 0.05
 _MIN_SPAN_PIXELS = 2
 # A cell's volume is raised to this, so that it can be divided by.
 _MIN_CELL_VOLUME = 1e-300
-# The components of a vector, a symmetric tensor and a matrix in 3-D. FSL and MRtrix store those as a plain series.
-_DIRECTED_CHANNEL_COUNTS = (3, 6, 9)
+# For each dimension of space, how many components a vector, a symmetric tensor and a matrix can have
+_COMPONENT_COUNTS = {2: (2, 3, 4), 3: (3, 6, 9)}
 
 
 class ImageWarper(Warper):
@@ -238,24 +238,27 @@ class ImageWarper(Warper):
 
 
 def _refuse_directed_values(scan: Scan) -> None:
-    """Refuse a scan of vectors or tensors, and warn of one that only looks so.
+    """Refuse a scan that says that it holds vectors or tensors, and warn of a series that may hold them.
 
     They would have to turn with the deformation, and files do not say reliably along which axes their components lie,
-    nor whether they are directions, gradients or displacements. Programs store colours and layers as vectors too, but
-    those have no sign or are labels.
+    nor whether they are directions, gradients or displacements.
     """
     channel_count = scan.values.shape[-1]
-    if channel_count == 1 or scan.values.dtype.kind == "u" or scan.has_labels:
-        return
+    has_component_count = channel_count in _COMPONENT_COUNTS[len(scan.grid.shape)]
+    may_be_components = has_component_count and scan.values.dtype.kind != "u" and not scan.has_labels
 
     directed_values = scan.volume.directed_values
+    if directed_values == "vectors" and not may_be_components:
+        return  # ITK calls any channels a vector, even colours, layers and times.
     if directed_values:
         raise InputError(
             f"{scan.path} holds {directed_values}, which warp cannot turn with the deformation. Warp a map of plain "
             f"numbers made from them, such as their size. If its {channel_count} channels are separate images, save "
             "them one by one, or as a 4-D NIfTI series"
         )
-    if channel_count in _DIRECTED_CHANNEL_COUNTS and scan.values.min() < 0:
+
+    # FSL and MRtrix store vectors and tensors as a plain series.
+    if may_be_components and scan.values.min() < 0:
         warn(
             f"the {channel_count} volumes of {scan.path} are warped as separate images. If they are the components of "
             "vectors or tensors, the output is wrong, since those are not turned"

@@ -156,6 +156,27 @@ def test_a_scaled_nifti_keeps_its_values(fits, run):
     np.testing.assert_array_equal(nibabel.load("a.warped.nii").get_fdata(), 7 + scan_of().get_fdata() / 2)
 
 
+@pytest.mark.parametrize("ending", [".nii", ".nrrd", ".mha"])
+def test_vectors_are_refused_and_colours_and_series_are_not(ending, fits, run):
+    for name, channel_count, kind in ("vectors", 3, "f4"), ("colours", 3, "u1"), ("series", 5, "i2"):
+        sitk.WriteImage(sitk.GetImageFromArray(np.ones((4, 4, 4, channel_count), kind), True), f"{name}{ending}")
+    assert "holds vectors" in run("warp", fits / "solid", f"vectors{ending}", *SAME, status=2).stderr
+    for name in ["series"] if ending == ".nii" else ["series", "colours"]:
+        run("warp", fits / "solid", f"{name}{ending}", *SAME)
+        assert (sitk.GetArrayFromImage(sitk.ReadImage(f"{name}.warped{ending}")) == 1).all()
+
+
+def test_tensors_are_refused_or_if_unmarked_warned_of(fits, run):
+    image = nibabel.Nifti1Image(-np.ones((4, 4, 4, 6), "f4"), AFFINE)
+    image.to_filename("series.nii")
+    assert "are not turned" in run("warp", fits / "solid", "series.nii", *SAME).stderr
+    image.header.set_intent("symmetric matrix", (3,))
+    image.to_filename("a.nii")
+    nrrd.write("a.nrrd", np.ones((7, 4, 4, 4)), {"kinds": ["3D-masked-symmetric-matrix", *["domain"] * 3]})
+    for name in "a.nii", "a.nrrd":
+        assert "holds tensors" in run("warp", fits / "solid", name, *SAME, status=2).stderr
+
+
 def test_form_chooses(fits, run):
     (image := scan_of()).set_qform(nibabel.affines.from_matvec(TURNED, AFFINE[:3, 3] + 4), 1, update_affine=False)
     image.to_filename("a.nii")
