@@ -15,7 +15,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.parallel import Pool
 from ..inference.registration.assessment import Atlas, MatchMeasures, measure_match
-from ..inference.registration.matching import Match
+from ..inference.registration.matching import Match, Target
 from ..io.landmarks import Landmarks
 from ..io.listed import SpecimenWarning, WarningEntry
 from ..io.results.records import Registration
@@ -28,6 +28,13 @@ from .specimens import SpecimenSource
 
 # The most failed matches that a warning names. Chosen for looks.
 _MAX_FAILURES_SHOWN = 20
+
+
+def target_of(specimen: SampledSpecimen) -> Target:
+    """Return what a match sees of a whole specimen: its sample, and the volume of each of the cohort's parts."""
+    volumes = np.full(len(specimen.has_parts), np.nan)
+    volumes[np.array(specimen.has_parts)] = specimen.descriptors.volumes
+    return Target(specimen.target, volumes)
 
 
 def poses_in_own_coordinates(matches: Sequence[Match], specimens: Sequence[SampledSpecimen]) -> list[Motion]:
@@ -44,7 +51,7 @@ class _MeasuringTask(NamedTuple):
 
     source: SpecimenSource
     has_parts: tuple[bool, ...]  # For each of the cohort's parts, whether the specimen has it
-    noise: Array  # (fields, d)
+    increments: Array  # (steps, fields, d)
     pose: Motion
 
 
@@ -55,7 +62,7 @@ class CohortMatches:
     cohort: Cohort  # The specimens' names, covariates and files
     specimens: list[SampledSpecimen]  # What was kept of each specimen for matching
     atlas: Atlas  # The template in the data's units, with the model that deforms it
-    noise: Array  # (n, fields, d): drives the flow of the atlas's model, for each specimen
+    increments: Array  # (n, steps, fields, d): of the noise that drives the flow of the atlas's model
     poses: list[Motion]  # From the deformed template to each specimen's own coordinates
 
     @classmethod
@@ -67,10 +74,10 @@ class CohortMatches:
         The atlas is that template, moved into the data's units by the similarity `placing`. So the noise turns with
         the template, and each pose starts by undoing `placing`.
         """
-        standardised_noise = np.array([match.noise for match in matches])
-        noise = standardised_noise @ placing.linear / placing.scale_factor
+        standardised_increments = np.array([match.increments for match in matches])
+        increments = standardised_increments @ placing.linear / placing.scale_factor
         poses = [placing.inverse().then(pose) for pose in poses_in_own_coordinates(matches, specimens)]
-        return cls(cohort=cohort, specimens=specimens, atlas=atlas, noise=noise, poses=poses)
+        return cls(cohort=cohort, specimens=specimens, atlas=atlas, increments=increments, poses=poses)
 
     @property
     def radii(self) -> Array:
@@ -80,10 +87,10 @@ class CohortMatches:
     def measure(self, pool: Pool) -> list[MatchMeasures]:
         """Read each specimen's file again, and return how closely the matched template lies on its whole surface."""
         tasks = []
-        for source, specimen, noise, pose in zip(
-            self.cohort.sources, self.specimens, self.noise, self.poses, strict=True
+        for source, specimen, increments, pose in zip(
+            self.cohort.sources, self.specimens, self.increments, self.poses, strict=True
         ):
-            tasks.append(_MeasuringTask(source, specimen.has_parts, noise, pose))
+            tasks.append(_MeasuringTask(source, specimen.has_parts, increments, pose))
         return list(pool.map(partial(_measure_one_match, self.atlas), tasks, "measuring"))
 
     def to_record(self, measures: list[MatchMeasures], failure_by_specimen: list[str]) -> Registration:
@@ -92,7 +99,8 @@ class CohortMatches:
         `failure_by_specimen` has the reason why each match failed, or "" for one that did not.
         """
         return Registration(
-            noise=self.noise,
+            noise=self.increments.sum(axis=1),
+            increments=self.increments,
             linear=np.array([pose.linear for pose in self.poses]),
             offset=np.array([pose(0 * pose.origin) for pose in self.poses]),
             radius=self.radii,
@@ -140,7 +148,7 @@ def _measure_one_match(atlas: Atlas, task: _MeasuringTask) -> MatchMeasures:
     # The file's notices were given when it was first read.
     with defer_notices(), task.source.open(oriented=is_partial) as specimen:
         regions = _regions_by_cohort_part(specimen.regions, task.has_parts)
-        return measure_match(atlas, task.noise, task.pose, specimen.surface, regions, partial=is_partial)
+        return measure_match(atlas, task.increments, task.pose, specimen.surface, regions, partial=is_partial)
 
 
 def _regions_by_cohort_part(regions: Sequence[LabelRegion], has_parts: tuple[bool, ...]) -> list[LabelRegion | None]:

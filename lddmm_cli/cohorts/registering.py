@@ -18,15 +18,17 @@ from ..inference.registration.assessment import (
     mean_pose,
     relative_misfits,
 )
-from ..inference.registration.groupwise import Correspondence, RegistrationState, register_cohort
+from ..inference.registration.groupwise import Correspondence, register_cohort
+from ..inference.registration.rounds import RegistrationState, RoundRunner
+from ..inference.registration.sides import SideRule
 from ..inference.registration.scans import ScanMatcher
 from ..io.landmarks import Landmarks, format_list
 from ..io.results.records import CarriedLandmarks, MatchingRecord, Registration
 from ..notices import Check, note, warn
 from ..shapes.alignment.motion import Motion
-from ..shapes.surfaces.descriptors import CutLimits, Descriptors, flag_cut_surfaces
+from ..shapes.surfaces.descriptors import CutLimits, Descriptors
 from .cohort import Cohort, SampledSpecimen
-from .matches import CohortMatches, check_matches, poses_in_own_coordinates
+from .matches import CohortMatches, check_matches, poses_in_own_coordinates, target_of
 from .parts import labels_for_matching
 from .placed_landmarks import PlacedLandmarks, read_placed_landmarks
 
@@ -58,10 +60,10 @@ def register_specimens(
     placed = read_placed_landmarks(section.landmarks, cohort) if section.landmarks else None
 
     start = cohort.starting_surface(sampled, section.start)
-    targets = [specimen.target for specimen in sampled]
+    targets = [target_of(specimen) for specimen in sampled]
     reflect = settings.data.reflect == "auto"
     correspondence = register_cohort(
-        start, targets, points=section.points, reflect=reflect, pool=pool, state=state, save=save
+        start, targets, points=section.points, side_rule=SideRule(reflect), subjects=None, runner=RoundRunner(pool,save,[])
     )
     if reflect and correspondence.is_symmetric:
         note("the specimens are so symmetric that left cannot be told from right, and none is reflected")
@@ -87,7 +89,7 @@ def _pull_landmarks_to_template(matches: CohortMatches, placed: PlacedLandmarks)
     atlas = matches.atlas
     pulled_back: list[Array] = []
     for row, points in zip(placed.rows, placed.points, strict=True):
-        deformation = atlas.deformation(matches.noise[row], matches.poses[row])
+        deformation = atlas.deformation(matches.increments[row], matches.poses[row])
         pulled_back.append(deformation.inverse().carry(points))
 
     atlas = atlas._replace(landmarks=np.nanmean(pulled_back, axis=0), on_surface=placed.on_surface)
@@ -104,7 +106,7 @@ def _signs_of_cuts(matches: CohortMatches) -> tuple[list[Descriptors], Mask]:
 def _find_failures(matches: CohortMatches, correspondence: Correspondence, measures: list[MatchMeasures]) -> list[str]:
     """Return the reason for which each specimen's match failed, or "" if it did not."""
     descriptors, is_at_edge = _signs_of_cuts(matches)
-    is_cut = flag_cut_surfaces(descriptors, is_at_edge)
+    is_cut = is_at_edge
     costs = np.array([match.cost for match in correspondence.matches])
     return failure_reasons(measures, matches.radii, costs, is_cut=is_cut, is_other_side=correspondence.is_other_side)
 
@@ -123,7 +125,7 @@ def _matching_record(
     """
     descriptors, is_at_edge = _signs_of_cuts(matches)
     return MatchingRecord(
-        matcher=ScanMatcher.of(correspondence, matches.radii),
+        matcher=ScanMatcher.of(correspondence, matches.radii,None),
         linear=placing.linear,
         offset=placing(0 * placing.origin),
         labels=labels_for_matching(settings.register, matches.specimens[0]),

@@ -10,7 +10,7 @@ from ..cohorts.cohort import Cohort
 from ..cohorts.registering import check_registration, register_specimens
 from ..config.loader import Config
 from ..config.schema import ModelSpec
-from ..inference.registration.groupwise import RegistrationState
+from ..inference.registration.rounds import RegistrationState
 from ..io.landmarks import Landmarks
 from ..io.lookup import REGISTRATION_TITLE
 from ..io.results.file import ResultFile, ResultLocation, create_result

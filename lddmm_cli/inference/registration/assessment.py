@@ -21,11 +21,12 @@ from ...shapes.surfaces.comparison import (
     points_covered_by_scan,
     self_crossing_faces,
 )
+from ...shapes.surfaces.descriptors import enclosed_volumes
 from ...shapes.surfaces.masks import LabelRegion
 from ...shapes.surfaces.surface import Surface
 from ..warps.deformation import Deformation
 from .outliers import is_unusually_large
-from .prior import steady_flow
+from .prior import path_flow
 
 # The reason that is given for a specimen of the other side, where reflections are not allowed.
 MIRROR_IMAGE_REASON = "fits better as a mirror image"
@@ -72,9 +73,9 @@ class Atlas(NamedTuple):
             on_surface=np.zeros(0, bool),
         )
 
-    def deformation(self, noise: Array, pose: Motion) -> Deformation:
-        """Return the map from the template to a specimen: the flow with this `noise` `(fields, d)`, then the `pose`."""
-        return Deformation((steady_flow(self.model, noise), pose))
+    def deformation(self, increments: Array, pose: Motion) -> Deformation:
+        """Return the map from the template to a specimen: the flow with these `increments`, and then the `pose`."""
+        return Deformation((path_flow(self.model, increments), pose))
 
 
 def mean_pose(poses: Sequence[Motion]) -> Motion:
@@ -115,7 +116,7 @@ class MatchMeasures(NamedTuple):
 
 def measure_match(
     atlas: Atlas,
-    noise: Array,
+    increments: Array,
     pose: Motion,
     surface: Surface,
     regions: Sequence[LabelRegion | None],
@@ -127,8 +128,8 @@ def measure_match(
     ----------
     atlas
         The template, its model and its landmarks.
-    noise, pose
-        The match: the noise `(fields, d)` that drives the atlas's flow, and the motion that follows the flow.
+    increments, pose
+        The match: the steps `(steps, fields, d)` of the noise that drives the atlas's flow, and the motion after it.
     surface
         The specimen's own surface.
     regions
@@ -139,7 +140,7 @@ def measure_match(
     template = atlas.template
     N = len(template.points)
 
-    flowed = steady_flow(atlas.model, noise)(np.vstack([template.points, atlas.landmarks]))
+    flowed = path_flow(atlas.model, increments)(np.vstack([template.points, atlas.landmarks]))
     flowed_points = flowed[:N]
     registered = template.with_points(flowed_points).transform(pose)
     landmarks = pose(flowed[N:])
@@ -200,10 +201,10 @@ def _own_volumes(surface: Surface, regions: Sequence[LabelRegion | None], part_c
     if regions:
         return np.array([region.volume if region else 0.0 for region in regions])
 
-    parts = surface.split_parts()
-    if len(parts) != part_count:
+    volumes = enclosed_volumes(surface)
+    if len(volumes) != part_count:
         return np.full(part_count, np.nan)
-    return np.array([np.nan if part.is_on_rim.any() else abs(part.volume) for part in parts])
+    return volumes
 
 
 def _voxel_size(regions: Sequence[LabelRegion | None], d: int) -> Array:

@@ -6,6 +6,7 @@ Each round matches every specimen, and all but the last move the template to the
 1. Coarse matches find each specimen's pose, and its *side*: whether it fits as it is or as a mirror image.
 2. Fine matches refine the mean surface.
 3. That surface is remeshed as the template, and matched by the flow, with the cohort's own modes in the prior.
+   If subjects have several visits, those are then matched again by way of each subject's mean.
 
 The targets are *standardised*, to a centroid of 0 and a radius of 1. Lengths are in units of that radius.
 """
@@ -19,15 +20,18 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy.spatial import KDTree
 
-from ...core.arrays import Array, Mask
+from ...core.arrays import Array, Indices, Mask
 from ...core.parallel import SERIAL, Pool
 from ...shapes.alignment.motion import Motion, x_reflection
-from ...shapes.surfaces.fairing import centre_on_surface, move_and_untangle, separate_parts, taubin_smooth
+from ...shapes.surfaces.fairing import centre_on_surface, move_and_untangle, taubin_smooth
 from ...shapes.surfaces.remeshing import remesh, subdivide
 from ...shapes.surfaces.surface import OrientedPoints, Surface
-from .matching import Match, Matcher
+from .matching import Match, Matcher, Target
 from .modes import Deformations, typical_indices, typical_noise
 from .prior import DeformationBasis, build_prior_model, steady_flow
+from .rounds import RoundRunner
+from .sides import SideRule, Sides, has_handedness, mirror_gains, sides_fit_alike
+from .visits import match_by_subject
 
 # The number of sites at which the template is matched, however many points it ends with. A round number.
 _SITES = 1000
@@ -49,22 +53,8 @@ _MOST_POSE_ROUNDS = 3
 _SETTLED_MOVE = 0.08
 # The most rounds of fine matches that move the template. The second removes what is left of the first specimen.
 _MOST_MEAN_ROUNDS = 2
-# A cohort is symmetric if the median gap between its two sides' log costs is under this. Mouse skulls have 0.03, and
-# teeth 0.5.
-_SYMMETRIC_LOG_COST_GAP = 0.15
 # Each point of the surface takes its residual from so many of the nearest sites. A judgement.
 _NEAREST_SITES = 4
-# The checkpoint is saved after each round, and within a round after so many seconds. A round number.
-_SAVE_SECONDS = 30.0
-
-Item = TypeVar("Item")
-
-
-@dataclass(frozen=True)
-class RegistrationState:
-    """What a checkpoint holds of a registration. All else is found again from this."""
-
-    matches: tuple[Match, ...]  # Those of all the rounds so far, in the order in which they were asked for
 
 
 class Correspondence(NamedTuple):
@@ -75,8 +65,8 @@ class Correspondence(NamedTuple):
     sd: float  # The residuals' standard deviation in the last round
     previous_deformations: Deformations  # The deformations of the round before, which gave the last round its modes
     matches: list[Match]  # One for each specimen, from the last round
-    is_other_side: Mask  # (specimens,): those that fit better as mirror images, but were not allowed to be reflected
-    is_symmetric: bool  # Whether the two sides fit so alike that no specimen was reflected
+    is_other_side: Mask  # (specimens,): those that fit better on the side that they were not allowed to take
+    is_symmetric: bool  # Whether the organ has no handedness, so that no specimen was reflected for its shape
 
 
 class _CohortMean(NamedTuple):
@@ -92,67 +82,19 @@ class _CohortMean(NamedTuple):
 class _Refinement(NamedTuple):
     """What a worker needs to refine one specimen's match."""
 
-    target: OrientedPoints
+    target: Target
     pose: Motion  # Where the match starts
     modes: Array | None  # (modes, rank, d): the cohort's modes for this specimen, if any
 
 
-@dataclass
-class _RoundRunner:
-    """Run the matches of one round after another, skipping those that a checkpoint holds, and saving the rest."""
-
-    pool: Pool
-    save: Callable[[RegistrationState], None]
-    matches: list[Match]  # Those of all the rounds, which at first are the checkpoint's
-    requested: int = 0  # How many matches the rounds so far have asked for
-    last_saved: float = field(default_factory=time.monotonic)
-
-    def run(
-        self, work: Callable[[Item], list[Match]], items: Sequence[Item], *, matches_per_item: int, label: str
-    ) -> list[list[Match]]:
-        """Return the matches that `work` gives for each item. `label` names the round in reports of progress."""
-        first = self.requested
-        self.requested += matches_per_item * len(items)
-        finished_items = (len(self.matches) - first) // matches_per_item
-
-        for new_matches in self.pool.map(work, items[finished_items:], label):
-            self.matches += new_matches
-            is_round_complete = len(self.matches) == self.requested
-            if is_round_complete or time.monotonic() > self.last_saved + _SAVE_SECONDS:
-                self.save(RegistrationState(tuple(self.matches)))
-                self.last_saved = time.monotonic()
-
-        starts = range(first, self.requested, matches_per_item)
-        return [self.matches[start : start + matches_per_item] for start in starts]
-
-    def refine(
-        self,
-        matcher: Matcher,
-        targets: Sequence[OrientedPoints],
-        poses: Sequence[Motion],
-        modes: Sequence[Array | None],
-        *,
-        label: str,
-    ) -> list[Match]:
-        """Run a round of fine matches: one to each target, from its pose and with its modes."""
-        items = [_Refinement(*item) for item in zip(targets, poses, modes, strict=True)]
-        matches_by_item = self.run(partial(_refine_one, matcher), items, matches_per_item=1, label=label)
-        return [match for (match,) in matches_by_item]
-
-
-def _refine_one(matcher: Matcher, item: _Refinement) -> list[Match]:
-    """Refine the match to one target from the item's pose and with its modes, and return it as a list of one."""
-    return [matcher.refine(item.target, item.pose, item.modes)]
-
-
 def register_cohort(
     start: Surface,
-    targets: Sequence[OrientedPoints],
+    targets: Sequence[Target],
+    *,
     points: int,
-    reflect: bool,
-    pool: Pool = SERIAL,
-    state: RegistrationState | None = None,
-    save: Callable[[RegistrationState], None] = lambda state: None,
+    side_rule: SideRule,
+    subjects: Indices | None,
+    runner: RoundRunner,
 ) -> Correspondence:
     """Find a cohort's mean surface, and match that template to each specimen.
 
@@ -161,25 +103,30 @@ def register_cohort(
     start
         The standardised surface from which the mean is sought. The template keeps its topology, and nothing else of it.
     targets
-        A sample of each specimen's surface, standardised to a centroid of 0 and a radius of 1.
+        Each specimen's surface, standardised to a centroid of 0 and a radius of 1.
     points
         The number of points that the template is to have.
-    reflect
-        Whether a specimen may be matched as a mirror image.
-    pool
-        The workers that share the specimens.
-    state
-        A checkpoint of the same run to go on from, if there is one.
-    save
-        Is called with a new checkpoint from time to time.
+    side_rule
+        Says which specimens may be matched as mirror images.
+    subjects
+        `(specimens,)`: a number that the visits of one organ share, or None if the specimens are unrelated.
+    runner
+        Runs each round on the workers, and keeps the checkpoint.
     """
-    runner = _RoundRunner(pool, save, matches=list(state.matches) if state else [])
-
-    mean, is_other_side, is_symmetric = _find_poses(runner, _working_surface(start, points), targets, reflect=reflect)
+    surface = _working_surface(start, points)
+    mean, is_other_side, is_symmetric = _find_poses(runner, surface, targets, side_rule, is_symmetric=False)
     mean = _refine_mean(runner, mean, targets)
 
-    template = remesh(mean.surface, points)
-    template = separate_parts(centre_on_surface(template, mean.surface))
+    # Only the mean is smooth enough to show that the sides differed by no more than something local.
+    if not is_symmetric and not has_handedness(mean.surface):
+        is_symmetric = True
+        is_other_side = np.zeros(len(targets), bool)
+        is_mirrored = [pose.determinant < 0 for pose in mean.poses]
+        if not np.array_equal(is_mirrored, side_rule.when_symmetric(len(targets))):
+            mean, _, _ = _find_poses(runner, surface, targets, side_rule, is_symmetric=True)
+            mean = _refine_mean(runner, mean, targets)
+
+    template = centre_on_surface(remesh(mean.surface, points), mean.surface)
     model = build_prior_model(template.points, _cohort_amplitude(mean.basis, mean.matches))
     basis = DeformationBasis.of(model, mean.surface.sample(_SITES))
     sd = float(np.clip(_median_sd(mean.matches), *_SD_RANGE))
@@ -187,16 +134,45 @@ def register_cohort(
     deformations = Deformations.of(mean.basis, mean.matches, basis)
     modes = deformations.left_out_modes(basis)
     matcher = Matcher(basis, sd, mesh=template)
-    matches = runner.refine(matcher, targets, mean.poses, modes, label="deformations")
+    matches = _refine_all(runner, matcher, targets, mean.poses, modes, label="deformations")
+    if subjects is not None:
+        matches = match_by_subject(runner, matcher, targets, matches, subjects)
+
     return Correspondence(
         basis=basis,
         template=template,
         sd=sd,
         previous_deformations=deformations,
         matches=matches,
-        is_other_side=is_other_side & (not reflect),
+        is_other_side=is_other_side,
         is_symmetric=is_symmetric,
     )
+
+
+def _refine_all(
+    runner: RoundRunner,
+    matcher: Matcher,
+    targets: Sequence[Target],
+    poses: Sequence[Motion],
+    modes: Sequence[Array | None],
+    *,
+    label: str,
+) -> list[Match]:
+    """Run a round of fine matches: one to each target, from its pose and with its modes."""
+    items = [_Refinement(*item) for item in zip(targets, poses, modes, strict=True)]
+    matches_by_item = runner.run(partial(_refine_one, matcher), items, match_counts=[1] * len(items), label=label)
+    return [match for (match,) in matches_by_item]
+
+
+def _refine_one(matcher: Matcher, item: _Refinement) -> list[Match]:
+    """Refine the match to one target from the item's pose and with its modes, and return it as a list of one."""
+    return [matcher.refine(item.target, item.pose, item.modes)]
+
+
+def _search_one(matcher: Matcher, item: tuple[Target, tuple[bool, ...]]) -> list[Match]:
+    """Search for the pose of the item's target, and return a coarse match for each of the item's sides."""
+    target, sides = item
+    return matcher.search(target, sides)
 
 
 def _working_surface(start: Surface, template_points: int) -> Surface:
@@ -209,55 +185,54 @@ def _working_surface(start: Surface, template_points: int) -> Surface:
 
 
 def _find_poses(
-    runner: _RoundRunner, surface: Surface, targets: Sequence[OrientedPoints], *, reflect: bool
+    runner: RoundRunner, surface: Surface, targets: Sequence[Target], side_rule: SideRule, *, is_symmetric: bool
 ) -> tuple[_CohortMean, Mask, bool]:
     """Search for each specimen's pose and side by coarse matches, in rounds, until the mean surface settles.
+
+    If the organ `is_symmetric`, or turns out to be, its shape has no say in the sides.
 
     Returns
     -------
     mean
         The mean surface after the last round, with its poses.
     is_other_side
-        `(specimens,)`: those whose better side is not the mean surface's, whether or not they may `reflect`.
+        `(specimens,)`: those that would fit better on the side that the `side_rule` does not give them.
     is_symmetric
-        Whether the two sides fit alike. If so, no specimen is reflected.
+        Whether the organ was given as symmetric, or the two sides fit alike.
     """
-    is_symmetric = False
+    count = len(targets)
+    symmetric_sides = Sides(side_rule.when_symmetric(count), mirror_template=False, is_other_side=np.zeros(count, bool))
+
     for round_number in range(1, _MOST_POSE_ROUNDS + 1):
         basis = _basis_on(surface, _INITIAL_AMPLITUDE)
-        sides = (False,) if is_symmetric else (False, True)
-        search = partial(Matcher(basis).search, sides=sides)
-        candidates = runner.run(search, targets, matches_per_item=len(sides), label=f"poses, round {round_number}")
+        tried_sides = [(bool(side),) if is_symmetric else (False, True) for side in symmetric_sides.is_mirrored]
+        candidates = runner.run(
+            partial(_search_one, Matcher(basis)),
+            list(zip(targets, tried_sides, strict=True)),
+            match_counts=[len(sides) for sides in tried_sides],
+            label=f"poses, round {round_number}",
+        )
 
-        # A gain is above 0 where the mirror image fits better.
-        mirror_gains = np.array([np.log(by_side[0].cost / by_side[-1].cost) for by_side in candidates])
-        if np.median(np.abs(mirror_gains)) < _SYMMETRIC_LOG_COST_GAP:
-            is_symmetric = True
-            mirror_gains = 0 * mirror_gains
-        prefers_mirror = mirror_gains > 0
-
-        # The template takes the side that most specimens have, whichever the first had.
-        mirror_template = bool(np.mean(prefers_mirror) > 0.5)
-        is_other_side = prefers_mirror != mirror_template
+        is_symmetric = is_symmetric or sides_fit_alike(mirror_gains(candidates))
+        sides = symmetric_sides if is_symmetric else side_rule.choose(mirror_gains(candidates) > 0)
         matches = []
-        for by_side, own_side in zip(candidates, prefers_mirror, strict=True):
-            side = own_side if reflect else mirror_template
-            matches.append(by_side[int(side)])
+        for by_side, is_mirrored in zip(candidates, sides.is_mirrored, strict=True):
+            matches.append(by_side[-1] if is_mirrored else by_side[0])
 
-        mean = _move_to_mean(surface, basis, matches, mirror=mirror_template)
+        mean = _move_to_mean(surface, basis, matches, mirror=sides.mirror_template)
         surface = mean.surface
         if mean.move < _SETTLED_MOVE:
             break
-    return mean, is_other_side, is_symmetric
+    return mean, sides.is_other_side, is_symmetric
 
 
-def _refine_mean(runner: _RoundRunner, mean: _CohortMean, targets: Sequence[OrientedPoints]) -> _CohortMean:
+def _refine_mean(runner: RoundRunner, mean: _CohortMean, targets: Sequence[Target]) -> _CohortMean:
     """Improve the mean surface by rounds of fine matches, until it has no features that the cohort lacks."""
     no_modes = [None] * len(targets)
     for round_number in range(1, _MOST_MEAN_ROUNDS + 1):
         basis = _basis_on(mean.surface, _cohort_amplitude(mean.basis, mean.matches))
         matcher = Matcher(basis, _INITIAL_SD)
-        matches = runner.refine(matcher, targets, mean.poses, no_modes, label=f"mean shape, round {round_number}")
+        matches = _refine_all(runner, matcher, targets, mean.poses, no_modes, label=f"mean shape, round {round_number}")
         mean = _move_to_mean(mean.surface, basis, matches)
         if not _is_template_biased(matches):
             break

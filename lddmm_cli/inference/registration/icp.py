@@ -10,7 +10,7 @@ It has Cauchy's distribution, on the scale `sd`. The unknowns are the pose, the 
 prior's basis, and the scores b of the cohort's modes. Both a and b are standard normal under the prior, so twice the
 negative log-posterior is
 
-    _EFFECTIVE_OBSERVATIONS c^2 sum over the pairs of (share * log(1 + s / (c sd)^2))  +  |a|^2 + |b|^2,  with c =
+    EFFECTIVE_OBSERVATIONS c^2 sum over the pairs of (share * log(1 + s / (c sd)^2))  +  |a|^2 + |b|^2,  with c =
     _CAUCHY_SCALE.
 
 Lengths are in units of the template's radius, and d is the number of dimensions.
@@ -38,7 +38,7 @@ _POINT_TO_POINT_WEIGHT = 0.05
 # In a comparison of matches, the weight of the squared difference between a pair's normals. A judgement.
 _NORMAL_DIFFERENCE_WEIGHT = 0.05**2
 # The number of observations that a surface counts as, however it is sampled. A round number.
-_EFFECTIVE_OBSERVATIONS = 1000
+EFFECTIVE_OBSERVATIONS = 1000
 # The residual, in standard deviations, at which a pair's weight is a half. A judgement.
 _CAUCHY_SCALE = 2.0
 # By this share a pair may be further apart than the nearest would be, which halves the search.
@@ -99,7 +99,7 @@ class IcpProblem:
     target: OrientedPoints
     searching_rows: slice  # Those of the target's points that look for a pair
     partial: bool = False  # Whether the target lacks a part, so that the sites must not look for pairs
-    correction: Array | float = 0.0  # (P, d): the flow less its linearisation at the sites, when that was last found
+    travelled: Array | float = 0.0  # (rank, d): the share of the coefficients that the basis has already followed
 
     @classmethod
     def of(cls, basis: DeformationBasis, modes: Array, target: OrientedPoints, partial: bool = False) -> "IcpProblem":
@@ -136,18 +136,22 @@ class IcpProblem:
         from_modes = fit.scores @ self.modes
         return fit.own_coefficients + from_modes.reshape(fit.own_coefficients.shape)
 
-    def with_flow_correction(self, fit: MatchParameters, flowed_sites: Array) -> "IcpProblem":
-        """Return the problem with its linearisation shifted, so that it agrees with the true flow at this `fit`.
+    def remainder(self, fit: MatchParameters) -> Array:
+        """Return `(rank, d)`: the coefficients of what is left of a fit's deformation, which the flow has not taken."""
+        return self.coefficients(fit) - self.travelled
 
-        `flowed_sites` `(P, d)` are where the flow of that fit takes the sites.
+    def advance(self, fit: MatchParameters, share: float) -> tuple["IcpProblem", Array]:
+        """Let the flow take one step, over this `share` of what is left of a fit's deformation.
+
+        Return the problem, linearised again where the step ends, and the step's increment `(fields, d)` of the noise.
         """
-        linear_moves = self.basis.values @ self.coefficients(fit)
-        return replace(self, correction=flowed_sites - self.basis.sites.points - linear_moves)
+        step = share * self.remainder(fit)
+        increment = self.basis.rotation @ step
+        return replace(self, basis=self.basis.follow(increment[None]), travelled=self.travelled + step), increment
 
     def deform_sites(self, fit: MatchParameters) -> OrientedPoints:
-        """Return the sites and their normals after a fit's deformation, with any correction, but before its pose."""
-        sites = self.basis.deform_sites(self.coefficients(fit))
-        return sites._replace(points=sites.points + self.correction)
+        """Return the sites and their normals after what is left of a fit's deformation, but before its pose."""
+        return self.basis.deform_sites(self.remainder(fit))
 
     def find_pairs(self, deformed_sites: OrientedPoints, pose: Motion) -> PointPairs:
         """Pair the `deformed_sites`, placed by the `pose`, with near points of the target that face the same way.
@@ -187,7 +191,7 @@ class IcpProblem:
         """
         squares = pairs.squared_residuals + _NORMAL_DIFFERENCE_WEIGHT * pairs.squared_normal_differences
         losses = np.log1p(squares / (_CAUCHY_SCALE * sd) ** 2)
-        weights = _EFFECTIVE_OBSERVATIONS * _CAUCHY_SCALE**2 * pairs.shares
+        weights = EFFECTIVE_OBSERVATIONS * _CAUCHY_SCALE**2 * pairs.shares
         return float(weights @ losses + np.sum(fit.own_coefficients**2) + np.sum(fit.scores**2))
 
     def step(self, fit: MatchParameters, sd: float) -> MatchParameters:
@@ -236,12 +240,12 @@ def _forces_and_stiffnesses(pairs: PointPairs, sd: float, site_count: int) -> tu
 
     A pair with the gap g, the normal v and the squared residual s adds w M g to the first and w M to the second, where
 
-        M = v v^T + _POINT_TO_POINT_WEIGHT I,    w = _EFFECTIVE_OBSERVATIONS share / (sd^2 + s / _CAUCHY_SCALE^2).
+        M = v v^T + _POINT_TO_POINT_WEIGHT I,    w = EFFECTIVE_OBSERVATIONS share / (sd^2 + s / _CAUCHY_SCALE^2).
 
     The weights w are those of iteratively reweighted least squares for Cauchy's distribution.
     """
     d = pairs.gaps.shape[1]
-    weights = _EFFECTIVE_OBSERVATIONS * pairs.shares / (sd**2 + pairs.squared_residuals / _CAUCHY_SCALE**2)
+    weights = EFFECTIVE_OBSERVATIONS * pairs.shares / (sd**2 + pairs.squared_residuals / _CAUCHY_SCALE**2)
     weights = weights[:, None]
 
     pulls = pairs.heights[:, None] * pairs.normals + _POINT_TO_POINT_WEIGHT * pairs.gaps

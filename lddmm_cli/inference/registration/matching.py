@@ -2,7 +2,9 @@
 
 A *coarse* match uses the prior's leading fields at a few sites, and serves to compare poses. A *fine* one goes on from
 that with all the fields and sites. Both anneal `sd`, the standard deviation of the residuals, so that early steps are
-stiff and later ones follow detail. Lengths are in units of the template's radius.
+stiff and later ones follow detail. The flow then goes to the fine match in steps, and the match is linearised and
+fitted again after each. So it ends on the specimen however large the deformation is. Lengths are in units of the
+template's radius.
 """
 
 from dataclasses import dataclass
@@ -18,22 +20,29 @@ from ...shapes.surfaces.comparison import flipped_or_crossing_faces, self_crossi
 from ...shapes.surfaces.surface import OrientedPoints, Surface
 from .icp import IcpProblem, MatchParameters
 from .pose import candidate_poses
-from .prior import DeformationBasis, steady_flow
+from .prior import DeformationBasis
+from .volumes import volume_correction
 
 # The residuals' standard deviation at each step of a coarse match. A judgement.
 _COARSE_SDS = np.geomspace(0.3, 0.08, 5)
 # The steps in which a fine match goes on from the last of those to its own. A judgement.
-_FINE_STEPS = 6
+_FINE_STEPS = 4
 # The most points of the target that a coarse match uses. A round number that bounds the cost.
 _COARSE_TARGET_POINTS = 700
-# The most times that the flow is found, to correct its linearisation. A bound on the cost.
-_MOST_CORRECTIONS = 4
-# The steps that follow each correction. A judgement.
-_STEPS_PER_CORRECTION = 2
+# The share of the remaining deformation that each step of the flow covers: three equal steps, and a last one that
+# mends what the third missed. A fifth step raised the Dice coefficients of real hearts by under 0.01.
+_STEP_SHARES = (1 / 3, 1 / 2, 1, 1)
 # The most times that a match is loosened, to undo a fold. A bound on the cost.
-_MOST_RELAXATIONS = 4
+_MOST_RELAXATIONS = 3
 # The steps that are taken at each looser standard deviation. A judgement.
 _STEPS_PER_RELAXATION = 3
+
+
+class Target(NamedTuple):
+    """A specimen's standardised surface, as a match sees it."""
+
+    sample: OrientedPoints
+    volumes: Array  # (parts,): the volume that each part encloses, or NaN if the part is open or absent
 
 
 class Match(NamedTuple):
@@ -41,7 +50,7 @@ class Match(NamedTuple):
 
     linear: Array  # (d, d): the pose takes a row vector v to v @ linear + offset
     offset: Array  # (d,)
-    noise: Array  # (fields, d): drives the flow of the prior's model
+    increments: Array  # (steps, fields, d): of the noise that drives the flow. A linearised match has one step.
     cost: float  # Twice the negative log-posterior of the coarse match, by which poses are compared
     residuals: Array  # (sites, d): from each deformed site to the specimen. Zero after a coarse match
     sd: float  # The root mean square of the residuals along the normals. Zero after a coarse match
@@ -52,9 +61,22 @@ class Match(NamedTuple):
         return Motion.of(self.linear, self.offset)
 
     @property
+    def noise(self) -> Array:
+        """Return `(fields, d)`: where the noise ends, which is the sum of its increments."""
+        return self.increments.sum(axis=0)
+
+    @property
     def is_mirrored(self) -> bool:
         """Tell whether the pose includes a reflection."""
         return self.pose.determinant < 0
+
+
+class _Path(NamedTuple):
+    """A fit, with the steps by which the flow reaches it."""
+
+    problem: IcpProblem  # Linearised where the last step ends
+    fit: MatchParameters
+    increments: Array  # (steps, fields, d)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +85,8 @@ class Matcher:
 
     basis: DeformationBasis  # The template's sites, and the prior on their displacements
     sd: float | None = None  # The residuals' standard deviation in a fine match. Without it, matches are only coarse.
-    mesh: Surface | None = None  # The template's mesh. With it, fine matches go by the flow and are not linearised.
+    # The mesh on the points of the basis's model. With it, fine matches go by the flow and are not linearised.
+    mesh: Surface | None = None
     partial: bool = False  # Whether the targets lack a part. They are then in the template's units already.
 
     @cached_property
@@ -72,7 +95,7 @@ class Matcher:
         assert self.mesh
         return self_crossing_faces(self.mesh)
 
-    def search(self, target: OrientedPoints, sides: tuple[bool, ...], modes: Array | None = None) -> list[Match]:
+    def search(self, target: Target, sides: tuple[bool, ...], modes: Array | None = None) -> list[Match]:
         """Search all poses for the `target`, and return the coarse match of least cost for each of the `sides`.
 
         A side is True for the template's mirror image, and False for the template as it is. Any `modes`
@@ -89,7 +112,7 @@ class Matcher:
             best_matches.append(min(matches, key=attrgetter("cost")))
         return best_matches
 
-    def refine(self, target: OrientedPoints, pose: Motion, modes: Array | None = None) -> Match:
+    def refine(self, target: Target, pose: Motion, modes: Array | None = None) -> Match:
         """Return the fine match to the `target`, starting from a `pose` that is known roughly.
 
         Any `modes` `(modes, rank, d)` of the cohort are added to the prior. The matcher must have an `sd`.
@@ -97,29 +120,30 @@ class Matcher:
         assert self.sd
         coarse_fit, coarse_match = self._match_coarsely(self._coarse_problem(target, modes), pose)
 
-        problem = self._problem(self.basis, target, modes)
+        problem = self._problem(self.basis, target.sample, modes)
         fit = problem.initial_fit(coarse_fit.pose, coarser=coarse_fit)
         for sd in np.geomspace(_COARSE_SDS[-1], self.sd, _FINE_STEPS):
             fit = problem.step(fit, sd)
 
         if self.mesh:
-            problem, fit = self._fit_flow(problem, fit, self.sd)
-            problem, fit = self._loosen_until_unfolded(problem, fit, self.sd)
+            path = self._follow_without_folding(problem, fit, target.volumes, self.sd)
+        else:
+            path = _linearised_path(problem, fit)
 
-        pairs = problem.find_pairs(problem.deform_sites(fit), fit.pose)
+        pairs = path.problem.find_pairs(path.problem.deform_sites(path.fit), path.fit.pose)
         rms_height = float(np.sqrt(pairs.shares @ pairs.heights**2))
-        return _as_match(problem, fit, cost=coarse_match.cost, residuals=pairs.site_residuals, sd=rms_height)
+        return _as_match(path, cost=coarse_match.cost, residuals=pairs.site_residuals, sd=rms_height)
 
-    def _problem(self, basis: DeformationBasis, target: OrientedPoints, modes: Array | None) -> IcpProblem:
-        """Set up the match of a basis' sites to the target, with or without the cohort's modes."""
+    def _problem(self, basis: DeformationBasis, sample: OrientedPoints, modes: Array | None) -> IcpProblem:
+        """Set up the match of a basis' sites to a target's `sample`, with or without the cohort's modes."""
         if modes is None:
-            _, d, rank = basis.gradients.shape
-            modes = np.zeros((0, rank, d))
-        return IcpProblem.of(basis, modes, target, self.partial)
+            rank = basis.rotation.shape[1]
+            modes = np.zeros((0, rank, sample.points.shape[1]))
+        return IcpProblem.of(basis, modes, sample, self.partial)
 
-    def _coarse_problem(self, target: OrientedPoints, modes: Array | None) -> IcpProblem:
+    def _coarse_problem(self, target: Target, modes: Array | None) -> IcpProblem:
         """Set up a match with the leading fields, a few sites and a few of the target's points."""
-        return self._problem(self.basis.coarse, target.subsample(_COARSE_TARGET_POINTS), modes)
+        return self._problem(self.basis.coarse, target.sample.subsample(_COARSE_TARGET_POINTS), modes)
 
     def _match_coarsely(self, problem: IcpProblem, pose: Motion) -> tuple[MatchParameters, Match]:
         """Solve a coarse `problem` from this `pose`. Return the fit, and the same as a `Match` with its cost."""
@@ -130,65 +154,61 @@ class Matcher:
         pairs = problem.find_pairs(problem.deform_sites(fit), fit.pose)
         cost = problem.cost(fit, pairs, _COARSE_SDS[-1])
         no_residuals = 0 * self.basis.sites.points
-        return fit, _as_match(problem, fit, cost=cost, residuals=no_residuals, sd=0.0)
+        return fit, _as_match(_linearised_path(problem, fit), cost=cost, residuals=no_residuals, sd=0.0)
 
-    def _fit_flow(self, problem: IcpProblem, fit: MatchParameters, sd: float) -> tuple[IcpProblem, MatchParameters]:
-        """Correct a linearised fit for what the flow does beyond its linearisation. Return the problem and the fit.
+    def _follow_without_folding(self, problem: IcpProblem, fit: MatchParameters, volumes: Array, sd: float) -> _Path:
+        """Take the flow to a linearised `fit`. For as long as that folds the mesh, double `sd` and try again.
 
-        Corrections and steps alternate until the correction changes by less than half of `sd`.
+        If loosening does not help, or the mesh crosses itself from the start, the first path is returned.
         """
-        for _ in range(_MOST_CORRECTIONS):
-            previous_correction = problem.correction
-            problem, _ = self._correct_by_flow(problem, fit)
-            for _ in range(_STEPS_PER_CORRECTION):
-                fit = problem.step(fit, sd)
+        first_path = self._follow(problem, fit, volumes, sd)
+        if self.crossing_cells.any() or not self._folds(first_path):
+            return first_path
 
-            rms_change = np.sqrt(np.mean(np.square(problem.correction - previous_correction)))
-            if rms_change < sd / 2:
-                break
-        return problem, fit
+        for doublings in range(1, _MOST_RELAXATIONS + 1):
+            loose_sd = sd * 2**doublings
+            for _ in range(_STEPS_PER_RELAXATION):
+                fit = problem.step(fit, loose_sd)
+            path = self._follow(problem, fit, volumes, loose_sd)
+            if not self._folds(path):
+                return path
+        return first_path
 
-    def _loosen_until_unfolded(
-        self, problem: IcpProblem, fit: MatchParameters, sd: float
-    ) -> tuple[IcpProblem, MatchParameters]:
-        """Double `sd` and fit again for as long as the flow folds the mesh. Return the problem and the fit.
+    def _follow(self, problem: IcpProblem, fit: MatchParameters, volumes: Array, sd: float) -> _Path:
+        """Take the flow to a linearised `fit` in steps, and improve the fit about the end of each but the last.
 
-        If loosening does not help, or the mesh crosses itself from the start, they are returned as they came.
+        The last step also gives each part the target's volume, from `volumes` `(parts,)`.
         """
         assert self.mesh
-        if self.crossing_cells.any():
-            return problem, fit
+        *early_shares, last_share = _STEP_SHARES
 
-        loose_problem = problem
-        loose_fit = fit
-        for doublings in range(1, _MOST_RELAXATIONS + 1):
-            loose_problem, mesh_points = self._correct_by_flow(loose_problem, loose_fit, self.mesh.points)
-            if not flipped_or_crossing_faces(self.mesh, mesh_points, self.crossing_cells).any():
-                return loose_problem, loose_fit
-            for _ in range(_STEPS_PER_RELAXATION):
-                loose_fit = loose_problem.step(loose_fit, sd * 2**doublings)
-        return problem, fit
+        increments = []
+        for share in early_shares:
+            problem, increment = problem.advance(fit, share)
+            increments.append(increment)
+            fit = problem.step(fit, sd)
 
-    def _correct_by_flow(
-        self, problem: IcpProblem, fit: MatchParameters, other_points: Array | None = None
-    ) -> tuple[IcpProblem, Array]:
-        """Run the fit's flow. Return the problem, corrected to agree with it, and where it takes any `other_points`."""
-        sites = self.basis.sites.points
-        points = sites if other_points is None else np.vstack([sites, other_points])
+        unposed_volumes = volumes / abs(fit.pose.determinant)
+        correction = volume_correction(problem.basis, self.mesh, problem.remainder(fit), unposed_volumes, sd)
+        fit = fit._replace(own_coefficients=fit.own_coefficients + correction)
+        problem, increment = problem.advance(fit, last_share)
+        return _Path(problem, fit, np.array([*increments, increment]))
 
-        noise = self.basis.rotation @ problem.coefficients(fit)
-        flowed = steady_flow(self.basis.model, noise)(points)
-        return problem.with_flow_correction(fit, flowed[: len(sites)]), flowed[len(sites) :]
+    def _folds(self, path: _Path) -> bool:
+        """Tell whether the flow along a `path` turns over any of the mesh's cells, or makes them cross."""
+        assert self.mesh
+        deformed_points = path.problem.basis.model.template
+        return bool(flipped_or_crossing_faces(self.mesh, deformed_points, self.crossing_cells).any())
 
 
-def _as_match(problem: IcpProblem, fit: MatchParameters, *, cost: float, residuals: Array, sd: float) -> Match:
-    """Return a fit as a `Match`, whose deformation is noise of the model and no longer coefficients of a basis."""
-    origin = np.zeros(len(fit.pose.linear))
-    return Match(
-        linear=fit.pose.linear,
-        offset=fit.pose(origin),
-        noise=problem.basis.rotation @ problem.coefficients(fit),
-        cost=cost,
-        residuals=residuals,
-        sd=sd,
-    )
+def _linearised_path(problem: IcpProblem, fit: MatchParameters) -> _Path:
+    """Return a fit as a path of one step, which the flow has not taken."""
+    noise = problem.basis.rotation @ problem.coefficients(fit)
+    return _Path(problem, fit, noise[None])
+
+
+def _as_match(path: _Path, *, cost: float, residuals: Array, sd: float) -> Match:
+    """Return the `Match` that has a path's pose and increments, with these measures."""
+    pose = path.fit.pose
+    origin = np.zeros(len(pose.linear))
+    return Match(pose.linear, pose(origin), path.increments, cost=cost, residuals=residuals, sd=sd)

@@ -48,7 +48,7 @@ class Deformations(NamedTuple):
 
         Each old field is regressed on the new ones, at the new sites.
         """
-        old_fields, _ = evaluate_fields(old_basis.model, new_basis.sites.points)
+        old_fields = evaluate_fields(old_basis.model, new_basis.sites.points).astype(float)
         old_to_new = new_basis.rotation @ new_basis.fit_coefficients(old_fields)  # (new fields, old fields)
         noise = old_to_new @ np.array([match.noise for match in matches])
 

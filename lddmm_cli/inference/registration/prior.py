@@ -6,12 +6,16 @@ order, a point x moves by
 
     sum over the fields j of  amplitude_j exp(-|x - host_j|^2 / (2 scale_j^2)) noise_j.
 
+That holds only while the moves are small. A large deformation is a *path* of several steps, each with its own
+*increment* of the noise. The fields ride on the template, so the linearisation can be renewed after each step.
+
 Lengths are in units of the template's radius. P is a number of points or sites.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,8 +41,8 @@ _FINEST_SCALE_RANGE = 0.08, 0.5
 _HOST_REACH = 0.7
 # A layer's amplitude grows with this power of its scale. A judgement.
 _AMPLITUDE_EXPONENT = 0.85
-# The time steps of the flow. A judgement.
-_FLOW_STEPS = 4
+# The time steps of a flow whose noise goes at a steady rate. A judgement.
+_STEADY_STEPS = 4
 # The most sites of a coarse match. A round number that bounds the cost.
 _COARSE_SITES = 250
 # The number of leading fields that a coarse match uses. A round number that bounds the cost.
@@ -75,8 +79,8 @@ def build_prior_model(points: Array, amplitude: float) -> Model:
     return Model(points, no_momentum, tuple(layers))
 
 
-def steady_flow(model: Model, noise: Array) -> Flow:
-    """Return the flow in which the fields' Brownian motions go at a steady rate to `noise` `(fields, d)`.
+def path_flow(model: Model, increments: Array) -> Flow:
+    """Return the flow in which the fields' Brownian motions move by these `increments` `(steps, fields, d)`.
 
     The flow can be called on any points, and returns where it takes them.
     """
@@ -85,41 +89,55 @@ def steady_flow(model: Model, noise: Array) -> Flow:
     layers = [replace(layer, hosts=np.searchsorted(all_hosts, layer.host_landmarks())) for layer in model.layers]
     integrator = Integrator(Model(model.template[all_hosts], model.momentum[all_hosts], tuple(layers)))
 
-    dt = uniform_steps(1.0, _FLOW_STEPS)
-    dW = np.outer(dt, noise)
-    return Flow(integrator, integrator.start, dW, dt)
+    step_count = len(increments)
+    dW = increments.reshape(step_count, -1)
+    return Flow(integrator, integrator.start, dW, uniform_steps(1.0, step_count))
 
 
-def evaluate_fields(model: Model, points: Array) -> tuple[Array, Array]:
-    """Return the values `(P, fields)` and the gradients `(P, d, fields)` of the prior's fields at the `points`.
+def steady_flow(model: Model, noise: Array) -> Flow:
+    """Return the flow in which the fields' Brownian motions go at a steady rate to `noise` `(fields, d)`."""
+    increments = np.tile(noise / _STEADY_STEPS, (_STEADY_STEPS, 1, 1))
+    return path_flow(model, increments)
 
-    The fields lie where they do before any deformation. Each has the value amplitude exp(-|x - host|^2 / (2 scale^2)),
-    which is the same along every axis.
-    """
-    values = []
-    gradients = []
-    for layer in model.layers:
-        scaled_gaps = (points[:, :, None] - layer.centres_at(model.template).T) / layer.scale  # (P, d, fields)
-        squared_distances = np.sum(scaled_gaps**2, axis=1).clip(max=_MOST_SQUARED_DISTANCE)
-        layer_values = layer.amplitudes[:, 0] * np.exp(-squared_distances / 2)
-        values.append(layer_values)
-        gradients.append(-scaled_gaps / layer.scale * layer_values[:, None])
-    return np.hstack(values), np.concatenate(gradients, axis=2)
+
+class _Fields(NamedTuple):
+    """The prior's fields, as they lie on the model's template. Each is the same along every axis."""
+
+    centres: Array  # (fields, d)
+    scales: Array  # (fields,)
+    amplitudes: Array  # (fields,)
+
+    @classmethod
+    def of(cls, model: Model) -> "_Fields":
+        """Gather the fields of all the model's layers."""
+        return cls(
+            centres=np.vstack([layer.centres_at(model.template) for layer in model.layers]),
+            scales=np.concatenate([np.full(len(layer.amplitudes), layer.scale) for layer in model.layers]),
+            amplitudes=np.concatenate([layer.amplitudes[:, 0] for layer in model.layers]),
+        )
+
+
+def evaluate_fields(model: Model, points: Array) -> NDArray[np.float32]:
+    """Return `(P, fields)`: the value of each field at the `points`, amplitude exp(-|x - host|^2 / (2 scale^2))."""
+    fields = _Fields.of(model)
+    squared_distances = cdist(points, fields.centres, "sqeuclidean") / fields.scales**2
+    exponents = squared_distances.astype(np.float32).clip(max=_MOST_SQUARED_DISTANCE) / -2
+    return np.exp(exponents) * fields.amplitudes.astype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)
 class DeformationBasis:
-    """The linearised prior at some sites, as fields that are orthogonal over those sites, the largest first.
+    """The linearised prior at some sites, as combinations of its fields, the largest first.
 
     A deformation is given by its coefficients `(rank, d)`, which are standard normal under the prior. It moves the
-    sites by `values @ coefficients`.
+    sites by `values @ coefficients`. The combinations are orthogonal over the sites of the undeformed template, and
+    roughly so once the basis has followed a path.
     """
 
-    model: Model  # The prior
+    model: Model  # The prior. Its template moves along with the sites.
     sites: OrientedPoints  # The P points of the template at which it is matched
-    values: NDArray[np.float32]  # (P, rank): each field's value at each site
-    gradients: NDArray[np.float32]  # (P, d, rank): each field's gradient at each site
-    rotation: Array  # (fields, rank): orthonormal columns, which take coefficients to the model's noise
+    field_values: NDArray[np.float32]  # (P, fields): the value of each of the model's own fields at each site
+    rotation: Array  # (fields, rank): orthogonal columns, which take coefficients to the model's noise
 
     @classmethod
     def of(cls, model: Model, sites: OrientedPoints) -> "DeformationBasis":
@@ -128,31 +146,28 @@ class DeformationBasis:
         Those fields are rotated to their principal components over the sites, the largest first. None is dropped, so
         the basis's `rank` is the number of the model's fields.
         """
-        values, gradients = evaluate_fields(model, sites.points)
-        _, eigenvectors = np.linalg.eigh(values.T @ values)
-        rotation = eigenvectors[:, ::-1].copy()
+        field_values = evaluate_fields(model, sites.points)
+        precise_values = field_values.astype(float)
+        _, eigenvectors = np.linalg.eigh(precise_values.T @ precise_values)
+        return cls(model, sites, field_values, rotation=eigenvectors[:, ::-1].copy())
 
-        values = values @ rotation
-        gradients = (gradients.reshape(-1, len(rotation)) @ rotation).reshape(gradients.shape)
-        return cls(model, sites, values.astype(np.float32), gradients.astype(np.float32), rotation)
+    @cached_property
+    def values(self) -> NDArray[np.float32]:
+        """Return `(P, rank)`: the value of each combination of fields at each site."""
+        return self.field_values @ self.rotation.astype(np.float32)
 
     @cached_property
     def coarse(self) -> "DeformationBasis":
         """Return the basis for coarse matches, which has only the leading fields, at fewer sites."""
         rows = self.sites.subsample_slice(_COARSE_SITES)
-        leading = slice(_COARSE_RANK)
         return DeformationBasis(
-            self.model,
-            self.sites.subsample(_COARSE_SITES),
-            self.values[rows, leading].copy(),
-            self.gradients[rows, :, leading].copy(),
-            self.rotation[:, leading],
+            self.model, self.sites.take(rows), self.field_values[rows].copy(), self.rotation[:, :_COARSE_RANK].copy()
         )
 
     @cached_property
     def squared_norms(self) -> Array:
         """Return `(rank,)`: the sum over the sites of each field's squared value."""
-        return np.sum(np.square(self.values, dtype=float), axis=0)
+        return np.einsum("pr,pr->r", self.values, self.values).astype(float)
 
     def fit_coefficients(self, displacements: Array) -> Array:
         """Return the coefficients `(..., rank, d)` that best give the sites these `displacements` `(..., P, d)`.
@@ -166,14 +181,50 @@ class DeformationBasis:
 
         The coefficients are `(rank, d)`. A normal turns by the cofactors of the deformation's Jacobian.
         """
-        site_count, d, rank = self.gradients.shape
-        single_coefficients = coefficients.astype(np.float32)
-        points = self.sites.points + self.values @ single_coefficients
+        noise = self.rotation @ coefficients
+        points = self.sites.points + self.field_values @ noise.astype(np.float32)
+        return OrientedPoints(points, self._turn_normals(noise), self.sites.parts)
 
-        displacement_gradients = self.gradients.reshape(-1, rank) @ single_coefficients
-        jacobians = np.eye(d) + displacement_gradients.reshape(site_count, d, d)
-        normals = _times_cofactors(self.sites.normals, jacobians)
-        return OrientedPoints(points, unit_vectors(normals), self.sites.parts)
+    def follow(self, increments: Array) -> "DeformationBasis":
+        """Return the basis as it is after the flow with these `increments` `(steps, fields, d)` of the noise.
+
+        The template and the sites go with the flow, and the fields are evaluated where they then lie. The normals turn
+        by each step's linearisation.
+        """
+        basis = self
+        for increment in increments:
+            template = basis.model.template
+            flow = path_flow(basis.model, increment[None])
+            flowed = flow(np.vstack([template, basis.sites.points]))
+            model = replace(basis.model, template=flowed[: len(template)])
+            sites = OrientedPoints(flowed[len(template) :], basis._turn_normals(increment), basis.sites.parts)
+            basis = DeformationBasis(model, sites, evaluate_fields(model, sites.points), basis.rotation)
+        return basis
+
+    def scale_amplitude(self, factor: float) -> "DeformationBasis":
+        """Return the basis of a prior whose deformations are so many times as large, as noise of the same model."""
+        return replace(self, rotation=factor * self.rotation)
+
+    @cached_property
+    def _fields(self) -> _Fields:
+        """Return the model's fields."""
+        return _Fields.of(self.model)
+
+    def _turn_normals(self, noise: Array) -> Array:
+        """Return `(P, d)`: the sites' unit normals after the linearised deformation with this `noise` `(fields, d)`.
+
+        With the fields' values k, the displacement's gradient at x is  sum over j of k_j (host_j - x) noise_j /
+        scale_j^2.
+        """
+        points = self.sites.points
+        site_count, d = points.shape
+        weighted_noise = noise / self._fields.scales[:, None] ** 2
+        host_terms = self._fields.centres[:, :, None] * weighted_noise[:, None]
+
+        terms = np.hstack([weighted_noise, host_terms.reshape(-1, d * d)], dtype=np.float32)
+        sums = self.field_values @ terms
+        gradients = sums[:, d:].reshape(site_count, d, d) - points[:, :, None] * sums[:, None, :d]
+        return unit_vectors(_times_cofactors(self.sites.normals, np.eye(d) + gradients))
 
 
 def _times_cofactors(normals: Array, jacobians: Array) -> Array:

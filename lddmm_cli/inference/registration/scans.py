@@ -3,16 +3,16 @@
 See docs/methods/inference.md, "New scans".
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ...core.arrays import Array, Indices
+from ...core.arrays import Array, Indices, Mask
 from ...core.model import Model
 from ...shapes.surfaces.surface import OrientedPoints, Surface
 from .groupwise import Correspondence
-from .matching import Match, Matcher
+from .matching import Match, Matcher, Target
 from .modes import Deformations
 from .prior import DeformationBasis
 
@@ -32,10 +32,19 @@ class ScanMatcher:
     cohort: Deformations  # The cohort's deformations, from which the modes are learned
     radii: Array  # (specimens,): the cohort's radii, in the data's units
     symmetric: bool  # Whether left cannot be told from right, so that no mirror image is tried
+    mirrored_sides: Mask | None = None  # (2,): whether the left organs, and the right, were mirrored, if a column told
 
     @classmethod
-    def of(cls, correspondence: Correspondence, radii: Array) -> "ScanMatcher":
-        """Keep what is needed of a registered cohort, whose specimens have these `radii` in the data's units."""
+    def of(cls, correspondence: Correspondence, radii: Array, is_right: Mask | None) -> "ScanMatcher":
+        """Keep what is needed of a registered cohort.
+
+        Its specimens have these `radii` in the data's units. `is_right` marks the right organs, if a column tells.
+        """
+        mirrored_sides = None
+        if is_right is not None and is_right.any() and not is_right.all():
+            is_mirrored = np.array([match.is_mirrored for match in correspondence.matches])
+            mirrored_sides = np.array([is_mirrored[~is_right].all(), is_mirrored[is_right].all()])
+
         return cls(
             model=correspondence.basis.model,
             cells=correspondence.template.cells,
@@ -45,6 +54,7 @@ class ScanMatcher:
             cohort=correspondence.previous_deformations,
             radii=radii,
             symmetric=correspondence.is_symmetric,
+            mirrored_sides=mirrored_sides,
         )
 
     @property
@@ -52,7 +62,12 @@ class ScanMatcher:
         """Return the cohort's mean surface, which has a radius of about 1."""
         return Surface(self.model.template, self.cells, self.parts)
 
-    def match(self, target: OrientedPoints, radius: float | None, reflect: bool) -> tuple[Match, bool]:
+    @property
+    def whole_matcher(self) -> Matcher:
+        """Return the matcher of the cohort's last round, for whole scans."""
+        return Matcher(self._basis, self.sd, mesh=self.template)
+
+    def match(self, target: Target, radius: float | None, *, may_reflect: bool, is_right: bool | None) -> tuple[Match, bool]:
         """Search for the pose of a scan, and match the template to it by the flow.
 
         Parameters
@@ -62,29 +77,36 @@ class ScanMatcher:
             the cohort's median radius.
         radius
             The whole scan's radius in the data's units, or None for a partial scan.
-        reflect
-            Whether the scan may be matched as a mirror image.
+        may_reflect
+            Whether the scan may take the side that fits it better.
+        is_right
+            Whether it is a right organ, if a column tells. It is then treated as the cohort's organs of its side were.
 
         Returns
         -------
         match
             The fine match.
         is_other_side
-            Whether the scan fits better as a mirror image, although that was not allowed.
+            Whether the scan would fit better on the side that it was not allowed to take.
         """
-        matcher = Matcher(self._basis, self.sd, mesh=self.template, partial=radius is None)
+        matcher = replace(self.whole_matcher, partial=radius is None)
         modes = self._modes_with_size if radius is None else self._modes_for_radius(radius)
+
+        is_mirrored = False
+        if is_right is not None and self.mirrored_sides is not None:
+            is_mirrored = bool(self.mirrored_sides[int(is_right)])
+            may_reflect = False
 
         # A whole scan's pose is found without modes, as the cohort's were. A partial scan needs them for its size.
         search_modes = None if radius else modes
-        sides = (False,) if self.symmetric else (False, True)
+        sides = (is_mirrored,) if self.symmetric else (is_mirrored, not is_mirrored)
         coarse_matches = matcher.search(target, sides, search_modes)
 
-        direct_match = coarse_matches[0]
-        mirror_match = coarse_matches[-1]  # The same one, if only one side was tried
-        prefers_mirror = mirror_match.cost < direct_match.cost
-        start = mirror_match if prefers_mirror and reflect else direct_match
-        return matcher.refine(target, start.pose, modes), prefers_mirror and not reflect
+        own_side = coarse_matches[0]
+        other_side = coarse_matches[-1]  # The same one, if only one side was tried
+        prefers_other = other_side.cost < own_side.cost
+        start = other_side if prefers_other and may_reflect else own_side
+        return matcher.refine(target, start.pose, modes), prefers_other and not may_reflect
 
     @cached_property
     def _basis(self) -> DeformationBasis:

@@ -307,7 +307,7 @@ class ResultFile:
         Registration,
         "registration/",
         "noise linear offset radius failure part labels to_specimen from_specimen worst "
-        "point_distances sample sample_distances dice deformation folded partial volume own_volume voxel_size",
+        "point_distances sample sample_distances dice deformation folded partial increments volume own_volume voxel_size",
     )
     # What is needed to match further scans in the same way.
     matching = Section(
@@ -319,7 +319,7 @@ class ResultFile:
         matcher=Section(
             ScanMatcher,
             "matching/",
-            "cells parts sd radii",
+            "cells parts sd radii mirrored_sides",
             symmetric="matching@symmetric",
             cohort=Section(Deformations, "matching/", "noise typical folds"),
             model=WithinGroup("matching", StoredModel()),

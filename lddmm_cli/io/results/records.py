@@ -145,7 +145,7 @@ class Registration(NamedTuple):
     Places and distances are in the specimens' own coordinates.
     """
 
-    noise: Array  # (n, fields, d): drives the model's flow
+    noise: Array  # (n, fields, d): where the Brownian motions that drive the model's flow end
     linear: Array  # (n, d, d): the pose that follows the flow is x @ linear + offset
     offset: Array  # (n, d)
     radius: Array  # (n,): each specimen's root mean square radius
@@ -162,6 +162,7 @@ class Registration(NamedTuple):
     deformation: Array  # (n,): the points' root mean square displacement by the flow, over the template's radius
     folded: Integers  # (n,): the number of faces that turn over or cross
     partial: Mask | None = None  # (n,): which are partial scans. Only new scans of an earlier template have it.
+    increments: Array | None = None  # (n, steps, fields, d): their path. Without it, they go at a steady rate.
     volume: Array | None = None  # (n, parts): each registered part's volume, or in 2-D its area. NaN in a partial scan
     own_volume: Array | None = None  # (n, parts): the same in the specimen's own file, for a mask by counting voxels
     voxel_size: Array | None = None  # (n, d): the lengths of a voxel's edges, or NaN for a mesh or an outline

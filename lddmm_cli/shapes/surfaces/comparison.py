@@ -106,7 +106,19 @@ def _sample_voxels(box_shape: Indices) -> Indices:
 
 
 def self_crossing_faces(surface: Surface) -> Mask:
-    """Return `(C,)`: whether each cell cuts through another cell of the same surface."""
+    """Return `(C,)`: whether each cell cuts through another cell of the same part.
+
+    Parts that touch share a wall, of which each has a mesh of its own. Those two meshes are bound to cross.
+    """
+    cell_parts = surface.parts[surface.cells[:, 0]]
+    is_crossing = np.zeros(len(surface.cells), bool)
+    for number, part in enumerate(surface.split_parts()):
+        is_crossing[cell_parts == number] = _crossing_faces_of_part(part)
+    return is_crossing
+
+
+def _crossing_faces_of_part(surface: Surface) -> Mask:
+    """Return `(C,)`: whether each cell of a surface cuts through any other."""
     cell_count = len(surface.cells)
     points = surface.points
     triangles = surface.cells

@@ -1,8 +1,9 @@
-"""Describe a surface by numbers that do not depend on its pose, side and size, and tell from them whether it was cut.
+"""Describe a surface by numbers that do not depend on its pose, side and size, and tell whether it may have been cut.
 
 A specimen that was cut shows one of three signs. It has a rim, which is an open edge. Or it has a flat end, which is a
-plane with all the rest of the surface behind it. Or it reaches the edge of its image. A sign that is common in a cohort
-belongs to the organ, and not to a cut. The limits are rules of thumb (docs/methods/inference.md, "Registration").
+plane that meets the surface steeply and has all the rest behind it. Or it runs out of its image. A sign that is common in
+a cohort belongs to the organ, and not to a cut. A sign is no proof: cohorts/partial_scans.py looks for that. The limits
+are rules of thumb (docs/methods/inference.md, "Registration").
 """
 
 from collections.abc import Sequence
@@ -26,11 +27,15 @@ _PLANE_TOLERANCE = 0.005
 # The least cosine between the normals of a flat end and of its plane, which allows 2.6 degrees. A rule of thumb.
 _MIN_PLANE_COSINE = 0.999
 
-# The least share of the area that a cut leaves flat. A rule of thumb.
-_MIN_FLAT_SHARE = 0.04
+# The least share of the area that a cut leaves flat. A cut through the shaft of a femur leaves 0.012.
+_MIN_FLAT_SHARE = 0.008
 
-# The same share for a new scan, where the cohort is known to be whole. A cut through the shaft of a femur leaves 0.012.
-_MIN_FLAT_SHARE_OF_NEW_SCAN = 0.008
+# A plane is compared with the cross-section at this depth behind it, as a share of the radius. A rule of thumb.
+_SECTION_DEPTH = 0.1
+
+# A flat end is at least this share as wide as that cross-section. The last slice of voxels of a rounded organ is a
+# plane too, but a narrower one.
+_MIN_END_WIDTH = 0.7
 
 # The least length of rim that is more than a pinhole, as a share of the radius. A rule of thumb.
 _MIN_RIM_LENGTH = 0.3
@@ -48,6 +53,7 @@ class Descriptors(NamedTuple):
     rim: float  # The length of its open edges over its radius or, in 2-D, the number of its ends
     flat_end: float  # The share of its area that lies in its largest flat end
     shape_measures: Array  # (d + 6,): measures of its spread, its area and its topology
+    volumes: Array  # (parts,): what each part encloses once the surface has a radius of 1, or NaN if the part is open
 
     @classmethod
     def of(cls, surface: Surface, standardised_sample: Array) -> "Descriptors":
@@ -73,7 +79,15 @@ class Descriptors(NamedTuple):
         measures = [*distance_quantiles, *principal_variances, relative_extent, extra_pieces, euler_characteristic]
 
         flat_share, _ = _find_flat_end(surface)
-        return cls(rim, flat_share, np.array(measures))
+        volumes = enclosed_volumes(surface) / surface.radius**surface.dimension
+        return cls(rim, flat_share, np.array(measures), volumes)
+
+
+def enclosed_volumes(surface: Surface) -> Array:
+    """Return `(parts,)`: the volume that each part of a surface encloses, or NaN for a part that is open."""
+    volumes = np.array([abs(part.volume) for part in surface.split_parts()])
+    volumes[surface.parts[surface.is_on_rim]] = np.nan
+    return volumes
 
 
 def oddness_scores(cohort: Sequence[Descriptors]) -> Array:
@@ -87,47 +101,33 @@ def oddness_scores(cohort: Sequence[Descriptors]) -> Array:
     return np.sum(deviations / mean_deviations, axis=1)
 
 
-def flag_cut_surfaces(cohort: Sequence[Descriptors], at_edge: Mask) -> Mask:
-    """Return `(surfaces,)`: whether each surface looks cut, since it shows a sign that few others in the cohort show.
-
-    The signs are an open rim, a flat end, and reaching the edge of its image, which `at_edge` `(surfaces,)` tells.
-    """
-    rims_and_ends = _rims_and_flat_ends(cohort)
-    limits = np.maximum([_MIN_RIM_LENGTH, _MIN_FLAT_SHARE], _CUT_FACTOR * np.median(rims_and_ends, axis=0))
-    is_open, has_flat_end = (rims_and_ends > limits).T
-
-    signs = np.vstack([at_edge, is_open, has_flat_end])
-    is_rare = signs.mean(axis=1) <= _MAX_CUT_SHARE
-    return signs[is_rare].any(axis=0)
-
-
 def _rims_and_flat_ends(cohort: Sequence[Descriptors]) -> Array:
     """Return `(specimens, 2)`: each one's relative length of open edges, and its largest flat end's share of area."""
     return np.array([(descriptors.rim, descriptors.flat_end) for descriptors in cohort])
 
 
 class CutLimits(NamedTuple):
-    """The limits, learned from a cohort, beyond which a new surface is plainly cut."""
+    """The limits, learned from a cohort, beyond which a surface may have been cut."""
 
     rim: float  # The longest rim that a whole surface may have, as its `Descriptors` measure it
     flat_end: float  # The largest share of its area that a whole surface may have in a flat end
-    edge: bool  # Whether reaching the edge of its image is a sign of a cut
+    edge: bool  # Whether running out of its image is a sign of a cut
 
     @classmethod
     def of(cls, cohort: Sequence[Descriptors], at_edge: Mask) -> "CutLimits":
         """Set the limits well beyond what is usual in a cohort.
 
-        `at_edge` `(surfaces,)` tells which of the cohort's surfaces reach the edge of their image.
+        `at_edge` `(surfaces,)` tells which of the cohort's surfaces run out of their image.
         """
         usual = np.quantile(_rims_and_flat_ends(cohort), 1 - _MAX_CUT_SHARE, axis=0)
-        rim, flat_end = np.maximum([_MIN_RIM_LENGTH, _MIN_FLAT_SHARE_OF_NEW_SCAN], _CUT_FACTOR * usual)
+        rim, flat_end = np.maximum([_MIN_RIM_LENGTH, _MIN_FLAT_SHARE], _CUT_FACTOR * usual)
         edge_is_rare = bool(at_edge.mean() <= _MAX_CUT_SHARE)
         return cls(rim, flat_end, edge_is_rare)
 
     def is_exceeded_by(self, descriptors: Descriptors, at_edge: bool) -> bool:
-        """Tell whether a surface with these `descriptors` is beyond any of the limits, and so is cut.
+        """Tell whether a surface with these `descriptors` is beyond any of the limits, and so may have been cut.
 
-        `at_edge` says whether the surface reaches the edge of its image.
+        `at_edge` says whether the surface runs out of its image.
         """
         is_open = descriptors.rim > self.rim
         has_flat_end = descriptors.flat_end > self.flat_end
@@ -148,7 +148,7 @@ def remove_caps(surface: Surface, limit: float) -> Surface:
 
 
 def _find_flat_end(surface: Surface) -> tuple[float, Mask]:
-    """Find the largest plane of the surface that has all the rest behind it, as after a cut.
+    """Find the largest plane of the surface that meets it steeply and has all the rest behind it, as after a cut.
 
     Returns
     -------
@@ -172,10 +172,14 @@ def _find_flat_end(surface: Surface) -> tuple[float, Mask]:
         return points @ normals[plane_cells].T - plane_offsets
 
     heights = heights_above(centres[sampled_cells], candidates)
-    is_parallel = normals[sampled_cells] @ normals[candidates].T > _MIN_PLANE_COSINE
-    shares = np.mean((heights > -_PLANE_TOLERANCE) & is_parallel, axis=0)
+    cosines = normals[sampled_cells] @ normals[candidates].T
+    shares = np.mean((heights > -_PLANE_TOLERANCE) & (cosines > _MIN_PLANE_COSINE), axis=0)
     has_cells_in_front = heights.max(axis=0) >= _PLANE_TOLERANCE
-    shares[has_cells_in_front] = 0
+
+    # A cross-section is as large as the shadow of all that lies in front of it.
+    section_shares = np.mean(cosines * (heights > -_SECTION_DEPTH), axis=0)
+    is_rounded = shares < _MIN_END_WIDTH ** (surface.dimension - 1) * section_shares
+    shares[has_cells_in_front | is_rounded] = 0
 
     best_candidate = candidates[[shares.argmax()]]
     in_flat_end = heights_above(centres, best_candidate)[:, 0] > -_PLANE_TOLERANCE

@@ -27,13 +27,6 @@ _SAMPLES_PER_POINT = 8
 # The furthest that centring moves a point, as a share of the spacing. A judgement, not measured.
 _MAX_CENTRING_MOVE = 0.15
 
-# The gap between parts, as a share of the spacing. It is meant to keep the chords of two parts apart when they bend. A
-# judgement, not measured.
-_PART_GAP = 0.25
-
-# How often the parts are pushed apart. Each push closes about half of what the gap lacks. Not tuned.
-_SEPARATING_PASSES = 6
-
 
 def taubin_smooth(surface: Surface, passes: int) -> Surface:
     """Return the surface without its roughness at the scale of the cells, and without shrinking it.
@@ -95,37 +88,3 @@ def centre_on_surface(mesh: Surface, fine: Surface) -> Surface:
     limit = _MAX_CENTRING_MOVE * mesh.spacing(point_count)
     heights = heights.clip(-limit, limit)
     return mesh.with_points(mesh.points + heights[:, None] * mesh.normals)
-
-
-def separate_parts(mesh: Surface) -> Surface:
-    """Return the mesh with a thin gap opened between closed parts that touch or overlap.
-
-    Such parts would otherwise cut through each other. A mesh of one part is returned as it is.
-    """
-    gap = _PART_GAP * mesh.spacing(len(mesh.points))
-    if not mesh.parts.any():
-        return mesh
-
-    for _ in range(_SEPARATING_PASSES):
-        points = mesh.points.copy()
-        for part in range(mesh.parts.max() + 1):
-            points[mesh.parts == part] += _retreat_from_other_parts(mesh, part, gap)
-        mesh = mesh.with_points(points)
-    return mesh
-
-
-def _retreat_from_other_parts(mesh: Surface, part: int, gap: float) -> Array:
-    """Return the moves `(points of the part, d)` that take one part half of the way to a `gap` from all the others."""
-    in_part = mesh.parts == part
-    points = mesh.points[in_part]
-    other_parts = mesh.take(mesh.parts[mesh.cells[:, 0]] != part)
-
-    closest = find_nearest_points(points, other_parts)
-    sides = np.where(points_inside_surface(points, other_parts), -1, 1)
-    signed_distances = sides * closest.distances
-
-    # A point goes midway between two directions: away from the other part, and into its own.
-    away = sides[:, None] * unit_vectors(points - closest.points)
-    directions = unit_vectors(away - mesh.normals[in_part])
-    lengths = np.clip((gap - signed_distances) / 2, 0, gap)
-    return lengths[:, None] * directions

@@ -1,0 +1,87 @@
+"""Match a scan that may lack a piece of its organ, and find out whether it does.
+
+A *partial* scan is matched only where it has surface, and the template fills in the rest. A flat end or an open rim
+only suggests that a scan was cut. The evidence is a piece of the matched template that lies well beyond the scan.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..inference.registration.matching import Match, Target
+from ..inference.registration.prior import path_flow
+from ..inference.registration.scans import ScanMatcher
+from ..notices import defer_notices
+from ..shapes.alignment.motion import Motion
+from .cohort import SampledSpecimen
+from .specimens import SpecimenSource
+
+# A point of the template lies beyond a scan if it is further from it than so many voxels, and than this share of the
+# cohort's radius. A judgement: a whole organ whose last slice is opened grows by about one voxel.
+_BEYOND_VOXELS = 1.5
+_BEYOND_RADIUS_SHARE = 0.1
+# A scan lacks a piece if more than this share of the template's points lie beyond it. A judgement.
+_MIN_MISSING_SHARE = 0.02
+
+
+class Scan(NamedTuple):
+    """One scan, as a worker needs it for a match."""
+
+    source: SpecimenSource
+    specimen: SampledSpecimen
+    is_right: bool | None  # Whether it is a right organ, if a column tells
+
+
+class PartialMatch(NamedTuple):
+    """The match of a scan that was taken as partial."""
+
+    scan: Scan  # Its source leaves the cuts open, and its sample is in units of the cohort's radius.
+    match: Match
+    is_other_side: bool  # Whether it would fit better on the side that it was not allowed to take
+    missing_share: float  # The share of the template's points that lie beyond the scan
+
+    @property
+    def lacks_a_piece(self) -> bool:
+        """Tell whether there is a piece of the template that nothing in the scan can match."""
+        return self.missing_share > _MIN_MISSING_SHARE
+
+
+class PartialMatcher(NamedTuple):
+    """Matches a cohort's template to scans that are taken as partial."""
+
+    matcher: ScanMatcher
+    cohort_radius: float  # In the data's units. A partial scan's own radius says little of the whole organ's.
+    cap_limit: float  # A flat end with more than this share of the area closes a cut, and is removed.
+    may_reflect: bool  # Whether a scan may take the side that fits it better
+
+    def match(self, whole: Scan) -> PartialMatch:
+        """Read a scan that was sampled as `whole` again, with its cuts left open, and match the template to it."""
+        source = whole.source._replace(cap_limit=self.cap_limit)
+        with defer_notices(), source.open() as opened:  # The file's notices were given when it was first read.
+            specimen = SampledSpecimen.of(opened)
+            voxel_length = max((region.voxel_size.max() for region in opened.regions), default=0.0)
+        specimen = self._like_whole_sample(specimen, whole.specimen)
+
+        unknown_volumes = np.full(len(specimen.has_parts), np.nan)
+        target = Target(specimen.target, unknown_volumes)
+        match, is_other_side = self.matcher.match(target, None, may_reflect=self.may_reflect, is_right=whole.is_right)
+
+        # The whole sample has the flat ends, so a template that ends where they do is not beyond the scan.
+        model = self.matcher.model
+        to_file = match.pose.then(specimen.standardising_motion.inverse())
+        matched_points = to_file(path_flow(model, match.increments)(model.template))
+        scan_points = whole.specimen.standardising_motion.inverse()(whole.specimen.target.points)
+        distances, _ = KDTree(scan_points).query(matched_points)
+        reach = max(_BEYOND_VOXELS * voxel_length, _BEYOND_RADIUS_SHARE * self.cohort_radius)
+
+        scan = Scan(source, specimen, whole.is_right)
+        return PartialMatch(scan, match, is_other_side, missing_share=float(np.mean(distances > reach)))
+
+    def _like_whole_sample(self, specimen: SampledSpecimen, whole: SampledSpecimen) -> SampledSpecimen:
+        """Return a partial sample in units of the cohort's radius, with the parts and the side of the `whole` one."""
+        rescaling = Motion.of(np.eye(specimen.dimension) * specimen.radius / self.cohort_radius)
+        specimen = specimen.transform(rescaling)._replace(radius=self.cohort_radius)
+        if len(whole.has_parts) > 1:
+            specimen = specimen.renumber_parts(whole.labels)
+        return specimen.reflect_if(whole.standardising_motion.determinant < 0)
