@@ -43,7 +43,7 @@ from .console import show_notices
 )
 @click.option("--y-up/--y-down", default=None, help="In a picture.  [default: as the landmark file has it, else down]")
 @click.option("--form", type=click.Choice(["qform", "sform", "pixdim"]), help="Of a NIfTI in which they differ.")
-@click.option("--as-stored", is_flag=True, help="Ignore an EXIF turn, a scan's unit and FreeSurfer's c_ras.")
+@click.option("--as-stored", is_flag=True, help="Ignore an EXIF turn, a scan's unit and a surface's transform.")
 @options.jobs
 @options.quiet
 def warp(
@@ -63,7 +63,7 @@ def warp(
     \b
     OBJECT is one of:
       points   .npy, or a landmark file
-      a mesh   .ply .obj .stl .vtk .vtp .vtu .gii, or FreeSurfer's
+      a mesh   .ply .obj .stl .off .glb .vtk .vtp .vtu .gii, or FreeSurfer's
       an image .png .jpg .tif .bmp .nii .nii.gz .nrrd .nhdr .mha .mhd .mgz .hdr
     """
     from dataclasses import fields

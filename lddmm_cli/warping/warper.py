@@ -43,7 +43,7 @@ class ObjectOptions:
     pixel_size: float | None = None  # The side of a picture's pixel, in the landmarks' unit
     y_up: bool | None = None  # Whether y counts from a picture's bottom. None leaves that to the landmarks' files.
     form: str | None = None  # What places a NIfTI image: its qform, its sform, or its sform with pixdim's voxel size
-    as_stored: bool = False  # Whether to skip the corrections for an EXIF turn, a scan's unit and FreeSurfer's c_ras
+    as_stored: bool = False  # Whether to ignore an EXIF turn, a scan's unit and a surface's transform to its scan
     volume: bool = False  # Whether to write the change of volume at each point or voxel too
     bridges: int = 0  # From how many bridges to find the spread of that change
 

@@ -34,7 +34,7 @@ _MAX_NAMED_LOSSES = 20
 class ObjectReadOptions:
     """Hold the options that settle where an object lies, when its file can be understood in more than one way."""
 
-    as_stored: bool = False  # Whether to ignore an EXIF orientation, a scan's unit and FreeSurfer's offset
+    as_stored: bool = False  # Whether to ignore an EXIF orientation, a scan's unit and a surface's transform
     as_stored_option: str | None = None  # What messages call the option that sets `as_stored`, if the command has one
     form: str | None = None  # What places a NIfTI image: its qform, its sform, or its sform with pixdim's voxel size
     form_option: str = "--form"  # What messages call the option that sets `form`
