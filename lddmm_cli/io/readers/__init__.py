@@ -10,7 +10,8 @@ Reading has four steps, which is also the order in which to read the modules:
 4. `tidy` makes the checks that all shapes must pass.
 
 The readers share `io.text` (encodings), `numerals` (numbers), `gaps` (numbers that mark a missing landmark),
-`curves` and `xml`. Two modules read other files that a config may name: `covariates` and `links`.
+`curves` and `xml`. Two modules read other files that a config may name: `covariates` and `links`. `foreign` names
+the formats that cannot be read, such as DICOM.
 
 Every format's reader takes the file's text or path, its `stem` and the `ReadOptions`. The stem is the file's name
 without its ending. It names the shape of a file that has only one, and stands for the file in warnings. A reader's
@@ -38,6 +39,7 @@ from ..text import NotTextError, decode_text
 from . import arrays
 from .combine import combine
 from .files import find_files, landmark_file_stem, surface_kind, surface_name
+from .foreign import describe_foreign_format
 from .formats import FORMAT_BY_ENDING, HDF5, KNOWN_FORMATS_SENTENCE, TABLE, Format, recognise_format
 from .gaps import blank_marked_points
 from .tables.body import NoTableError
@@ -201,6 +203,10 @@ def _error_in_file(error: InputError, file: Path, paths: Sequence[str | Path]) -
 
 def _read_file(path: Path, options: ReadOptions) -> Landmarks:
     """Read one file, with the reader that its ending or its content calls for."""
+    foreign_format = describe_foreign_format(path)
+    if foreign_format:
+        raise InputError(f"it {foreign_format}")
+
     file_format = FORMAT_BY_ENDING.get(path.suffix.lower())
 
     if file_format is None:
