@@ -14,7 +14,7 @@ from types import ModuleType
 import numpy as np
 from numpy.typing import NDArray
 
-from ....core.arrays import Indices, Integers
+from ....core.arrays import Indices, Integers, Mask
 from ....errors import InputError
 from ...memory import read_whole_file
 from ..files import StoredArray
@@ -58,6 +58,10 @@ class Polygons:
         """Return an array of vertex indices for each polygon."""
         return np.split(self.corners, self.starts)[1:]
 
+    def select(self, is_chosen: Mask) -> "Polygons":
+        """Return those polygons for which `is_chosen` is true."""
+        return Polygons(self.corners[np.repeat(is_chosen, self.sizes)], self.sizes[is_chosen])
+
     def reverse_winding(self) -> "Polygons":
         """Return the same polygons with the corners of each in the opposite order, so that it faces the other way."""
         # In a polygon that runs from position `first` to `last`, position i takes the corner at first + last - i.
@@ -99,6 +103,8 @@ class Mesh(Points):
 
     path: Path  # The file that was read
     polygons: Polygons  # Of a volume mesh: its boundary
+    # The vertices along each line, in order. A closed line ends with its first vertex again.
+    lines: Sequence[Indices] = ()
     # The features, such as `COLOURS`, that this format can hold
     supported_features: tuple[str, ...] = (UNUSED_VERTICES,)
     # The names of what the file has that a deformation would make wrong, and is not written

@@ -13,6 +13,7 @@ import numpy as np
 from ....core.arrays import Array, Indices
 from ..files import ObjectReadOptions, StoredArray, find_stated_system
 from ..points import PointValues, as_points
+from .lines import chain_lines
 from .mesh import (
     COLOURS,
     DOUBLE_PRECISION,
@@ -29,6 +30,7 @@ from .vtk_library import (
     FORMATS,
     SYSTEM_ARRAY,
     VtkArrays,
+    VtkCells,
     VtkMesh,
     apply_filter,
     named_arrays,
@@ -45,6 +47,7 @@ from .vtk_library import (
 _HEADER_BYTES = 4000
 
 # VTK's types of cell
+_LINE_TYPES = (3, 4)  # A segment, and a run of them
 _PIXEL = 8
 _QUADRILATERAL = 9
 _VOXEL = 11
@@ -89,6 +92,7 @@ class Vtk(Mesh):
             if had_normals:
                 self.stale_features = [NORMALS]
         self.polygons = _find_boundary(mesh)
+        self.lines = chain_lines(_find_line_cells(mesh), self.points)
 
     def to_plain_mesh(self) -> tuple[PlainMesh, list[str]]:
         """Return the surface, or the volume's boundary, as a `PlainMesh`, and the names of what that leaves out.
@@ -217,10 +221,34 @@ def _find_boundary(mesh: VtkMesh) -> Polygons:
         if surface.GetNumberOfPolys():  # The filter numbers the boundary's points anew.
             original_indices = to_numpy(surface.GetPointData().GetArray("vtkOriginalPointIds"))
 
-    cells = _without_strips(surface).GetPolys()
+    polygons = _to_polygons(_without_strips(surface).GetPolys())
+    return Polygons(original_indices[polygons.corners], polygons.sizes)
+
+
+def _find_line_cells(mesh: VtkMesh) -> list[Indices]:
+    """Return the points of each line of a mesh, and of each polygon of two points, which is Deformetrica's line."""
+    if _is_surface(mesh):
+        polygons = _to_polygons(mesh.GetPolys())
+        return _to_polygons(mesh.GetLines()).split_corners() + polygons.select(polygons.sizes == 2).split_corners()
+    if not mesh.GetNumberOfCells():
+        return []
+    is_line = np.isin(_cell_types(mesh), _LINE_TYPES)
+    return _to_polygons(mesh.GetCells()).select(is_line).split_corners()
+
+
+def _to_polygons(cells: VtkCells) -> Polygons:
+    """Return a copy of the points of each cell in a list."""
     corners = to_numpy(cells.GetConnectivityArray())
     sizes = np.diff(to_numpy(cells.GetOffsetsArray()))
-    return Polygons(original_indices[corners], sizes)
+    return Polygons(corners.astype(np.intp), sizes)
+
+
+def _cell_types(grid: VtkMesh) -> StoredArray:
+    """Return a view of the type of each of a grid's cells."""
+    try:
+        return to_numpy(grid.GetCellTypes())
+    except TypeError:  # Before VTK 9.6
+        return to_numpy(grid.GetCellTypesArray())
 
 
 def _without_strips(surface: VtkMesh) -> VtkMesh:
@@ -236,10 +264,7 @@ def _generalise_axis_aligned_cells(grid: VtkMesh) -> None:
         return
 
     # These are views, so the grid changes with them.
-    try:
-        cell_types = to_numpy(grid.GetCellTypes())
-    except TypeError:  # Before VTK 9.6
-        cell_types = to_numpy(grid.GetCellTypesArray())
+    cell_types = _cell_types(grid)
     cells = grid.GetCells()
     corners = to_numpy(cells.GetConnectivityArray())
     starts: Indices = to_numpy(cells.GetOffsetsArray())[:-1]
@@ -270,7 +295,7 @@ def _reverse_cells(mesh: VtkMesh) -> VtkMesh:
     return reversed_mesh
 
 
-def _make_cell_array(polygons: Polygons) -> object:
+def _make_cell_array(polygons: Polygons) -> VtkCells:
     """Return a vtkCellArray with a cell for each of the `polygons`."""
     offsets = np.append(polygons.starts, len(polygons.corners))
     cells = vtk_class("CommonDataModel", "CellArray")()

@@ -29,6 +29,7 @@ from .mesh import TOO_LARGE_REMEDY
 VtkMesh: TypeAlias = Any  # A vtkPolyData, which is a surface, or a vtkUnstructuredGrid, which may fill a volume
 VtkArray: TypeAlias = Any  # A vtkAbstractArray
 VtkArrays: TypeAlias = Any  # A vtkFieldData: the arrays of a mesh's points, of its cells, or of the mesh as a whole
+VtkCells: TypeAlias = Any  # A vtkCellArray: the points of each of some cells
 _VtkMessages: TypeAlias = Any  # A vtkStringOutputWindow
 
 
