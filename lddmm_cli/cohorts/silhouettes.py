@@ -83,16 +83,16 @@ def soft_occupancy(values: StoredArray, *, has_alpha: bool, is_lossy: bool, thre
         if _border_tone(alpha)[0] < alpha.max() / 2:
             return _opaque_shape(colours, alpha, threshold)
         values = colours
+    if values.shape[-1] > 1 and (values == values[..., :1]).all():
+        values = values[..., :1]
 
     if threshold is not None:
         return _cut_at_threshold(_grey_levels(values), threshold)
 
     slices = _sample_slices(values)
-    if not slices or not _could_be_soft(slices):
-        return None
-    if not is_lossy and not _is_grainy(slices):
-        return _framed_mask(values)
-    return _two_tone_shape(values, slices)
+    if _could_be_soft(slices) and (is_lossy or _is_grainy(slices)):
+        return _two_tone_shape(values, slices)
+    return _framed_mask(values)
 
 
 def drop_frame_and_bars(occupancy: NDArray[_Pixel]) -> tuple[NDArray[_Pixel], int]:
@@ -126,7 +126,7 @@ def _opaque_shape(colours: StoredArray, alpha: StoredArray, threshold: float | N
 
 def _grey_levels(values: StoredArray) -> Floats:
     """Return the brightness `(*grid)` of each pixel."""
-    if values.shape[-1] == 3 and (values != values[..., :1]).any():
+    if values.shape[-1] == 3:
         return values @ _LUMA_WEIGHTS
     return values.mean(axis=-1, dtype=np.float32)
 
@@ -325,11 +325,11 @@ def _background_tone(values: StoredArray) -> Floats:
 
 
 def _border_tone(values: StoredArray) -> Floats:
-    """Return the median of each channel along an image's border. Where all of that is NaN, return the least value."""
+    """Return the median of each channel along an image's border. If that is all NaN, return 0 or any lower value."""
     border = _border(values, values.ndim - 1).astype(np.float32)
     border = border[~np.isnan(border).any(axis=-1)]
     if len(border) == 0:
-        return np.nan_to_num(np.fmin.reduce(values, axis=tuple(range(values.ndim - 1)))).astype(np.float32)
+        return np.fmin.reduce(values, axis=tuple(range(values.ndim - 1)), initial=0).astype(np.float32)
     return np.quantile(border, 0.5, axis=0, method="lower")
 
 

@@ -114,6 +114,7 @@ def test_a_threshold_takes_the_side_away_from_the_background():
     assert_is_disc(occupancy_of(100 - RADII, threshold=75))
     assert_is_disc(occupancy_of(RADII, threshold=25))
     assert_is_disc(occupancy_of(np.where(RADII < 40, 100 - RADII, np.nan), threshold=75))
+    assert_is_disc(occupancy_of(np.where(DISC, 100 - RADII, np.nan), threshold=50))
     for threshold in (0, 1, 128, 255):
         for values in (255 * DISC, 255 * ~DISC):
             occupancy = occupancy_of(values.astype(np.uint8), threshold=threshold)
@@ -150,8 +151,9 @@ def test_a_frame_and_a_scale_bar_are_not_the_shape(margin):
 
 
 def test_a_frame_along_the_border_of_a_mask_is_not_its_background():
-    occupancy = occupancy_of(paint(furnish(DISC, margin=0), [255], [0]))
-    assert np.array_equal(drop_frame_and_bars(occupancy)[0], DISC)
+    picture = paint(furnish(DISC, margin=0), [255], [0])
+    for values in (picture, picture.astype(bool)):
+        assert np.array_equal(drop_frame_and_bars(occupancy_of(values))[0], DISC)
 
 
 def test_real_pieces_stay():
