@@ -6,10 +6,11 @@ from pathlib import Path
 
 from ...errors import InputError
 from ...stats.design import is_numeral
-from ..faults import unreadable_file_error
+from ..faults import name_file_in_errors, unreadable_file_error
 from ..labels import normalise_label
 from ..memory import read_whole_file
 from ..text import content_lines, decode_text
+from . import nts
 from .delimited import split_table
 from .numerals import SPREADSHEET_ERROR, is_count
 from .tables.body import Cells, filled_cells
@@ -26,7 +27,7 @@ def read_links(path: Path, labels: Sequence[str], what: str = "links") -> tuple[
     Parameters
     ----------
     path
-        The file, under any usual delimiter.
+        The file, under any usual delimiter, or as the NTSYS matrix that tpsUtil writes.
     labels
         The labels of the shapes' landmarks, by which the delimiter and the header are told.
     what
@@ -57,6 +58,11 @@ def _read_rows(path: Path, known_labels: set[str], what: str) -> list[list[str]]
         raise unreadable_file_error(path, error) from None
 
     text = decode_text(raw, path)
+    with name_file_in_errors(path):
+        matrix_rows = nts.read_rows(text, has_nts_ending=path.suffix.lower() == ".nts")
+    if matrix_rows is not None:
+        return matrix_rows
+
     lines = [line for _, line in content_lines(text) if not _is_comment(line)]
     evidence = partial(_count_rows_of_landmarks, known_labels)
     rows, _ = split_table("\n".join(lines), delimiter=None, evidence=evidence)

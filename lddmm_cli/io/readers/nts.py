@@ -38,9 +38,13 @@ _SIZE_LINE = re.compile(
     r"(\s+DIM\s*=\s*(?P<dim>[23]))?"
 )
 
+# A first line that could as well list landmarks, since it has only whole numbers and none is 0
+_PLAIN_ROW = r"[1-9]\d*(\s+[1-9]\d*)*"
+
 # The place between a number and a negative one that touches it, as in 12-34
 _BEFORE_TOUCHING_MINUS = re.compile(r"(?<=[\d.])(?=-[\d.]+(\s|-|$))")
 
+_COMMENT_MARKS = "\"'"
 _CELL_SEPARATOR = re.compile(r",?\s+")
 
 
@@ -51,6 +55,13 @@ class _Size(NamedTuple):
     m: int  # Columns
     label_place: str  # L, B or E; or empty if it declares no row labels
     title_count: int  # m if the columns have titles, and otherwise 0
+
+    @classmethod
+    def of(cls, declared: re.Match[str]) -> "_Size":
+        """Return the size in a match of the first line."""
+        m = int(declared["columns"])
+        title_count = m if declared["has_titles"] else 0
+        return cls(int(declared["rows"]), m, declared["label_place"], title_count)
 
 
 class _Matrix(NamedTuple):
@@ -66,7 +77,7 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
 
     Each row of the matrix is a shape. But a matrix of 2 or 3 columns is one shape, named `stem`, whose rows are points.
     """
-    lines = content_lines(text, comment_marks="\"'")
+    lines = content_lines(text, comment_marks=_COMMENT_MARKS)
     if not lines:
         raise NoLandmarksError
 
@@ -74,15 +85,15 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
     declared = _SIZE_LINE.fullmatch(first_line.upper())
     if not declared:
         raise InputError(f"line {number}: an NTSYS matrix starts like `1 20L 36 0 dim=3`, not {first_line[:30]!r}")
-    n = int(declared["rows"])
-    m = int(declared["columns"])
+    size = _Size.of(declared)
+    n = size.n
+    m = size.m
     if n == 0 or m == 0:
         raise NoLandmarksError
 
-    title_count = m if declared["has_titles"] else 0
-    matrix = _find_matrix(lines[1:], _Size(n, m, declared["label_place"], title_count))
+    matrix = _find_matrix(lines[1:], size)
     if matrix is None:
-        raise InputError(f"line {number} promises {n} rows of {m} values, and the rest is not that. Is it cut short?")
+        raise _cut_short_error(number, size)
 
     values = parse_cells(matrix.values, options.decimal).reshape(n, m)
     if declared["missing_mark"]:
@@ -102,6 +113,38 @@ def read(text: str, stem: str, options: ReadOptions) -> Landmarks:
     declared_dim = int(declared["dim"]) if declared["dim"] else options.dim
     d = infer_dimension(m, declared_dim)
     return Landmarks(blank_marked_points(values.reshape(n, -1, d), MISSING_MARK_9999), names)
+
+
+def read_rows(text: str, *, has_nts_ending: bool) -> list[list[str]] | None:
+    """Return the cells in each row of an NTSYS matrix, as tpsUtil writes links and sliders, or None for other text.
+
+    Labels and titles are left out. Without the ending, a text whose cells do not add up may be a plain table.
+    """
+    lines = content_lines(text, comment_marks=_COMMENT_MARKS)
+    if not lines:
+        return None
+
+    number, first_line = lines[0]
+    declared = _SIZE_LINE.fullmatch(first_line.upper())
+    if not declared or re.fullmatch(_PLAIN_ROW, first_line):
+        return None
+
+    size = _Size.of(declared)
+    matrix = _find_matrix(lines[1:], size) if size.m else None
+    if matrix is None and has_nts_ending:
+        raise _cut_short_error(number, size)
+    if matrix is None:
+        return None
+
+    cells = [cell for _, cell in matrix.values]
+    return [cells[start : start + size.m] for start in range(0, len(cells), size.m)]
+
+
+def _cut_short_error(number: int, size: _Size) -> InputError:
+    """Return the error for a matrix that has not the size which the line of this `number` declares."""
+    return InputError(
+        f"line {number} promises {size.n} rows of {size.m} values, and the rest is not that. Is it cut short?"
+    )
 
 
 def _find_matrix(lines: list[Line], size: _Size) -> _Matrix | None:
