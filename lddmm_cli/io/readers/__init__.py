@@ -38,6 +38,7 @@ from ..origins import Origin
 from ..text import NotTextError, decode_text
 from . import arrays
 from .combine import combine
+from .curves import declare_outlines
 from .files import find_files, landmark_file_stem, surface_kind, surface_name
 from .foreign import describe_foreign_format
 from .formats import FORMAT_BY_ENDING, HDF5, KNOWN_FORMATS_SENTENCE, TABLE, Format, recognise_format
@@ -214,7 +215,7 @@ def _read_file(path: Path, options: ReadOptions) -> Landmarks:
         if kind == "image":
             raise NoCorrespondenceError(f"{path.name} is an image or a label map, which has no landmarks")
         if kind == "mesh":
-            return _read_mesh_vertices(path)
+            return _read_mesh_vertices(path, options)
         if path.is_file() and arrays.is_hdf5(path):
             file_format = HDF5
 
@@ -239,16 +240,17 @@ def _read_text_file(path: Path, file_format: Format | None, options: ReadOptions
         raise InputError(f"the format {ending} is unknown. {KNOWN_FORMATS_SENTENCE}. As a table: {error}") from None
 
 
-def _read_mesh_vertices(path: Path) -> Landmarks:
-    """Read a mesh as one shape, whose landmarks are its vertices."""
+def _read_mesh_vertices(path: Path, options: ReadOptions) -> Landmarks:
+    """Read a mesh as one shape, whose landmarks are its vertices, and whose outlines are curves."""
     mesh = read_mesh(path)
     faces = tuple(tuple(face) for face in mesh.faces.tolist())
-    return Landmarks(
+    landmarks = Landmarks(
         mesh.points[None],
         [surface_name(path)],
         coordinate_system=mesh.system,
         topology=Topology(faces=faces),
     )
+    return declare_outlines(landmarks, mesh.lines, options)
 
 
 def _require_same_faces(first: Landmarks, later: Landmarks, options: ReadOptions) -> None:

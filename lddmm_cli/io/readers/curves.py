@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...core.arrays import Array
+from ...core.arrays import Array, Indices
 from ...errors import InputError
 from ...shapes.outlines import resample_polygon
 from ...shapes.topology import SlidingCurve, Topology
@@ -51,6 +51,27 @@ def declare_curves(
     if not curve_names:
         curve_names = [f"curve{i + 1}" for i in range(len(curves))]
     return _resample_curves(landmarks, curves, counts, curve_names)
+
+
+def declare_outlines(landmarks: Landmarks, lines: Sequence[Indices], options: ReadOptions) -> Landmarks:
+    """Return one unlabelled shape with a mesh file's `lines` as its curves, if each point lies on just one of them.
+
+    Lines that branch, leave points out or lie among faces are only a wireframe. Points keep their order in the file,
+    unless `data.curves` has them resampled.
+    """
+    curves = [SlidingCurve.of(line.tolist()) for line in lines]
+    order = [point for curve in curves for point in curve.points]
+    passes_each_point_once = sorted(order) == list(range(landmarks.shapes.shape[1]))
+    if not passes_each_point_once or landmarks.topology.faces or options.curves is False:
+        return landmarks
+    if any(len(curve.points) < 3 for curve in curves):
+        return landmarks
+
+    if options.curves is True:
+        return declare_curves(landmarks, [curve.point_sequence for curve in curves], options)
+    new_positions = np.argsort(order)
+    runs = [new_positions[line].tolist() for line in lines]
+    return declare_curves(replace(landmarks, shapes=landmarks.shapes[:, order], links=()), runs, options)
 
 
 def _resample_curves(

@@ -1,7 +1,8 @@
 """Read the points of a legacy VTK file, in ASCII or binary, as one shape.
 
 The file is a series of sections, each a line such as `POINTS 12 float` followed by its values. LINES and POLYGONS list
-"cells", VTK's word for a run of points given by their positions. Lines become links, and polygons become faces.
+"cells", VTK's word for a run of points given by their positions. Lines become links, and curves too if they
+are outlines. Polygons become faces.
 """
 
 import re
@@ -16,6 +17,8 @@ from ...shapes.topology import LandmarkGroups, Topology
 from ..faults import damage_as_error
 from ..landmarks import Landmarks, Links, NoLandmarksError, ReadOptions
 from ..memory import read_whole_file
+from ..objects.meshes.lines import chain_lines
+from .curves import declare_outlines
 
 # NumPy's code for each of VTK's types. Binary values are big-endian.
 _BINARY_DTYPES = {"float": ">f4", "double": ">f8", "int": ">i4", "vtktypeint32": ">i4", "vtktypeint64": ">i8"}
@@ -98,7 +101,9 @@ def read(path: Path, stem: str, options: ReadOptions) -> Landmarks:
 
     system_match = _COORDINATE_SYSTEM.search(header["title"])
     system = system_match[1].decode() if system_match else None
-    return Landmarks(points, [stem], coordinate_system=system, links=links, topology=Topology(faces=faces))
+    landmarks = Landmarks(points, [stem], coordinate_system=system, links=links, topology=Topology(faces=faces))
+    lines = chain_lines([np.array(link) for link in links], points[0])
+    return declare_outlines(landmarks, lines, options)
 
 
 def _read_links_and_faces(stream: _Stream, N: int) -> tuple[Links, LandmarkGroups]:

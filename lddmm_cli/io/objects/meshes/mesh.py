@@ -103,11 +103,9 @@ class Mesh(Points):
 
     path: Path  # The file that was read
     polygons: Polygons  # Of a volume mesh: its boundary
-    # The vertices along each line, in order. A closed line ends with its first vertex again.
-    lines: Sequence[Indices] = ()
     # The features, such as `COLOURS`, that this format can hold
     supported_features: tuple[str, ...] = (UNUSED_VERTICES,)
-    # The names of what the file has that a deformation would make wrong, and is not written
+    # The names of what the file has that is never written: what a deformation would make wrong, or is not read
     stale_features: Sequence[str] = ()
     companion_files: Sequence[str] = ()  # The files of textures and materials that the file names
 
@@ -115,6 +113,11 @@ class Mesh(Points):
     def faces(self) -> Indices:
         """Return the mesh's polygons as triangles `(F, 3)` of indices into its `points`. A point cloud has none."""
         return self.polygons.triangulate()
+
+    @cached_property
+    def lines(self) -> list[Indices]:
+        """Return the vertices along each of the mesh's lines, in order. A closed line ends with its first again."""
+        return []
 
     def faces_to_write(self, *, mirrored: bool) -> Indices:
         """Return the triangles `(F, 3)`, with the corners of each reversed if the points have been `mirrored`."""

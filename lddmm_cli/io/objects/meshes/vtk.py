@@ -5,6 +5,7 @@ an unstructured grid, whose cells may be of any type. Both can have arrays of va
 """
 
 from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
 from types import ModuleType
 
@@ -92,7 +93,11 @@ class Vtk(Mesh):
             if had_normals:
                 self.stale_features = [NORMALS]
         self.polygons = _find_boundary(mesh)
-        self.lines = chain_lines(_find_line_cells(mesh), self.points)
+
+    @cached_property
+    def lines(self) -> list[Indices]:
+        """Return the vertices along each line, with the file's pieces joined end to end."""
+        return chain_lines(_find_line_cells(self.mesh), self.points)
 
     def to_plain_mesh(self) -> tuple[PlainMesh, list[str]]:
         """Return the surface, or the volume's boundary, as a `PlainMesh`, and the names of what that leaves out.
