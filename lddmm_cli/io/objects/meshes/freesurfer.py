@@ -11,12 +11,13 @@ import numpy as np
 
 from ....core.arrays import Array
 from ....errors import InputError
-from ....notices import note
+from ....shapes.alignment.motion import Motion
 from ...atomic import open_atomically
 from ...faults import damage_as_error
 from ..files import ObjectReadOptions, file_ending
 from ..points import PointValues, as_points
-from .mesh import Mesh, PlainMesh, Polygons, read_mesh_bytes, require_valid_corners
+from .mesh import PlainMesh, Polygons, read_mesh_bytes, require_valid_corners
+from .scanner import UNMOVED, ScannerMesh, tkregister_to_scanner
 
 _MAGIC_NUMBER = b"\xff\xff\xfe"  # The first bytes of a surface of triangles
 
@@ -24,24 +25,20 @@ _MAGIC_NUMBER = b"\xff\xff\xfe"  # The first bytes of a surface of triangles
 _HEADER = re.compile(_MAGIC_NUMBER + rb"(?s:[^\n]*\n\n?(?P<vertices>.{4})(?P<faces>.{4}))")
 
 # The scan's geometry, unless a tag before it says that the vertices are in the scanner's coordinates already
-_SCAN_GEOMETRY = re.compile(rb"(?s)(?:\0\0\0\x02\0{4})?\0\0\0\x14valid = 1.*?\ncras += (?P<centre>[^\n]*)")
+_SCAN_GEOMETRY = re.compile(
+    rb"(?:\0\0\0\x02\0{4})?\0\0\0\x14valid = 1(?s:.*?)\n"
+    rb"xras += (?P<x>.*)\nyras += (?P<y>.*)\nzras += (?P<z>.*)\ncras += (?P<centre>.*)"
+)
 
 _ROW_BYTES = 12  # A vertex has three coordinates, and a triangle three corners.
 _CUT_SHORT = "its header promises more than the file holds: is it cut short?"
 
 
-class FreeSurfer(Mesh):
-    """Represent a FreeSurfer surface.
-
-    The file's vertices count from the centre of the scan that it was made from, which FreeSurfer calls c_ras. Its
-    `points` count from the scanner's origin, unless it is read as stored.
-    """
-
-    system = "RAS"
+class FreeSurfer(ScannerMesh):
+    """Represent a FreeSurfer surface. Its `points` are in the scanner's coordinates, unless it is read as stored."""
 
     header: bytes  # All before the vertices
     footer: bytes  # All after the triangles
-    centre: Array  # (3,): what was added to the file's vertices
 
     @staticmethod
     def is_surface_file(path: Path) -> bool:
@@ -69,16 +66,14 @@ class FreeSurfer(Mesh):
         self.footer = content[footer_start:]
 
         with damage_as_error("a FreeSurfer surface"):
-            self.centre = np.zeros(3) if reading.as_stored else _read_scan_centre(self.footer)
+            to_scanner = UNMOVED if reading.as_stored else _read_transform(self.footer)
             coordinates = np.frombuffer(content, ">f4", count=3 * vertex_count, offset=vertices_start)
-            self.points = as_points(coordinates.reshape(-1, 3) + self.centre)
+            self.points = as_points(coordinates.reshape(-1, 3))
 
         corners = np.frombuffer(content, ">i4", count=3 * face_count, offset=faces_start)
         self.polygons = Polygons.of(corners.reshape(-1, 3))
         require_valid_corners(self.polygons.corners, vertex_count)
-
-        if self.centre.any():
-            note(f"{path} is moved by its c_ras into the coordinates of its scan. To leave it, give --as-stored")
+        self._move_to_scanner(to_scanner)
 
     def to_plain_mesh(self) -> tuple[PlainMesh, list[str]]:
         """Return the triangles as a `PlainMesh` in single precision, and an empty list of what is left out."""
@@ -86,15 +81,16 @@ class FreeSurfer(Mesh):
 
     def write(self, path: Path, points: Array, mirrored: bool, fields: PointValues) -> None:
         """Write the surface with other `points`, between its old header and footer. `fields` are ignored."""
-        vertices = (points - self.centre).astype(">f4")
-        faces = self.faces_to_write(mirrored=mirrored).astype(">i4")
+        vertices, faces = self._as_stored(points, mirrored=mirrored)
         with open_atomically(path) as file:
-            file.writelines([self.header, vertices.tobytes(), faces.tobytes(), self.footer])
+            file.writelines([self.header, vertices.astype(">f4").tobytes(), faces.astype(">i4").tobytes(), self.footer])
 
 
-def _read_scan_centre(footer: bytes) -> Array:
-    """Return the c_ras `(3,)` in a surface's footer, or zeros if there is none to add to its vertices."""
+def _read_transform(footer: bytes) -> Motion:
+    """Return the motion into the scan that a surface's footer describes. Without a valid geometry, nothing moves."""
     geometry = _SCAN_GEOMETRY.match(footer)
     if geometry is None:
-        return np.zeros(3)
-    return np.array(geometry["centre"].split(), float).reshape(3)
+        return UNMOVED
+    axes = np.array([geometry[axis].split() for axis in "xyz"], float).reshape(3, 3)
+    centre = np.array(geometry["centre"].split(), float).reshape(3)
+    return tkregister_to_scanner(axes, centre)

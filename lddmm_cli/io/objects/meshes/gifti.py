@@ -18,6 +18,7 @@ from ....core.arrays import Array
 from ....errors import InputError
 from ....extras import import_extra
 from ....notices import warn
+from ....shapes.alignment.motion import Motion
 from ...atomic import open_atomically
 from ...faults import damage_as_error
 from ...memory import require_memory
@@ -29,12 +30,12 @@ from .mesh import (
     TOO_LARGE_REMEDY,
     UNUSED_VERTICES,
     VALUES,
-    Mesh,
     PlainMesh,
     Polygons,
     read_mesh_bytes,
     require_valid_corners,
 )
+from .scanner import ASSUMED_AXES, UNMOVED, ScannerMesh, is_unmoved, tkregister_to_scanner
 
 if TYPE_CHECKING:
     from nibabel.gifti import GiftiDataArray, GiftiImage
@@ -48,18 +49,19 @@ _TRIANGLE_INTENT = 1009
 _RGB_INTENT = 2003
 _RGBA_INTENT = 2004
 
-_SCANNER_SPACE = 1  # NIfTI's code for the scanner's coordinates
+# NIfTI's codes for coordinates. FreeSurfer calls its own unknown.
+_UNKNOWN_SPACE = 0
+_SCANNER_SPACE = 1
 
 # The memory that is asked for each value of an array. An allowance, not tuned: two copies in double precision.
 _BYTES_PER_VALUE = 16
 
 
-class Gifti(Mesh):
+class Gifti(ScannerMesh):
     """Represent a GIFTI surface, with the arrays of values that its file has besides."""
 
     endings = (".gii", ".surf.gii")
     supported_features = (COLOURS, VALUES, UNUSED_VERTICES)
-    system = "RAS"
 
     image: "GiftiImage"  # The whole file
     arrays: "list[GiftiDataArray]"  # All its arrays but normals
@@ -85,7 +87,7 @@ class Gifti(Mesh):
             self.stale_features = [NORMALS]
 
     def _read_geometry(self, reading: ObjectReadOptions) -> None:
-        """Take the points and the polygons from the file's arrays, and warn if they are not where their scan is."""
+        """Take the points and the polygons from the file's arrays, and move them into their scan."""
         vertex_arrays = self.image.get_arrays_from_intent(_POINTSET_INTENT)
         triangle_arrays = self.image.get_arrays_from_intent(_TRIANGLE_INTENT)
         if len(vertex_arrays) != 1 or len(triangle_arrays) > 1:
@@ -94,17 +96,15 @@ class Gifti(Mesh):
             )
 
         vertices = vertex_arrays[0]
+        vertices.coordsys.xform = np.reshape(vertices.coordsys.xform, (4, 4))  # Some files have it on one line.
         self.points = as_points(vertices.data.reshape(len(vertices.data), 3))
         if triangle_arrays:
             self.polygons = Polygons.of(triangle_arrays[0].data.reshape(-1, 3))
         else:
             self.polygons = Polygons.of([])
 
-        if _needs_transform_to_scan(vertices) and not reading.as_stored:
-            warn(
-                f"{self.path} names a transform to its scan, which is not applied. If the landmarks lie in the scan, "
-                "convert the surface with FreeSurfer's mris_convert --to-scanner; if not, give --as-stored"
-            )
+        if not reading.as_stored:
+            self._move_to_scanner(_find_transform(vertices))
 
     def to_plain_mesh(self) -> tuple[PlainMesh, list[str]]:
         """Return a `PlainMesh` with the vertices' colours and values, and the names of the arrays that it lacks."""
@@ -131,10 +131,8 @@ class Gifti(Mesh):
     def write(self, path: Path, points: Array, mirrored: bool, fields: PointValues) -> None:
         """Write the file's arrays again with other `points`. Each of the `fields` replaces any array of its name."""
         gifti = self.import_library()
-        new_data: dict[int, StoredArray] = {
-            _POINTSET_INTENT: points,
-            _TRIANGLE_INTENT: self.faces_to_write(mirrored=mirrored),
-        }
+        vertices, faces = self._as_stored(points, mirrored=mirrored)
+        new_data: dict[int, StoredArray] = {_POINTSET_INTENT: vertices, _TRIANGLE_INTENT: faces}
 
         arrays = []
         for array in self.arrays:
@@ -192,18 +190,46 @@ def _holds_colours(array: "GiftiDataArray", vertex_count: int) -> bool:
     return array.data.shape in [(vertex_count, 3), (vertex_count, 4)]
 
 
-def _needs_transform_to_scan(vertices: "GiftiDataArray") -> bool:
-    """Tell whether the vertices are not in the scanner's coordinates, and the file names an offset or a map to them."""
+def _find_transform(vertices: "GiftiDataArray") -> Motion:
+    """Return the motion that takes the vertices into their scan, and warn if the file leaves that in doubt.
+
+    A recent `mris_convert` says whether the vertices are in the scanner's coordinates, and else gives the matrix to
+    them. An older one only notes the scan's geometry, and does so even with `--to-scanner`. A matrix to a standard
+    space, such as Talairach's, would change the shape, and is never applied.
+    """
     system = vertices.coordsys
-    # FreeSurfer notes the centre of the scan among the array's metadata.
-    has_offset = any(float(vertices.meta.get(f"VolGeomC_{axis}") or 0) for axis in "RAS")
+    if system.dataspace == _SCANNER_SPACE:
+        return UNMOVED
 
-    has_transform = False
+    noted_motion = _read_noted_geometry(vertices.meta)
     if system.xformspace == _SCANNER_SPACE:
-        transform = np.reshape(system.xform, (4, 4))
-        has_transform = not np.allclose(transform, np.eye(4))
+        # niworkflows and sMRIPrep move the vertices and clear the noted geometry, but leave the matrix.
+        was_applied = "VolGeomWidth" in vertices.meta and is_unmoved(noted_motion)
+        return UNMOVED if was_applied else Motion.of(system.xform[:3, :3].T, system.xform[:3, 3])
 
-    return system.dataspace != _SCANNER_SPACE and (has_offset or has_transform)
+    if is_unmoved(noted_motion):
+        return UNMOVED
+    if system.dataspace != _UNKNOWN_SPACE:
+        warn(
+            "a GIFTI surface notes the geometry of a FreeSurfer scan, but says that it lies in another space, and is "
+            "left there. If it lies apart from its scan, convert the original with mris_convert --to-scanner"
+        )
+        return UNMOVED
+
+    warn(
+        "a GIFTI surface does not say whether it lies in its FreeSurfer scan already, and is moved there. That is "
+        "wrong if an older mris_convert made it with --to-scanner. Then use the original, or `warp --as-stored`"
+    )
+    return noted_motion
+
+
+def _read_noted_geometry(notes: Mapping[str, str]) -> Motion:
+    """Return the motion into the scan that FreeSurfer has described in the vertices' metadata, if it has."""
+    rows = np.vstack([ASSUMED_AXES, np.zeros(3)])  # The three axes of the voxels, and the centre
+    for row, name in zip(rows, "XYZC", strict=True):
+        for column, direction in enumerate("RAS"):
+            row[column] = float(notes.get(f"VolGeom{name}_{direction}") or row[column])
+    return tkregister_to_scanner(rows[:3], rows[3])
 
 
 def _to_colour_bytes(colours: StoredArray) -> NDArray[np.uint8]:
