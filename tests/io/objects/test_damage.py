@@ -23,7 +23,7 @@ from lddmm_cli.io.objects.meshes import Mesh, write_mesh
 
 pytestmark = pytest.mark.slow
 
-MESHES = [".ply", ".stl", ".obj", ".vtk", ".vtp", ".gii", ".pial"]
+MESHES = [".ply", ".stl", ".obj", ".vtk", ".vtp", ".gii", ".pial", ".off", ".glb"]
 IMAGES = [".png", ".jpg", ".tif", ".bmp", ".deep.png", ".deep.tif", ".nii", ".mgh", ".mgz", ".nrrd", ".mha"]
 
 
@@ -81,6 +81,7 @@ def huge_png(content):
 
 HUGE = {
     ".ply": lambda x: x.replace(b"face 80", b"face 80000000000"),
+    ".off": lambda x: x.replace(b"42 80", b"42 80000000000"),
     ".stl": lambda x: patched(x, 80, "<I", 2**32 - 1),
     ".vtk": lambda x: x.replace(b"POINTS 42", b"POINTS 42000000000000"),
     ".vtp": lambda x: x.replace(b'NumberOfPoints="42', b'NumberOfPoints="42000000000000'),

@@ -76,8 +76,8 @@ def seen(path):
         return *image.agg_data(("pointset", "triangle")), colours, named
     if path.suffix == ".pial":
         return *nibabel.freesurfer.read_geometry(path), None, {}
-    if path.suffix in (".ply", ".obj"):
-        mesh = trimesh.load(path, process=False)
+    if path.suffix in (".ply", ".obj", ".off", ".glb"):
+        mesh = trimesh.load_mesh(path, process=False)
         vertex = mesh.metadata.get("_ply_raw", {}).get("vertex", {"properties": ()})
         named = {x: vertex["data"][x].ravel() for x in vertex["properties"] if x in ("height", "volume_change")}
         return mesh.vertices, mesh.faces, mesh.visual.vertex_colors[:, :3] if mesh.visual.kind else None, named
@@ -95,14 +95,15 @@ def seen(path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("ending", "mirrored"), [*product([".ply", ".stl", ".obj", ".gii", ".pial", ".vtk"], [0, 1]), (".vtp", 1)]
+    ("ending", "mirrored"),
+    [*product([".ply", ".stl", ".obj", ".gii", ".pial", ".vtk"], [0, 1]), *product([".vtp", ".off", ".glb"], [1])],
 )
 def test_in_every_format_a_mesh_faces_outwards_and_keeps_or_names_what_it_has(ending, mirrored, caplog):
     mesh = read_object(ball(ending))
     stretch = np.array([-2 if mirrored else 2, 1, 3])
     assert len(mesh.points) == 42
     assert mesh.faces.shape == (80, 3)
-    had_colours = ending in ".ply .obj .gii .vtk .vtp"
+    had_colours = ending in ".ply .obj .glb .gii .vtk .vtp"
     had_values = ending in ".ply .gii .vtk .vtp"
     for other in output_endings(mesh):
         caplog.clear()
@@ -113,13 +114,13 @@ def test_in_every_format_a_mesh_faces_outwards_and_keeps_or_names_what_it_has(en
         if ".stl" not in (ending, other):  # STL gives its vertices no order.
             flip = [-1, -1, 1] if ending == ".vtk" and other.endswith(".gii") else 1  # GIFTI is RAS.
             np.testing.assert_allclose(vertices, BALL.vertices * stretch * flip, atol=1e-6)
-        if had_colours and other != ".stl":
+        if had_colours and other not in (".stl", ".off"):
             np.testing.assert_array_equal(colours, COLOURS)
-        holds_values = other not in (".stl", ".obj", ".pial")
+        holds_values = other not in (".stl", ".obj", ".pial", ".off", ".glb")
         assert set(values) == ({"volume_change", *["height"] * had_values} if holds_values else set())
         for name, found in values.items():
             np.testing.assert_allclose(found, HEIGHTS + 9 * (name != "height"), atol=1e-6)
-        assert ("colours" in caplog.text) == (had_colours and other == ".stl")
+        assert ("colours" in caplog.text) == (had_colours and other in (".stl", ".off"))
         assert ("height" in caplog.text) == (had_values and not holds_values)
 
 

@@ -3,8 +3,9 @@
 A mesh that is written in its own format keeps all that it has, except its normals, which a warp makes wrong. In another
 format it keeps what both a `PlainMesh` and that format can hold. A warning names the rest.
 
-Read `mesh` first: it defines `Mesh`, `PlainMesh` and `Polygons`. Then `ply`, `obj`, `stl`, `gifti`, `vtk` and
-`freesurfer` each have one subclass of `Mesh`. `ply_file` and `vtk_library` deal with the libraries behind two of them.
+Read `mesh` first: it defines `Mesh`, `PlainMesh` and `Polygons`. Then `ply`, `obj`, `stl`, `off`, `glb`, `gifti`,
+`vtk` and `freesurfer` each have one subclass of `Mesh`. `ply_file` and `vtk_library` deal with the libraries behind two
+of them, `scanner` takes FreeSurfer's surfaces into their scans, and `lines` joins the segments of an outline.
 This module has the table of formats, and converts between them.
 """
 
@@ -22,8 +23,10 @@ from ..files import ObjectReadOptions, file_ending, warn_of_losses
 from ..points import PointValues
 from .freesurfer import FreeSurfer
 from .gifti import Gifti
+from .glb import Glb
 from .mesh import COLOURS, DOUBLE_PRECISION, POLYGONS, UNUSED_VERTICES, VALUES, Mesh, PlainMesh
 from .obj import Obj
+from .off import Off
 from .ply import Ply
 from .stl import Stl
 from .vtk import Vtk
@@ -39,7 +42,7 @@ __all__ = [
     "write_mesh",
 ]
 
-_KINDS: tuple[type[Mesh], ...] = (Ply, Obj, Stl, Gifti, Vtk)
+_KINDS: tuple[type[Mesh], ...] = (Ply, Obj, Stl, Off, Glb, Gifti, Vtk)
 
 # The class that reads and writes each file ending
 MESH_CLASSES = {ending: mesh_class for mesh_class in _KINDS for ending in mesh_class.endings}
