@@ -14,7 +14,7 @@ from types import ModuleType
 import numpy as np
 from numpy.typing import NDArray
 
-from ....core.arrays import Indices, Integers
+from ....core.arrays import Indices, Integers, Mask
 from ....errors import InputError
 from ...memory import read_whole_file
 from ..files import StoredArray
@@ -57,6 +57,10 @@ class Polygons:
     def split_corners(self) -> list[Indices]:
         """Return an array of vertex indices for each polygon."""
         return np.split(self.corners, self.starts)[1:]
+
+    def select(self, is_chosen: Mask) -> "Polygons":
+        """Return those polygons for which `is_chosen` is true."""
+        return Polygons(self.corners[np.repeat(is_chosen, self.sizes)], self.sizes[is_chosen])
 
     def reverse_winding(self) -> "Polygons":
         """Return the same polygons with the corners of each in the opposite order, so that it faces the other way."""
@@ -101,7 +105,7 @@ class Mesh(Points):
     polygons: Polygons  # Of a volume mesh: its boundary
     # The features, such as `COLOURS`, that this format can hold
     supported_features: tuple[str, ...] = (UNUSED_VERTICES,)
-    # The names of what the file has that a deformation would make wrong, and is not written
+    # The names of what the file has that is never written: what a deformation would make wrong, or is not read
     stale_features: Sequence[str] = ()
     companion_files: Sequence[str] = ()  # The files of textures and materials that the file names
 
@@ -109,6 +113,11 @@ class Mesh(Points):
     def faces(self) -> Indices:
         """Return the mesh's polygons as triangles `(F, 3)` of indices into its `points`. A point cloud has none."""
         return self.polygons.triangulate()
+
+    @cached_property
+    def lines(self) -> list[Indices]:
+        """Return the vertices along each of the mesh's lines, in order. A closed line ends with its first again."""
+        return []
 
     def faces_to_write(self, *, mirrored: bool) -> Indices:
         """Return the triangles `(F, 3)`, with the corners of each reversed if the points have been `mirrored`."""
