@@ -40,6 +40,7 @@ def cohort_recipe(
     data_keys = {"path": absolute_paths(paths), "align": "rigid", "reflect": "auto"}
     recipe = Recipe(source, {"data": data_keys}, overrides)
     config = recipe.config
+    fewest = 1 if config.settings.model.from_ else MIN_SPECIMENS  # A given template can be matched to a single scan.
     with config.locate_key_errors():
-        cohort = Cohort.from_config(config.settings.data, config.settings.register, covariates)
+        cohort = Cohort.from_config(config.settings.data, config.settings.register, covariates, fewest=fewest)
     return recipe.suited_to(cohort.table, table_in_memory=covariates is not None)

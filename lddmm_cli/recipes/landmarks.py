@@ -16,14 +16,13 @@ from ..prepare.reading import load_data, read_with_deferred_notices
 from ..runtime.memory import workload_of
 from ..runtime.workers import allowed_cores
 from .recipe import PROPOSED, USUAL_KEYS, Recipe, absolute_paths
-from .stored import overrides_from_result
+from .stored import overrides_from_results
 
 
 def plain_recipe(source: Path | None, paths: Sequence[Path], overrides: Sequence[Override]) -> Recipe:
     """Return the recipe for the shapes in some files, before they are read. A result's shapes keep their own keys."""
     proposals = [Override("data.path", absolute_paths(paths), PROPOSED)] if paths else []
-    if len(paths) == 1:
-        proposals += overrides_from_result(paths[0])
+    proposals += overrides_from_results(paths)
     return Recipe(source, apply_overrides(USUAL_KEYS, proposals), overrides)
 
 

@@ -1,11 +1,13 @@
 """Define the config that a landmark file or a result stands for, where a command is given one in its place."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from ..config.loader import (
     Config,
     Overrides,
     build_config,
+    has_config_ending,
     holds_config,
     load_config,
     parse_override,
@@ -19,7 +21,7 @@ from ..io.results.file import ResultFile, is_result, open_result
 from ..model_setup.plan import FROM_FILES, InMemoryInputs
 from ..notices import mute_notices
 from ..overrides import Override
-from ..prepare.own_frame import alignment_of
+from ..prepare.own_frame import alignment_of, find_reflected_names
 from ..prepare.reading import add_set_hint_to_errors
 from .cohort import cohort_recipe
 from .landmarks import plain_recipe, read_and_suit
@@ -35,28 +37,32 @@ _FOR_OLD_SHAPES = {"source", "target", "forecast", "partial"}
 
 
 def config_for(
-    command: str, source: Path, data: Path | None, overrides: Overrides, *, fitting: bool
+    command: str, sources: Sequence[Path], data: Path | None, overrides: Overrides, *, fitting: bool
 ) -> tuple[Config, InMemoryInputs]:
     """Return the config that a command's first argument is or stands for, and any shapes that were read to make it.
 
-    Specimens for `register`, and landmarks for a command that is `fitting`, get a recipe. For the other commands the
-    source is a result, whose model is used on the shapes of `data`, or else on its own.
+    Specimens for `register`, and landmarks for a command that is `fitting`, get a recipe, and may be several `sources`.
+    For the other commands the source is a result, whose model is used on the shapes of `data`, or else on its own.
     """
+    # Of several files none stands for the config, since each may be named after a subject.
+    source = sources[0] if len(sources) == 1 else None
+    if not source and any(map(has_config_ending, sources)):
+        raise InputError("a config must be given alone. Name the data in its data.path")
     if data:
         overrides = [*overrides, Override("data.path", str(data), str(data))]
-    if holds_config(source):
+    if source and holds_config(source):
         return load_config(source, overrides), FROM_FILES
     if command == "register":
         with mute_notices():  # The run says it all again.
-            recipe = cohort_recipe(source, [source], list(map(parse_override, overrides)))
+            recipe = cohort_recipe(source, sources, list(map(parse_override, overrides)))
         recipe.note_subject()
         return recipe.config, FROM_FILES
     if fitting:
-        recipe = plain_recipe(source, [source], list(map(parse_override, overrides)))
+        recipe = plain_recipe(source, sources, list(map(parse_override, overrides)))
         with add_set_hint_to_errors():
             recipe, given = read_and_suit(recipe)
         return recipe.config, given
-    return _config_of_result(source, data, overrides), FROM_FILES
+    return _config_of_result(sources[0], data, overrides), FROM_FILES
 
 
 def _config_of_result(source: Path, data: Path | None, overrides: Overrides) -> Config:
@@ -108,10 +114,13 @@ def _keys_for_new_shapes(result: ResultFile, data: Path, overrides: Overrides) -
 
     stored = parse_stored_keys(result.config).get("data") or {}
     keys = {name: stored[name] for name in names if name in stored}
-    if is_result(data):
-        keys["unaligned"] = True
     if spec.reflect == "auto" or (spec.side and not spec.joins_sides):
         keys["reflect"] = "auto"
+    if is_result(data):
+        keys["unaligned"] = True
+        with open_result(data) as new_result:
+            if new_result.is_registration:
+                keys["reflect"] = find_reflected_names(new_result) or None
     return keys
 
 
