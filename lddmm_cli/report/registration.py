@@ -3,6 +3,8 @@
 The surfaces are the cohort of `register`, or the raw scans that `bridge` was given.
 """
 
+import re
+
 import numpy as np
 
 from ..io.landmarks import format_list
@@ -14,8 +16,8 @@ from .summary import AxisLabels, SummaryRows, format_count, rows_under_label
 _WORST_MATCH_COUNT = 3
 # The most failed matches that are listed. A judgement.
 _MAX_FAILED_MATCHES = 20
-# The most parts of a label map whose overlap is given. A judgement.
-_MAX_LABELS = 12
+# A part that is known only by the numbers of its labels, such as "17" or "10+49"
+_NUMBERED_PART = re.compile(r"-?\d+(\+-?\d+)*")
 
 
 def describe_match(registration: Registration, row: int) -> str:
@@ -66,10 +68,10 @@ def registration_sections(result: ResultFile, registration: Registration) -> dic
 
 
 def _match_rows(result: ResultFile, registration: Registration, *, worst_label: str) -> SummaryRows:
-    """List the worst matches, and then the typical distance and overlap, and the specimens that were mirrored."""
+    """List the worst matches, and then the typical distance, each part's fit, and the mirrored specimens."""
     rows = rows_under_label(worst_label, _worst_match_lines(result, registration))
     rows.append(("distance", _describe_typical_distance(result, registration)))
-    rows += _overlap_rows(registration)
+    rows += _part_rows(registration)
 
     is_mirrored = registration.is_mirrored
     if is_mirrored.any():
@@ -104,16 +106,63 @@ def _describe_typical_distance(result: ResultFile, registration: Registration) -
     )
 
 
-def _overlap_rows(registration: Registration) -> SummaryRows:
-    """Give each part's median Dice coefficient, over the specimens whose overlap was measured."""
-    is_measured = ~np.isnan(registration.dice).any(axis=1)
-    overlaps = registration.dice[is_measured]
-    if not overlaps.size:
-        return []
+def _part_rows(registration: Registration) -> SummaryRows:
+    """Give a row for each part, with its overlap and its volume over the specimens' own, if those were measured."""
+    lines = []
+    for part, name in enumerate(_part_names(registration)):
+        measures = [_describe_overlap(registration, part), _describe_volume(registration, part)]
+        text = "; ".join(measure for measure in measures if measure)
+        if text:
+            lines.append(f"{name}: {text}" if name else text)
+    return rows_under_label("each part", lines)
 
-    medians = np.median(overlaps, axis=0)
-    texts = [f"{median:.3f} for label {label}" for label, median in zip(registration.labels, medians, strict=True)]
-    return [("overlap", f"median Dice {format_list(texts, _MAX_LABELS)}")]
+
+def _part_names(registration: Registration) -> list[str]:
+    """Return what to call each part, as "Left-Hippocampus", "label 17" or "labels 10+49". A lone mesh has no name."""
+    if not registration.labels:
+        part_count = registration.part.max() + 1
+        return [f"part {number}" for number in range(1, part_count + 1)] if part_count > 1 else [""]
+
+    names = []
+    for label in registration.labels:
+        if _NUMBERED_PART.fullmatch(label):
+            noun = "labels" if "+" in label else "label"
+            names.append(f"{noun} {label}")
+        else:
+            names.append(label)
+    return names
+
+
+def _describe_overlap(registration: Registration, part: int) -> str:
+    """Give a part's median Dice coefficient over the specimens in which it was measured, or "" if there are none."""
+    if not registration.dice.size:
+        return ""
+    overlaps = registration.dice[:, part]
+    if np.isnan(overlaps).all():
+        return ""
+    return f"median Dice {np.nanmedian(overlaps):.3f}"
+
+
+def _describe_volume(registration: Registration, part: int) -> str:
+    """Give the median and the range of a part's registered volume over its own, or "" if no specimen has both.
+
+    A specimen that lacks the part, is partial or is open has no such ratio. In 2-D the volume is an area.
+    """
+    if registration.volume is None or registration.own_volume is None:
+        return ""
+    volumes = registration.volume[:, part]
+    own_volumes = registration.own_volume[:, part]
+    is_measured = np.isfinite(volumes) & (own_volumes > 0)
+    if not is_measured.any():
+        return ""
+
+    ratios = volumes[is_measured] / own_volumes[is_measured]
+    quantity = "area" if registration.offset.shape[1] == 2 else "volume"
+    owner = "mask" if registration.dice.size else "specimen"
+    text = f"registered {quantity} {np.median(ratios):.1%} of the {owner}'s"
+    if len(ratios) > 1:
+        text += f" (median; range {ratios.min():.1%} to {ratios.max():.1%})"
+    return text
 
 
 def _template_rows(result: ResultFile, registration: Registration) -> SummaryRows:
@@ -128,6 +177,8 @@ def _template_rows(result: ResultFile, registration: Registration) -> SummaryRow
     mean_shape = f"{len(part_of_point)} points and {cells}"
     if part_of_point.any():
         mean_shape += f" in {part_of_point.max() + 1} parts"
+    if result.matching and not result.matching.has_cohort:
+        mean_shape += ", from an earlier registration"
 
     deformation = np.median(registration.deformation)
     rows = [
