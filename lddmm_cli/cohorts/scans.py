@@ -1,7 +1,7 @@
 """Tell whether a run's data are raw scans for a model whose own shapes came from `register`, and list them.
 
-Any mask, mesh or outline is called a *scan* here. A workflow asks `has_raw_scans`, and if so calls `list_scans`.
-`scan_matching.py` then turns those scans into landmarks.
+Any mask, mesh or outline is called a *scan* here. A workflow asks `has_raw_scans`, and if so calls `list_scans`, as
+`register` does when it is given a template. `scan_matching.py` then turns those scans into landmarks.
 """
 
 import os
@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..config.schema import DataSpec, RegisterSection, Settings
+from ..config.schema import DataSpec, Settings
 from ..core.shard import Shard
 from ..errors import InputError
 from ..io.landmarks import Landmarks, NoCorrespondenceError, format_list
@@ -24,6 +24,7 @@ from ..model_setup.plan import Plan
 from ..model_setup.source import inherited_matching_record
 from ..notices import mute_notices
 from ..prepare.covariates.table import number_subjects
+from ..prepare.pooling import list_data_files
 from ..prepare.symmetry import group_subjects_by_pair
 from ..shapes.topology import Topology
 from ..values import ConfigKeyError
@@ -55,12 +56,12 @@ class ScanList(NamedTuple):
 def find_matching_record(plan: Plan, data: Landmarks) -> MatchingRecord | None:
     """Return the record of how the shapes `data` of a job were registered, with which further scans can be matched.
 
-    It comes from the plan's source fit, or else from the result that the data were read from. Return None if there is
+    It comes from the plan's source fit, or else from the results that the data were read from. Return None if there is
     no record, or if further scans would not give shapes just like the data.
     """
     matching = plan.source.matching
     if matching is None:
-        matching = _matching_in_data_file(plan.data)
+        matching = _matching_in_data_files(plan.data)
     if matching is None:
         return None
 
@@ -70,12 +71,26 @@ def find_matching_record(plan: Plan, data: Landmarks) -> MatchingRecord | None:
     return matching
 
 
-def _matching_in_data_file(spec: DataSpec) -> MatchingRecord | None:
-    """Return the record of matching that lies behind the data, if they are read from a single result."""
-    if len(spec.path) != 1 or not is_result(spec.path[0]):
+def _matching_in_data_files(spec: DataSpec) -> MatchingRecord | None:
+    """Return the record of matching that lies behind the data, if every one of their files is a result that has it.
+
+    Reading the data has shown that the results share a template. A record with its cohort's deformations is preferred.
+    """
+    records = []
+    for file in list_data_files(spec):
+        record = _matching_in_file(file, spec)
+        if not record:
+            return None
+        records.append(record)
+    return max(records, key=lambda record: record.has_cohort, default=None)
+
+
+def _matching_in_file(file: Path, spec: DataSpec) -> MatchingRecord | None:
+    """Return the record of matching behind the shapes that `spec` reads from a `file`, or None if it has none."""
+    if not is_result(file):
         return None
 
-    with open_result(spec.path[0]) as result:
+    with open_result(file) as result:
         # Shapes that were read aligned have lost what that alignment removes, and new ones must lose it too.
         if not spec.unaligned:
             alignment = result.alignment
@@ -156,17 +171,16 @@ def list_scans(plan: Plan, settings: Settings, shard: Shard | None = None) -> Sc
     assert matching
     if not matching.has_cohort:
         raise InputError(
-            "scans are matched with the cohort's deformations, which a result of `bridge` leaves in its fit. That fit "
-            "is gone or has changed. Give the fit itself"
+            "scans are matched with the cohort's deformations, which a result of `bridge` or of `register --template` "
+            "leaves in the result that it started from. That one is gone or has changed. Give that result itself"
         )
 
-    section = RegisterSection(label=labels_for_scans(settings, matching))
+    section = replace(settings.register, label=labels_for_scans(settings, matching))
     cohort = Cohort.from_config(plan.data, section, plan.given.covariates, fewest=1)
     if not shard:
         all_rows = list(range(len(cohort.names)))
         return ScanList(cohort, all_rows)
 
-    _require_separable(plan, settings)
     if plan.data.joins_sides:
         groups = group_subjects_by_pair(cohort.table, plan.data)
     else:
@@ -174,8 +188,8 @@ def list_scans(plan: Plan, settings: Settings, shard: Shard | None = None) -> Sc
     return ScanList(cohort, shard.rows_of(groups))
 
 
-def _require_separable(plan: Plan, settings: Settings) -> None:
-    """Refuse what would need the scans of other shards, which this one does not match."""
+def require_separable(plan: Plan, settings: Settings) -> None:
+    """Refuse a shard of `bridge` that would need the scans of other shards, which it does not match."""
     if plan.estimates_from_data or plan.matches_momentum or isinstance(plan.model.template, str):
         raise ConfigKeyError(
             "model", "is to be learned from all the scans, of which a shard matches only some. Give a fit"

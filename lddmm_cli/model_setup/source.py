@@ -219,9 +219,14 @@ def inherited_matching_record(result: ResultFile) -> MatchingRecord | None:
         earlier_record = earlier_result.matching
         if not earlier_record or not earlier_record.has_cohort:
             continue
-        if _is_same_model(earlier_record.matcher.model, record.matcher.model):
+        if have_same_template(earlier_record, record):
             return earlier_record
     return record
+
+
+def have_same_template(first: MatchingRecord, second: MatchingRecord) -> bool:
+    """Tell whether two records of matching come from one registration, so that their shapes' points correspond."""
+    return _is_same_model(first.matcher.model, second.matcher.model)
 
 
 def _is_same_model(first: Model, second: Model) -> bool:

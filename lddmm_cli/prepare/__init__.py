@@ -3,7 +3,7 @@
 Start with `data.py`, which defines the outcome, and `pipeline.py`, which runs the work in two stages.
 
 1. `reading.py` reads the shapes and chooses among them. `faces.py`, `sliders.py` and `sides.py` add the relations
-   between landmarks, and `covariates/` adds the table.
+   between landmarks, and `covariates/` adds the table. `pooling.py` checks that several registrations belong together.
 2. `steps.py` has the steps that follow, in the order of `STEPS`. They call on `requirements.py`, `quality.py`,
    `alignment.py`, `symmetry.py` and `replicates.py`.
 

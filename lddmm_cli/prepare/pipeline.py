@@ -22,6 +22,7 @@ from ..stats.design_summary import anonymise_effects
 from .alignment import fit_alignment
 from .covariates.visits import add_forecast_visits
 from .data import PreparedData
+from .pooling import find_registered_results, require_template
 from .reading import load_data, with_relations
 from .steps import STEPS
 
@@ -96,6 +97,8 @@ def _load_shapes(plan: Plan) -> Landmarks:
     if inputs.screened:
         raw = inputs.screened
     else:
+        if plan.source.matching:
+            require_template(find_registered_results(plan.data), plan.source.matching, "the fit")
         raw = load_data(
             plan.data,
             shapes=inputs.shapes,

@@ -21,6 +21,7 @@ from ..io.lookup import REGISTRATION_TITLE
 from ..io.memory import require_memory
 from ..io.readers import as_landmarks, read_including_empty
 from ..io.readers.tidy import drop_empty_shapes
+from ..io.results.marks import FAILED_MATCH, GOOD_MATCH
 from ..model_setup.plan import CachedShapes
 from ..notices import defer_notices, note, warn
 from ..shapes.alignment.methods import METHODS
@@ -29,10 +30,12 @@ from ..shapes.topology import Topology
 from ..values import ConfigKeyError
 from .covariates.columns import list_role_columns
 from .covariates.join import join_columns_in_memory, join_covariate_file
+from .covariates.losses import warn_of_uneven_exclusions, warn_of_uneven_failures
 from .covariates.recovery import add_recovered_columns
 from .covariates.table import add_columns_from_names, choose_shapes, select_by_covariates
 from .covariates.visits import normalise_dates
 from .faces import with_faces
+from .pooling import find_registered_results, require_poolable, warn_of_repeated_specimens, with_pooled_columns
 from .quality import check_quality, unify_handedness
 from .sides import with_pairs
 from .sliders import with_semilandmarks
@@ -84,7 +87,7 @@ def load_data(
         data = drop_empty_shapes(data)
 
     data = with_covariates(data, spec, all_shapes, needed_covariates)
-    _warn_of_failed_registrations(data)
+    _warn_of_losses(data, spec, all_shapes, needed_covariates)
 
     if spec.landmarks:
         data = data.take_landmarks(resolve_choice(spec.landmarks, data.landmark_names, "data.landmarks"))
@@ -97,7 +100,7 @@ def read_with_deferred_notices(spec: DataSpec) -> CachedShapes:
     `load_data` gives those notices when it is handed the shapes.
     """
     with defer_notices() as notices:
-        landmarks = read_including_empty(spec.path, _reader_options(spec))
+        landmarks = _read_files(spec)
     return CachedShapes(landmarks, notices, spec.align)
 
 
@@ -196,16 +199,45 @@ def _obtain_shapes(
             say(message)
         return cached_shapes.landmarks
 
-    return read_including_empty(spec.path, _reader_options(spec))
+    return _read_files(spec)
+
+
+def _read_files(spec: DataSpec) -> Landmarks:
+    """Read the shapes of `data.path`. Several results of `register` are pooled, if their points correspond."""
+    registered_results = find_registered_results(spec)
+    if len(registered_results) < 2:
+        return read_including_empty(spec.path, _reader_options(spec))
+
+    require_poolable(registered_results, spec)
+    warn_of_repeated_specimens(registered_results)
+    data = read_including_empty(spec.path, _reader_options(spec))
+    return with_pooled_columns(data, registered_results)
+
+
+def _warn_of_losses(data: Landmarks, spec: DataSpec, all_shapes: Landmarks, terms: Sequence[str]) -> None:
+    """Warn of failed registrations, and if those or the shapes that are left out are mostly of one group.
+
+    `data` are the shapes that `spec` keeps of `all_shapes`. The groups are those in the columns of the `terms`.
+    """
+    _warn_of_failed_registrations(data)
+    warn_of_uneven_failures(data.covariates, terms)
+
+    def choose(wider_spec: DataSpec) -> Landmarks:
+        return with_covariates(choose_shapes(all_shapes, wider_spec), wider_spec, all_shapes, terms)
+
+    warn_of_uneven_exclusions(data.names, spec, terms, choose)
 
 
 def _warn_of_failed_registrations(data: Landmarks) -> None:
-    """Warn of the shapes whose registration a covariate marks as "failed", and say how to leave them out."""
+    """Warn of the shapes whose registration a covariate marks as failed, and say what to do about them."""
     outcomes = data.covariates.get(REGISTRATION_TITLE, ())
-    failed_names = [name for name, outcome in zip(data.names, outcomes, strict=False) if outcome == "failed"]
+    failed_names = [name for name, outcome in zip(data.names, outcomes, strict=False) if outcome == FAILED_MATCH]
     if failed_names:
         names = format_list(failed_names, _MAX_LISTED_FAILURES)
-        warn(f"the registration of {names} failed. To leave them out, give --select {REGISTRATION_TITLE}=good")
+        warn(
+            f"the registration of {names} failed. Look at them first, with `slddmm plot` on the result of `register`. "
+            f"If their matches are wrong, leave them out with --select {REGISTRATION_TITLE}={GOOD_MATCH}"
+        )
 
 
 def _tidy_outlines(data: Landmarks, spec: DataSpec) -> Landmarks:

@@ -13,6 +13,7 @@ from typing import TypeGuard
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..cohorts.scans import find_matching_record
 from ..config.schema import DataSpec
 from ..core.arrays import Array, Indices, Integers, Mask
 from ..errors import InputError
@@ -29,6 +30,7 @@ from ..prepare.covariates.join import join_covariate_file
 from ..prepare.covariates.table import add_columns_from_names
 from ..prepare.covariates.terms import require_design_covariates
 from ..prepare.data import PreparedData
+from ..prepare.pooling import find_registered_results, require_template
 from ..prepare.quality import check_quality, unify_handedness
 from ..prepare.reading import load_data
 from ..prepare.requirements import require_alignable
@@ -259,6 +261,9 @@ def _read_new_shapes(job: Job, new: NewShapes | None, new_covariates: object) ->
     template = job.data.template
     spec = _spec_for_new_shapes(job, new, has_covariates=new_covariates is not None)
     shapes_in_memory = None if _are_paths(new) else new
+    matching = find_matching_record(job.plan, job.data.raw)
+    if matching:
+        require_template(find_registered_results(spec), matching, "the known shapes")
     raw = load_data(replace(spec, from_names=None), shapes_in_memory, new_covariates)
 
     has_own_table = bool(spec.covariates) or new_covariates is not None

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..cohorts.scan_matching import MatchedScans, match_scans, with_matched_scans
-from ..cohorts.scans import ScanList, has_raw_scans, list_scans
+from ..cohorts.scans import ScanList, has_raw_scans, list_scans, require_separable
 from ..config.loader import Config
 from ..config.schema import Settings
 from ..core.shard import WHOLE_RUN
@@ -142,7 +142,8 @@ def open_job(command: str, config: Config, run: Run, given: InMemoryInputs = FRO
         with reserve_output(command, run, inputs) as place:
             scan_list = list_scans(plan, config.settings, run.shard) if has_raw_scans(plan) else None
             scans = None
-            if scan_list:
+            if scan_list and run.shard:
+                require_separable(plan, config.settings)
                 inputs = scan_list.drop_files_of_other_shards(inputs)
             if scan_list and scan_list.rows:
                 scans = _match_own_scans(plan, config.settings, scan_list, run=run, threads=threads)
@@ -230,9 +231,11 @@ def configured_output(command: str, config: Config) -> Path | None:
 
 
 def default_output(command: str, config: Config, data: Path | None = None) -> Path:
-    """Return STEM.COMMAND.h5 in the working folder, with the stem of the `data` if given, and else of the config."""
-    assert config.path
-    stem = output_stem(data or config.path)
+    """Return STEM.COMMAND.h5 in the working folder, with the stem of the `data` if given, and else of the config.
+
+    A config that stands for several files has no stem of its own, and gets that of a glob.
+    """
+    stem = output_stem(data or config.path or Path("*"))
     return Path(f"{stem}.{command}.h5")
 
 

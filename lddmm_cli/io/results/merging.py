@@ -12,8 +12,10 @@ import h5py
 import numpy as np
 
 from ...core.arrays import Indices
+from ..lookup import REGISTRATION_TITLE
 from ..origins import Origin
 from .file import ResultFile
+from .marks import GOOD_MATCH
 from .parts import report_damage
 
 # The most bytes that are copied at once, unless one row is larger. A round number, not tuned.
@@ -48,7 +50,7 @@ _SUBJECT_NUMBER_PATHS = ("data/subject", "visits/subject")
 # These groups are tables, so the order of their datasets counts.
 _TABLE_PATHS = ("data/covariates", "covariates")
 # The value in the rows of a part that lacks the dataset. Other real numbers are NaN there, and text is empty.
-_FILL_VALUES = {"data/photograph/pixel_size": Origin().pixel_size}
+_FILL_VALUES = {"data/photograph/pixel_size": Origin().pixel_size, f"data/covariates/{REGISTRATION_TITLE}": GOOD_MATCH}
 
 
 class Placement(NamedTuple):
@@ -113,9 +115,8 @@ def _axis_of(path: str, *, is_series: bool) -> Axis | None:
 
 def _create_whole_dataset(group: h5py.Group, name: str, *, like: h5py.Dataset, row_count: int) -> None:
     """Create a dataset that is `like` a part's, but has room for the rows of all the parts."""
-    fill_value = None
-    if like.dtype.kind == "f":
-        fill_value = _FILL_VALUES.get(_path_of(like), np.nan)
+    usual_fill_value = np.nan if like.dtype.kind == "f" else None
+    fill_value = _FILL_VALUES.get(_path_of(like), usual_fill_value)
     group.create_dataset(name, shape=(row_count, *like.shape[1:]), dtype=like.dtype, fillvalue=fill_value)
 
 
