@@ -106,10 +106,15 @@ def configure(
         data = replace(data, covariates=None)
     if result:
         data = replace(data, align=result.alignment.method if result.alignment else "none")
-        model = ModelSpec(from_=os.path.abspath(result.name) if os.path.isfile(result.name) else _IN_MEMORY)
+        model = ModelSpec(from_=stored_path(result.name))
 
     settings = replace(loaded.settings, data=data, model=model)
     return replace(loaded, settings=settings), InMemoryInputs(in_memory(shapes), result, covariates=table)
+
+
+def stored_path(name: str) -> str:
+    """Return what a stored config calls the result of this `name`: its file's path, or words that say it has none."""
+    return os.path.abspath(name) if os.path.isfile(name) else _IN_MEMORY
 
 
 def in_memory(shapes: ShapesLike | None) -> ArrayLike | Landmarks | None:

@@ -3,12 +3,15 @@
 import json
 import os
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from ..config.loader import apply_overrides
+from ..core.shard import Shard
 from ..errors import InputError
 from ..jobs.job import Run
+from ..model_setup.plan import InMemoryInputs
 from ..notices import mute_notices
 from ..prepare.covariates.table import as_table
 from ..prepare.covariates.titles import guess_subject_column, note_subject_column
@@ -26,6 +29,7 @@ from .arguments import (
     keyword_overrides,
     paths_of,
     split_covariates,
+    stored_path,
 )
 from .result import Result, result_in_memory, result_of_task
 
@@ -212,10 +216,12 @@ def register(
     *,
     covariates: CovariatesLike | None = None,
     points: int | None = None,
-    label: int | str | Sequence[int | Sequence[int]] | None = None,
+    label: int | str | Sequence[int | str | Sequence[int | str]] | None = None,
+    template: Result | PathLike | None = None,
     align: str | None = None,
     subject: str | None = None,
     jobs: int | None = None,
+    shard: str | None = None,
 ) -> Result:
     """Bring files of meshes, masks or outlines into correspondence, as `slddmm register` does.
 
@@ -230,14 +236,19 @@ def register(
         A table with a row for each shape. It is joined by the shapes' names if it has them, and else in their order.
     points : int, optional
         How many points the template has. The default is 1000.
-    label : int, list or "any", optional
+    label : int, str or list, optional
         Which labels of a label map are parts of the shape, as `register.label` takes them. The default is each.
+    template : Result or path, optional
+        An earlier registration, or a fit to one. The specimens are matched to its template and aligned in its frame,
+        so that their points correspond to its own. The default is the config's `model.from`, or else a new template.
     align : str, optional
         "none", "translation", "rigid" (the recipe's), or "similarity", which removes size too.
     subject : str, optional
         The column that tells which shapes belong to one individual. The recipe guesses it from the columns' titles.
     jobs : int, optional
         The number of threads, which changes no number. The default is the allowed cores.
+    shard : str, optional
+        Such as "3/8": match only that share of the specimens, for `merge`. It needs a template.
 
     Returns
     -------
@@ -254,12 +265,16 @@ def register(
     >>> leaves = api.register("leaf*.png", points=40)
     >>> leaves.shapes.shape
     (3, 40, 2)
+    >>> api.register("leaf56.png", template=leaves).shapes.shape
+    (1, 40, 2)
     """
     paths = [Path(path) for path in paths_of(specimens)]
     if specimens is not None and not paths:
         raise InputError("specimens must be a folder, a glob or a list of files")
     table_overrides, table = split_covariates(covariates)
     overrides = keyword_overrides(points=points, label=label, align=align, subject=subject)
+    earlier = template if isinstance(template, Result) else None
+    overrides += key_override("model.from", stored_path(earlier._name) if earlier else template, "template")
 
     if config is None and paths:
         with mute_notices():  # The run says it all again.
@@ -268,8 +283,11 @@ def register(
         loaded = proposal.config
     else:
         loaded, _ = configure(specimens, config, covariates=covariates, overrides=overrides)
-    place, specimen_table = run_register(loaded, Run(jobs=jobs), table)
-    return result_in_memory(place, data=specimen_table)
+
+    run = Run(jobs=jobs, shard=None if shard is None else Shard.parse(str(shard)))
+    with earlier._open() if earlier else nullcontext() as file:
+        place, specimen_table = run_register(loaded, run, InMemoryInputs(result=file, covariates=table))
+    return result_in_memory(place, fit=earlier, data=specimen_table)
 
 
 def recipe(

@@ -22,6 +22,7 @@ from .console import say, show_notices
 @options.effects
 @options.align
 @options.time
+@options.label
 @options.overrides
 @click.option("--example", is_flag=True, help="Write a folder with synthetic outlines and masks, and a config.")
 def init(

@@ -19,7 +19,7 @@ from .outcome import finish_command
 def merge(
     context: click.Context, parts: Sequence[Path], output: Path, force: bool, strict: bool, verbose: bool
 ) -> None:
-    """Join the parts that `simulate` or `bridge` wrote with --shard.
+    """Join the parts that `simulate`, `bridge` or `register` wrote with --shard.
 
     The result is that of one whole run. Give all N parts, in any order. Nothing else is read.
     """

@@ -1,5 +1,6 @@
 """Define command-line options that several subcommands take."""
 
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 
 PATH = click.Path(path_type=Path, readable=False)
 COMMAND_LINE = "slddmm.command_line"  # Its key in the `meta` of click's context
+_LABEL_NUMBER = re.compile(r"-?[0-9]{1,18}")  # No label has more digits.
 
 overrides = click.option(
     "--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Override one config key. The value is YAML."
@@ -75,6 +77,27 @@ def _all_times(occurrences: Sequence[str]) -> list[str]:
     return [time.strip() for times in occurrences for time in times.split(",")]
 
 
+def _all_labels(occurrences: Sequence[str]) -> str | list[str | int]:
+    """Join repeated `--label`, each of which may list parts with commas, into the value of `register.label`."""
+    parts = [part.strip() for text in occurrences for part in text.split(",")]
+    if parts in (["each"], ["any"]):
+        return parts[0]
+    if {"", "each", "any"} & set(parts):
+        raise click.BadParameter("give names or numbers, such as 17,53 or 17+53, or else `each` or `any` alone")
+    return [int(part) if _LABEL_NUMBER.fullmatch(part) else part for part in parts]
+
+
+label = _for_key(
+    "--label",
+    "register.label",
+    "LABELS",
+    "The parts of a label map, by name or number: 17,53 is two parts, and 17+53 is one. `any` joins all the labels, "
+    "and `each` makes each a part.",
+    join=_all_labels,
+)
+template = _for_key(
+    "--template", "model.from", "RESULT.h5", "Match to the template of this registration, or of a fit to one."
+)
 covariates = _for_key(
     "--covariates", "data.covariates.path", "TABLE", "A row for each shape: sex, age, subject, rater."
 )
@@ -131,7 +154,7 @@ partial = click.option(
     "--partial/--whole",
     default=None,
     callback=_as_partial,
-    help="Whether the scans lack a part, which is then predicted.  [default: tell from each]",
+    help="Whether the scans lack a part, which `bridge` then predicts.  [default: tell from each]",
 )
 
 

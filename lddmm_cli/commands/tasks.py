@@ -29,19 +29,22 @@ _SHARED = (
     options.quiet,
 )
 _LANDMARKS = click.argument("source", type=options.PATH, metavar="LANDMARKS|RESULT.h5|CONFIG.yaml")
+_ALL_LANDMARKS = click.argument(
+    "source", type=options.PATH, nargs=-1, required=True, metavar="LANDMARKS...|RESULT.h5...|CONFIG.yaml"
+)
 _MODEL = click.argument("source", type=options.PATH, metavar="FIT.h5|CONFIG.yaml")
 _DATA = click.argument("data", type=options.PATH, required=False)
 _OUTPUT = options.output("the section's `output`, else <stem>.<command>.h5")
 _SHARDED = options.output("the section's `output`, else <stem>.<command>.h5. A shard adds .KofN"), options.shard
 _RESUME = click.option("--resume", is_flag=True, help="Go on from the checkpoint if there is one, else start.")
-_STUDY = _LANDMARKS, options.covariates, options.from_names, options.effects, options.align, options.select
-_RECIPE = "\n\nGiven landmarks or a result, it uses the recipe that `slddmm init` would write."
+_STUDY = _ALL_LANDMARKS, options.covariates, options.from_names, options.effects, options.align, options.select
+_RECIPE = "\n\nGiven landmarks or results, it uses the recipe that `slddmm init` would write."
 
 
 @contextmanager
 def _configured(
     command: str,
-    source: Path,
+    source: Path | tuple[Path, ...],
     overrides: Sequence[str],
     jobs: int | None,
     scheduler: str | None,
@@ -54,7 +57,8 @@ def _configured(
 ) -> Iterator[tuple["Config", "Run", "InMemoryInputs"]]:
     """Yield a command's config, its way of running and any shapes that were read; and show what the work logs.
 
-    `keys` are the options that stand for config keys.
+    `source` is the command's first argument, which may be several paths. `keys` are the options that stand for config
+    keys.
     """
     from ..jobs.job import Run
     from ..recipes.shorthand import config_for
@@ -64,7 +68,8 @@ def _configured(
     keep_freed_memory(shared=command == "register")
     with show_notices(quiet) as console:
         all_overrides: list[str | Override] = [*overrides, *filter(None, keys.values())]
-        config, given = config_for(command, source, data, all_overrides, fitting=fits_model(command))
+        sources = source if isinstance(source, tuple) else (source,)
+        config, given = config_for(command, sources, data, all_overrides, fitting=fits_model(command))
         command_line = click.get_current_context().meta[options.COMMAND_LINE]
         run = Run(
             output, jobs, scheduler, resume=resume, progress=console.progress, force=force, command_line=command_line
@@ -160,10 +165,16 @@ COMMANDS = [
     _command(
         "register",
         "Bring meshes, masks or outlines into correspondence. The result serves as landmarks.\n\n"
-        "Given a folder, it uses the config that `slddmm init` would write.",
-        click.argument("source", type=options.PATH, metavar="FOLDER|CONFIG.yaml"),
+        "SCANS are folders, files or globs of masks, label maps or meshes, or a file of outlines. Given those, it uses "
+        "the config that `slddmm init` would write.\n\n"
+        "With --template, the scans are matched to an earlier result, with whose points theirs then correspond. "
+        "--shard, --partial and --whole need that.",
+        click.argument("source", type=options.PATH, nargs=-1, required=True, metavar="SCANS...|CONFIG.yaml"),
+        options.label,
+        options.template,
         *_STUDY[1:],
-        _OUTPUT,
+        options.partial,
+        *_SHARDED,
         _RESUME,
     ),
     _command("simulate", "Draw shapes, and some whole paths, from a model.", _MODEL, *_SHARDED, options.samples),
@@ -194,6 +205,7 @@ COMMANDS = [
         _DATA,
         options.covariates,
         options.forecast,
+        options.label,
         options.partial,
         *_SHARDED,
     ),

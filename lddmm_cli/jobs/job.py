@@ -200,9 +200,8 @@ class Job:
             result.checks = self.checks
             result.warnings = self._warnings_to_store()
             if self.part:
-                result.shard = self.run.shard
-                lists = [warning.to_json() for warning in result.warnings if isinstance(warning, SpecimenWarning)]
-                result.part = self.part._replace(lists=lists)
+                assert self.run.shard
+                mark_as_part(result, self.run.shard, self.part)
 
     def _store_matching(self, result: ResultFile) -> None:
         """Store how the data were registered, if they were. Only a fit keeps what is needed to match further scans."""
@@ -240,6 +239,13 @@ class Job:
         alternatives = "|".join(re.escape(name) for name in absent_names)
         any_absent_name = re.compile(rf"(?<!\w)({alternatives})(?!\w)")
         return [_WITHHELD_WARNING if any_absent_name.search(warning) else warning for warning in self.warnings]
+
+
+def mark_as_part(result: ResultFile, shard: Shard, part: PartRecord) -> None:
+    """Store in a shard's result what `merge` must know of it. The result must have its warnings already."""
+    lists = [warning.to_json() for warning in result.warnings if isinstance(warning, SpecimenWarning)]
+    result.shard = shard
+    result.part = part._replace(lists=lists)
 
 
 def _redact_specimens(command_line: str) -> str:

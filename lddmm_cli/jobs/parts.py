@@ -1,6 +1,6 @@
 """Read what `merge` must know of each part, and refuse parts that do not make up exactly one run.
 
-A *part* is the result of a shard: one of N runs that share the work of `simulate` or `bridge`.
+A *part* is the result of a shard: one of N runs that share the work of `simulate`, `bridge` or `register`.
 """
 
 from collections import Counter

@@ -1,6 +1,7 @@
 """Choose the shapes that one shard of `bridge` scores, and record where they lie in the whole run, for `merge`.
 
-A shard has a stretch of the subjects, in order of appearance. Where no subjects are named, each shape is one.
+A shard of `register` records its scans in the same way. A shard has a stretch of the subjects, in order of
+appearance. Where no subjects are named, each shape is one.
 """
 
 import hashlib
@@ -10,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..cohorts.scans import ScanList
+from ..config.schema import DataSpec
 from ..core.arrays import Indices, Integers
 from ..core.shard import Shard
 from ..io.landmarks import Landmarks
@@ -29,7 +31,7 @@ def restrict_to_shard(job: Job) -> Job:
     if not shard:
         return job
     if job.scan_list:  # Only its own scans were matched, so it has no other shapes.
-        return replace(job, part=_part_record_of_scans(job, job.scan_list))
+        return replace(job, part=part_record_of_scans(job.data, job.plan.data, job.scan_list))
     return _restrict_landmarks(job, shard)
 
 
@@ -43,7 +45,7 @@ def _restrict_landmarks(job: Job, shard: Shard) -> Job:
     part = PartRecord(
         fingerprint=_fingerprint(data.raw, data.sample.random_keys),
         positions=np.array(rows, int),
-        asymmetry_positions=_asymmetry_positions(job, shard_data, with_all_sides.raw.names),
+        asymmetry_positions=_asymmetry_positions(shard_data, job.plan.data, with_all_sides.raw.names),
     )
 
     # Warnings about the data are the whole run's, and may name any specimen that the merged result will hold.
@@ -52,14 +54,14 @@ def _restrict_landmarks(job: Job, shard: Shard) -> Job:
     return replace(job, data=shard_data, part=part, specimen_names=specimens)
 
 
-def _part_record_of_scans(job: Job, scan_list: ScanList) -> PartRecord:
-    """Return the record of where a shard's shapes lie among all the run's raw scans."""
+def part_record_of_scans(data: PreparedData, spec: DataSpec, scan_list: ScanList) -> PartRecord:
+    """Return the record of where a shard's shapes, which are its `data`, lie among all the run's raw scans."""
     all_scans = scan_list.all_scans.table
     position_of_scan = {name: position for position, name in enumerate(all_scans.names)}
 
-    names = job.data.raw.names
-    if job.data.whole_data and job.plan.data.joins_sides:
-        first_shape_of = first_shape_names(job.data.whole_data, job.plan.data)
+    names = data.raw.names
+    if data.whole_data and spec.joins_sides:
+        first_shape_of = first_shape_names(data.whole_data, spec)
         names = [first_shape_of[name] for name in names]
 
     after_all_scans = len(position_of_scan)  # The position of a visit that is only forecast
@@ -67,15 +69,14 @@ def _part_record_of_scans(job: Job, scan_list: ScanList) -> PartRecord:
     return PartRecord(
         fingerprint=_fingerprint(all_scans),
         positions=np.array(positions, int),
-        asymmetry_positions=_asymmetry_positions(job, job.data, all_scans.names),
+        asymmetry_positions=_asymmetry_positions(data, spec, all_scans.names),
         scan_names=scan_list.job_scans.names,
         scan_positions=scan_list.rows,
     )
 
 
-def _asymmetry_positions(job: Job, shard_data: PreparedData, all_names: list[str]) -> Indices:
+def _asymmetry_positions(shard_data: PreparedData, spec: DataSpec, all_names: list[str]) -> Indices:
     """Return, for each asymmetry that the part will store, the position of its first shape among `all_names`."""
-    spec = job.plan.data
     no_positions = np.zeros(0, int)
     if not (shard_data.whole_data and shard_data.raw.names):
         return no_positions

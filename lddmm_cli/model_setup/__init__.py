@@ -7,4 +7,5 @@ The work has two stages, with the preparation of the data between them.
 2. Once the shapes are prepared, `build.py` builds the model, with its arrays and noise layers from `layers.py`.
 
 `longitudinal.py` adds to both stages what a model of series needs, and `clocks.py` reads its times and dates.
+`template.py` stands apart: it collects what an earlier result offers to `register`, which needs no fitted model.
 """

@@ -89,6 +89,8 @@ def _write_bridges(job: Job, estimate: Estimate) -> None:
             job.record_checks(check_stored_bridges(result, units_check))
 
         _warn_of_partial_scans(job, estimate)
+        if not job.scans and "register.label" in job.config.overridden:
+            warn("register.label is ignored: it is for raw scans, and these are landmarks")
         if not any(check.name == VARIANCES_CHECK for check in job.checks):
             job.record_checks(Check(VARIANCES_CHECK, NOT_RUN, "no fit has checked this very model against data"))
 

@@ -86,11 +86,11 @@ def _reads_data(override: Override) -> bool:
 
 
 def _require_allowed(keys: list[Override], *, allowed: list[Override]) -> None:
-    """Refuse any of the `keys` given by --set that is not among those `allowed` for `init`."""
+    """Refuse any of the `keys` given by an option that is not among those `allowed` for `init`."""
     for key in keys:
         if key not in allowed:
             raise InputError(
-                f"--set {key.key}: init takes only keys that say how to read DATA. Edit the config for others"
+                f"{key.option} {key.key}: init takes only keys that say how to read DATA. Edit the config for others"
             )
 
 

@@ -12,6 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ..cohorts.registering import check_registration
+from ..config.loader import parse_stored_settings
 from ..core.arrays import Indices
 from ..inference.longitudinal.display import describe_course
 from ..io.hdf5 import create_hdf5
@@ -22,8 +24,9 @@ from ..jobs.bridge_checks import check_stored_bridges, check_stored_units
 from ..jobs.job import Run, require_room_for_result, reserve_output
 from ..jobs.merged_notices import merge_notices
 from ..jobs.parts import Part, PartFile, read_parts
-from ..notices import Check, collect_warnings, warn
+from ..notices import Check, collect_warnings, defer_notices, mute_notices, warn
 from ..outputs.lineage import with_digests
+from ..prepare.covariates.losses import warn_of_uneven_failures
 from ..runtime.workers import one_blas_thread
 
 _BYTES_PER_NUMBER = 8  # Results hold doubles.
@@ -53,6 +56,7 @@ def run_merge(files: Sequence[PartFile], run: Run) -> ResultLocation:
                 whole.trend = TrendRecord(*describe_course(whole.model, whole.times))
 
             checks, warnings = merge_notices(parts_with_rows, _repeat_checks(whole), whole.data_names or [])
+            warnings += _compare_failures(whole)
             whole.checks = checks
             whole.warnings = warnings
 
@@ -154,10 +158,23 @@ def _rank_together(positions: Sequence[Indices]) -> list[Indices]:
 
 
 def _repeat_checks(whole: ResultFile) -> list[Check]:
-    """Make again those checks that sum up all the shapes of a result of `bridge`. A simulation has none."""
+    """Make again those checks that sum up all the shapes of `bridge` or of `register`. A simulation has none."""
+    if whole.registration and whole.is_registration:
+        with mute_notices():  # All the warnings are given at the end, in their order.
+            return check_registration(whole.read_landmarks(), whole.registration)
     if not whole.likelihoods:
         return []
     units_check = check_stored_units(whole)
     if whole.model.linearised:
         return [units_check]
     return [units_check, check_stored_bridges(whole, units_check)]
+
+
+def _compare_failures(whole: ResultFile) -> list[str]:
+    """Return any warnings that the failed matches of `register` differ between groups, which no part could tell."""
+    if not whole.is_registration:
+        return []
+    effects = parse_stored_settings(whole.config).model.effects
+    with defer_notices() as notices:
+        warn_of_uneven_failures(whole.data_covariates, effects or ())
+    return [notice.message for notice in notices]
