@@ -29,6 +29,7 @@ from ..prepare.covariates.table import choose_shapes
 from ..prepare.reading import with_covariates
 from ..shapes.alignment.motion import Motion, x_reflection
 from ..shapes.surfaces.descriptors import Descriptors, oddness_scores
+from ..shapes.surfaces.masks import runs_out_of_image
 from ..shapes.surfaces.surface import OrientedPoints, Surface
 from ..values import ConfigKeyError
 from .specimens import LabelChoice, OpenSpecimen, PartLabels, SpecimenSource, flatten_labels
@@ -77,7 +78,7 @@ class SampledSpecimen(NamedTuple):
             standardising_motion=surface.standardising_motion,
             radius=surface.radius,
             descriptors=Descriptors.of(surface, target.points),
-            at_edge=any(region.at_edge.any() for region in specimen.regions),
+            at_edge=runs_out_of_image(specimen.regions),
             labels=specimen.labels,
             system=specimen.system,
             stray_share=specimen.stray_share,

@@ -1,8 +1,8 @@
 """Measure matches against the specimens' own files, and give them as landmarks. `register` and `bridge` share this.
 
-A match is found between standardised surfaces, which have a radius of 1. It has a *noise*, which drives the model's
-flow, and a *pose*, which is the motion that follows the flow. Here both are brought to the data's units. There are n
-specimens, and the template has N points in d dimensions.
+A match is found between standardised surfaces, which have a radius of 1. It has a *path* of noise, which drives the
+model's flow, and a *pose*, which is the motion that follows the flow. Here both are brought to the data's units. There
+are n specimens, and the template has N points in d dimensions.
 """
 
 from collections.abc import Sequence
@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..config.schema import DataSpec
+from ..core.arrays import Array, Indices, Mask
 from ..core.parallel import Pool
 from ..inference.registration.assessment import Atlas, MatchMeasures, measure_match
 from ..inference.registration.matching import Match, Target
@@ -20,14 +21,16 @@ from ..io.landmarks import Landmarks
 from ..io.listed import SpecimenWarning, WarningEntry
 from ..io.results.records import Registration
 from ..notices import Check, defer_notices, warn
+from ..prepare.covariates.table import number_subjects
+from ..prepare.sides import right_side_mask
 from ..shapes.alignment.motion import Motion
 from ..shapes.surfaces.masks import LabelRegion
 from .cohort import Cohort, SampledSpecimen
 from .parts import labels_of_parts
 from .specimens import SpecimenSource
 
-# The most failed matches that a warning names. Chosen for looks.
-_MAX_FAILURES_SHOWN = 20
+# The most specimens that a warning names. Chosen for looks.
+MAX_NAMES_SHOWN = 20
 
 
 def target_of(specimen: SampledSpecimen) -> Target:
@@ -35,6 +38,32 @@ def target_of(specimen: SampledSpecimen) -> Target:
     volumes = np.full(len(specimen.has_parts), np.nan)
     volumes[np.array(specimen.has_parts)] = specimen.descriptors.volumes
     return Target(specimen.target, volumes)
+
+
+def right_sides(table: Landmarks, spec: DataSpec) -> Mask | None:
+    """Return `(specimens,)`: which are right organs, by the column of `data.side`. Return None without that key."""
+    return right_side_mask(table, spec) if spec.side else None
+
+
+def number_organs(table: Landmarks, spec: DataSpec) -> Indices | None:
+    """Return `(specimens,)`: a number that the scans of one subject's organ share, or None without `data.subject`.
+
+    A subject's left and right organs are two.
+    """
+    if not spec.subject:
+        return None
+    subjects = number_subjects(table, spec)
+    is_right = right_sides(table, spec)
+    return subjects if is_right is None else 2 * subjects + is_right
+
+
+def warn_of_field_of_view(names: Sequence[str], specimens: Sequence[SampledSpecimen]) -> None:
+    """Warn of the `specimens` whose organs run out of their scans, although they are matched as whole."""
+    cut_names = [name for name, specimen in zip(names, specimens, strict=True) if specimen.at_edge]
+    if cut_names:
+        before = "these organs reach the edge of their scans and end abruptly there, so they may be cut off: "
+        after = ". Their shapes and volumes are those of what was scanned. Check that it is the same region in all"
+        warn(SpecimenWarning.of(before, cut_names, after, max_shown=MAX_NAMES_SHOWN))
 
 
 def poses_in_own_coordinates(matches: Sequence[Match], specimens: Sequence[SampledSpecimen]) -> list[Motion]:
@@ -172,6 +201,6 @@ def check_matches(names: list[str], record: Registration, remedy: str) -> Check:
     if not entries:
         return Check.from_problem("matches", "")
 
-    problem = SpecimenWarning.of("these matches have failed: ", entries, f". {remedy}", max_shown=_MAX_FAILURES_SHOWN)
+    problem = SpecimenWarning.of("these matches have failed: ", entries, f". {remedy}", max_shown=MAX_NAMES_SHOWN)
     warn(problem)
     return Check.from_problem("matches", problem)

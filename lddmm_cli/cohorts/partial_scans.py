@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from ..inference.registration.matching import Match, Target
 from ..inference.registration.prior import path_flow
 from ..inference.registration.scans import ScanMatcher
+from ..io.results.records import MatchingRecord
 from ..notices import defer_notices
 from ..shapes.alignment.motion import Motion
 from .cohort import SampledSpecimen
@@ -21,8 +22,12 @@ from .specimens import SpecimenSource
 # cohort's radius. A judgement: a whole organ whose last slice is opened grows by about one voxel.
 _BEYOND_VOXELS = 1.5
 _BEYOND_RADIUS_SHARE = 0.1
-# A scan lacks a piece if more than this share of the template's points lie beyond it. A judgement.
+# A scan lacks a piece if more than this share of the template's points lie beyond it. Whole hippocampi have at most
+# 0.01, and those that lost a fifth of their length at least 0.09.
 _MIN_MISSING_SHARE = 0.02
+# A template of the scan's own size rules out that the organ is whole and small, if it costs so many times as much. A
+# judgement: for hippocampi that were only shrunk, it costs up to 1.5 times as much.
+_RULED_OUT_COST_FACTOR = 2.0
 
 
 class Scan(NamedTuple):
@@ -41,11 +46,6 @@ class PartialMatch(NamedTuple):
     is_other_side: bool  # Whether it would fit better on the side that it was not allowed to take
     missing_share: float  # The share of the template's points that lie beyond the scan
 
-    @property
-    def lacks_a_piece(self) -> bool:
-        """Tell whether there is a piece of the template that nothing in the scan can match."""
-        return self.missing_share > _MIN_MISSING_SHARE
-
 
 class PartialMatcher(NamedTuple):
     """Matches a cohort's template to scans that are taken as partial."""
@@ -54,6 +54,30 @@ class PartialMatcher(NamedTuple):
     cohort_radius: float  # In the data's units. A partial scan's own radius says little of the whole organ's.
     cap_limit: float  # A flat end with more than this share of the area closes a cut, and is removed.
     may_reflect: bool  # Whether a scan may take the side that fits it better
+
+    @classmethod
+    def of(cls, matching: MatchingRecord, *, may_reflect: bool) -> "PartialMatcher":
+        """Make the matcher for the cohort whose `matching` a result has."""
+        return cls(matching.matcher, matching.placing_motion.scale_factor, matching.limits.flat_end, may_reflect)
+
+    def match_if_cut(self, whole: Scan) -> PartialMatch | None:
+        """Return the match of a scan that was sampled as `whole`, if the scan proves to be partial, and else None.
+
+        A piece of the template must lie beyond the scan. An organ that is whole but wasted would show that too. So a
+        template as small as the scan must also have such a piece, or else fit far worse.
+        """
+        found = self.match(whole)
+        if found.missing_share <= _MIN_MISSING_SHARE:
+            return None
+        if whole.specimen.radius >= self.cohort_radius:
+            return found
+
+        at_own_size = self._replace(cohort_radius=whole.specimen.radius).match(whole)
+        still_lacks_a_piece = at_own_size.missing_share > _MIN_MISSING_SHARE / 2
+        fits_far_worse = at_own_size.match.cost > _RULED_OUT_COST_FACTOR * found.match.cost
+        if still_lacks_a_piece or fits_far_worse:
+            return found
+        return None
 
     def match(self, whole: Scan) -> PartialMatch:
         """Read a scan that was sampled as `whole` again, with its cuts left open, and match the template to it."""

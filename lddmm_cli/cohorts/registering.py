@@ -16,21 +16,34 @@ from ..inference.registration.assessment import (
     MatchMeasures,
     failure_reasons,
     mean_pose,
-    relative_misfits,
 )
 from ..inference.registration.groupwise import Correspondence, register_cohort
+from ..inference.registration.outliers import is_unusually_large
 from ..inference.registration.rounds import RegistrationState, RoundRunner
-from ..inference.registration.sides import SideRule
 from ..inference.registration.scans import ScanMatcher
+from ..inference.registration.sides import SideRule
 from ..io.landmarks import Landmarks, format_list
+from ..io.listed import SpecimenWarning
 from ..io.results.records import CarriedLandmarks, MatchingRecord, Registration
 from ..notices import Check, note, warn
-from ..shapes.alignment.motion import Motion
-from ..shapes.surfaces.descriptors import CutLimits, Descriptors
+from ..shapes.surfaces.descriptors import CutLimits
 from .cohort import Cohort, SampledSpecimen
-from .matches import CohortMatches, check_matches, poses_in_own_coordinates, target_of
+from .matches import (
+    MAX_NAMES_SHOWN,
+    CohortMatches,
+    check_matches,
+    number_organs,
+    poses_in_own_coordinates,
+    right_sides,
+    target_of,
+    warn_of_field_of_view,
+)
+from .partial_scans import PartialMatcher, Scan
 from .parts import labels_for_matching
 from .placed_landmarks import PlacedLandmarks, read_placed_landmarks
+
+# Of the specimens with a flat end, at most this share of the cohort are tried for a cut. A round bound on the cost.
+_TRIED_SHARE = 0.2
 
 
 class RegisteredCohort(NamedTuple):
@@ -59,27 +72,52 @@ def register_specimens(
     section = settings.register
     placed = read_placed_landmarks(section.landmarks, cohort) if section.landmarks else None
 
-    start = cohort.starting_surface(sampled, section.start)
-    targets = [target_of(specimen) for specimen in sampled]
-    reflect = settings.data.reflect == "auto"
+    may_reflect = settings.data.reflect == "auto"
+    is_right = right_sides(cohort.table, settings.data)
     correspondence = register_cohort(
-        start, targets, points=section.points, side_rule=SideRule(reflect), subjects=None, runner=RoundRunner(pool,save,[])
+        cohort.starting_surface(sampled, section.start),
+        [target_of(specimen) for specimen in sampled],
+        points=section.points,
+        side_rule=SideRule(may_reflect, is_right),
+        subjects=number_organs(cohort.table, settings.data),
+        runner=RoundRunner(pool, save, matches=list(state.matches) if state else []),
     )
-    if reflect and correspondence.is_symmetric:
-        note("the specimens are so symmetric that left cannot be told from right, and none is reflected")
+    if may_reflect and is_right is None and correspondence.is_symmetric:
+        note(
+            "most of this organ is symmetric, so its shape cannot tell left from right, and no specimen is mirrored. "
+            "If there are left and right ones, name the column that tells them apart in data.side"
+        )
 
-    # Take the template and the matches to the units of the files, and judge each match.
+    # Take the template and the matches to the units of the files.
     placing = mean_pose(poses_in_own_coordinates(correspondence.matches, sampled))
     atlas = Atlas.of(correspondence.basis.model, correspondence.template, placing)
     matches = CohortMatches.of(cohort, sampled, correspondence.matches, atlas, placing)
     if placed:
         matches = _pull_landmarks_to_template(matches, placed)
+
+    is_at_edge = np.array([specimen.at_edge for specimen in sampled])
+    matching = MatchingRecord(
+        matcher=ScanMatcher.of(correspondence, matches.radii, is_right),
+        linear=placing.linear,
+        offset=placing(0 * placing.origin),
+        labels=labels_for_matching(section, sampled[0]),
+        reflect=may_reflect,
+        limits=CutLimits.of([specimen.descriptors for specimen in sampled], is_at_edge),
+    )
+
+    # Judge each match.
     measures = matches.measure(pool)
+    is_cut = _find_cut_specimens(matches, matching, pool)
+    failures = failure_reasons(measures, matches.radii, is_cut=is_cut, is_other_side=correspondence.is_other_side)
+    record = matches.to_record(measures, failures)._replace(unusual=_find_unusual(correspondence, measures))
+    warn_of_field_of_view(cohort.names, sampled)
+    _warn_of_unusual(cohort.names, record)
+
     return RegisteredCohort(
         model=atlas.model,
         landmarks=matches.to_landmarks(measures),
-        record=matches.to_record(measures, _find_failures(matches, correspondence, measures)),
-        matching=_matching_record(settings, matches, correspondence, measures=measures, placing=placing),
+        record=record,
+        matching=matching,
         carried=_collect_carried_landmarks(placed, measures) if placed else None,
     )
 
@@ -96,43 +134,42 @@ def _pull_landmarks_to_template(matches: CohortMatches, placed: PlacedLandmarks)
     return replace(matches, atlas=atlas)
 
 
-def _signs_of_cuts(matches: CohortMatches) -> tuple[list[Descriptors], Mask]:
-    """Return each specimen's descriptors, and whether it reaches the edge of its image."""
-    descriptors = [specimen.descriptors for specimen in matches.specimens]
-    is_at_edge = np.array([specimen.at_edge for specimen in matches.specimens])
-    return descriptors, is_at_edge
+def _find_cut_specimens(matches: CohortMatches, matching: MatchingRecord, pool: Pool) -> Mask:
+    """Return `(specimens,)`: those that lack a piece which the template has. Only the likeliest are tried."""
+    specimens = matches.specimens
+    large_flat_end = np.quantile([specimen.descriptors.flat_end for specimen in specimens], 1 - _TRIED_SHARE)
+    limits = matching.limits._replace(flat_end=max(matching.limits.flat_end, large_flat_end))
+
+    scans = {}
+    for row, (source, specimen) in enumerate(zip(matches.cohort.sources, specimens, strict=True)):
+        if limits.is_exceeded_by(specimen.descriptors, specimen.at_edge):
+            scans[row] = Scan(source, specimen, is_right=None)
+
+    matcher = PartialMatcher.of(matching, may_reflect=True)
+    is_cut = np.zeros(len(specimens), bool)
+    for row, match in zip(scans, pool.map(matcher.match_if_cut, list(scans.values()), "cuts"), strict=True):
+        is_cut[row] = match is not None
+    return is_cut
 
 
-def _find_failures(matches: CohortMatches, correspondence: Correspondence, measures: list[MatchMeasures]) -> list[str]:
-    """Return the reason for which each specimen's match failed, or "" if it did not."""
-    descriptors, is_at_edge = _signs_of_cuts(matches)
-    is_cut = is_at_edge
+def _find_unusual(correspondence: Correspondence, measures: list[MatchMeasures]) -> Mask:
+    """Return `(specimens,)`: those whose matches cost far more, or deform the template far more, than the others."""
     costs = np.array([match.cost for match in correspondence.matches])
-    return failure_reasons(measures, matches.radii, costs, is_cut=is_cut, is_other_side=correspondence.is_other_side)
+    deformations = np.array([match.deformation for match in measures])
+    return is_unusually_large(costs) | is_unusually_large(deformations)
 
 
-def _matching_record(
-    settings: Settings,
-    matches: CohortMatches,
-    correspondence: Correspondence,
-    *,
-    measures: list[MatchMeasures],
-    placing: Motion,
-) -> MatchingRecord:
-    """Return all that `bridge` needs to read, match and judge further scans as this cohort's were.
-
-    `placing` is the similarity that takes the standardised template to the data's units.
-    """
-    descriptors, is_at_edge = _signs_of_cuts(matches)
-    return MatchingRecord(
-        matcher=ScanMatcher.of(correspondence, matches.radii,None),
-        linear=placing.linear,
-        offset=placing(0 * placing.origin),
-        labels=labels_for_matching(settings.register, matches.specimens[0]),
-        reflect=settings.data.reflect == "auto",
-        limits=CutLimits.of(descriptors, is_at_edge),
-        misfits=relative_misfits(measures, matches.radii),
-    )
+def _warn_of_unusual(names: list[str], record: Registration) -> None:
+    """Name the specimens that are unlike the others, although their matches have not failed."""
+    assert record.unusual is not None
+    is_named = record.unusual & (np.array(record.failure) == "")
+    if is_named.any():
+        before = "these specimens are well matched, but are unlike the others: "
+        after = (
+            ". That may be their disease, and is no reason to leave them out. Look at them with `slddmm plot`, in case "
+            "one is another organ or lacks a piece"
+        )
+        warn(SpecimenWarning.of(before, np.array(names)[is_named], after, max_shown=MAX_NAMES_SHOWN))
 
 
 def _collect_carried_landmarks(placed: PlacedLandmarks, measures: list[MatchMeasures]) -> CarriedLandmarks:
@@ -148,8 +185,9 @@ def _collect_carried_landmarks(placed: PlacedLandmarks, measures: list[MatchMeas
 def check_registration(shapes: Landmarks, record: Registration) -> list[Check]:
     """Return the checks that every match succeeded and that no registered mesh folds, and warn if they fail."""
     names = shapes.names
-    reflect_advice = "set data.reflect: auto, or " if MIRROR_IMAGE_REASON in record.failure else ""
-    remedy = f"Look at them with `slddmm plot`, and then {reflect_advice}correct them or name them in data.exclude"
+    remedy = "Look at them with `slddmm plot`, and correct any that are wrongly segmented or of another organ"
+    if MIRROR_IMAGE_REASON in record.failure:
+        remedy += ". If left and right organs are mixed, set data.reflect: auto, or check the column of data.side"
     matches_check = check_matches(names, record, remedy)
 
     problem = ""
@@ -157,7 +195,8 @@ def check_registration(shapes: Landmarks, record: Registration) -> list[Check]:
     if folded_names:
         problem = (
             f"faces of the registered mesh turn over or cross in {format_list(folded_names)}. The deformation itself "
-            f"does not fold, but {len(record.part)} points are too few for a thin or sharp part. Raise register.points"
+            f"does not fold, but {len(record.part)} points are too few for a thin or sharp part. Register the cohort "
+            "with more register.points"
         )
         warn(problem)
     return [matches_check, Check.from_problem("folds", problem)]

@@ -12,31 +12,25 @@ from typing import NamedTuple
 import numpy as np
 
 from ..config.choice import resolve_choice
-from ..config.schema import Settings
-from ..core.arrays import Mask
+from ..config.schema import DataSpec, Settings
+from ..core.arrays import Indices
 from ..core.parallel import Pool
 from ..errors import InputError
-from ..inference.registration.assessment import (
-    MIRROR_IMAGE_REASON,
-    Atlas,
-    MatchMeasures,
-    first_reasons,
-    signs_of_misfit,
-)
-from ..inference.registration.matching import Match
-from ..inference.registration.scans import ScanMatcher
+from ..inference.registration.assessment import Atlas, MatchMeasures, failure_reasons
+from ..inference.registration.matching import Match, Target
+from ..inference.registration.rounds import RoundRunner
+from ..inference.registration.visits import match_by_subject
 from ..io.landmarks import Landmarks, format_list
 from ..io.listed import SpecimenWarning
 from ..io.results.records import MatchingRecord, Registration
 from ..model_setup.plan import Plan
-from ..notices import Check, defer_notices, warn
-from ..shapes.alignment.motion import Motion
-from ..shapes.surfaces.surface import OrientedPoints, libigl
+from ..notices import Check, warn
+from ..shapes.surfaces.surface import libigl
 from .cohort import Cohort, SampledSpecimen, warn_of_oddities
-from .matches import CohortMatches, check_matches
+from .matches import CohortMatches, check_matches, number_organs, right_sides, target_of, warn_of_field_of_view
+from .partial_scans import PartialMatcher, Scan
 from .parts import conform_to_cohort, labels_for_scans
 from .scans import ScanList
-from .specimens import PartLabels, SpecimenSource
 
 # A partial scan that covers less than this share of the template's points is refused. A round number, not tuned.
 _MIN_COVERED_SHARE = 0.05
@@ -66,60 +60,148 @@ class MatchedScans(NamedTuple):
         return self.record.take_specimens([row_by_name[name] for name in names])
 
 
-class _SampledScans(NamedTuple):
-    """A job's scans, ready to be matched."""
+class _Outcome(NamedTuple):
+    """How one scan was matched."""
 
-    cohort: Cohort  # In which the source of each partial scan has its `cap_limit`
-    scans: list[SampledSpecimen]
-    is_partial: Mask  # (scans,)
+    scan: Scan  # As it was sampled for the match
+    match: Match
+    is_other_side: bool  # Whether it would fit better on the side that it was not allowed to take
+
+    @property
+    def is_partial(self) -> bool:
+        """Tell whether the scan was matched only where it has surface."""
+        return self.scan.source.cap_limit is not None
 
 
 def match_scans(plan: Plan, settings: Settings, scan_list: ScanList, pool: Pool) -> MatchedScans:
     """Match the template of the plan's source fit to this job's scans, and return the matched points as landmarks.
 
-    Each match is judged beside those of the fit's own cohort, and any that failed are warned of.
+    Any matches that failed are warned of.
     """
     matching = plan.source.matching
     assert matching
     assert plan.source.template
     libigl()  # Fail now if the library is missing, before any scan is read.
-    cohort, scans, is_partial = _sample_scans(scan_list, settings, matching, pool)
 
-    matcher = matching.matcher
-    may_reflect = matching.reflect or plan.data.reflect == "auto"
-    tasks = []
-    for scan, is_cut in zip(scans, is_partial, strict=True):
-        radius = None if is_cut else scan.radius
-        tasks.append((scan.target, radius))
-    outcomes = pool.map(partial(_match_one_scan, matcher, may_reflect), tasks, "matching")
-    standardised_matches, is_other_side = zip(*outcomes, strict=True)
+    cohort = scan_list.job_scans
+    said_partial = _said_to_be_partial(settings, scan_list)
+    scans = _sample_scans(cohort, plan.data, settings, matching, said_partial, pool)
 
-    atlas = Atlas.of(matcher.model, matcher.template, matching.placing_motion)
-    matches = CohortMatches.of(cohort, scans, standardised_matches, atlas=atlas, placing=matching.placing_motion)
+    may_reflect = matching.reflect or plan.data.reflect == "auto" or bool(plan.data.side)
+    tasks = list(zip(scans, said_partial, strict=True))
+    outcomes = list(pool.map(partial(_match_one_scan, matching, may_reflect), tasks, "matching"))
+    _warn_of_scans(cohort.names, outcomes, said_partial, matching)
+
+    standardised_matches = [outcome.match for outcome in outcomes]
+    organs = number_organs(cohort.table, plan.data)
+    if organs is not None:
+        standardised_matches = _match_visits(outcomes, organs, matching, pool)
+
+    cohort = replace(cohort, sources=[outcome.scan.source for outcome in outcomes])
+    specimens = [outcome.scan.specimen for outcome in outcomes]
+    atlas = Atlas.of(matching.matcher.model, matching.matcher.template, matching.placing_motion)
+    matches = CohortMatches.of(cohort, specimens, standardised_matches, atlas=atlas, placing=matching.placing_motion)
     measures = matches.measure(pool)
     _require_coverage(cohort.names, measures)
 
-    signs_of_failure = {
-        MIRROR_IMAGE_REASON: np.array(is_other_side),
-        **signs_of_misfit(measures, matches.radii, matching.misfits),
-    }
-    record = matches.to_record(measures, first_reasons(signs_of_failure))
-    record = record._replace(partial=is_partial)
+    is_other_side = np.array([outcome.is_other_side for outcome in outcomes])
+    failures = failure_reasons(measures, matches.radii, is_cut=np.zeros(len(scans), bool), is_other_side=is_other_side)
+    record = matches.to_record(measures, failures)
+    record = record._replace(partial=np.array([outcome.is_partial for outcome in outcomes]))
 
-    landmarks = _convert_to_system(matches.to_landmarks(measures), scans, plan.source.template.coordinate_system)
+    landmarks = _convert_to_system(matches.to_landmarks(measures), specimens, plan.source.template.coordinate_system)
     check = check_matches(cohort.names, record, _FAILED_MATCH_REMEDY)
     return MatchedScans(landmarks, record, check)
 
 
-def _match_one_scan(
-    matcher: ScanMatcher, may_reflect: bool, task: tuple[OrientedPoints, float | None]
-) -> tuple[Match, bool]:
-    """Return a scan's match, and whether a mirror image would fit better although that is not allowed.
+def _said_to_be_partial(settings: Settings, scan_list: ScanList) -> list[bool | None]:
+    """Return for each of this job's scans whether the config says that it is partial, or None if it does not say."""
+    choice = settings.bridge.partial
+    if not isinstance(choice, str):
+        named_rows = resolve_choice(choice, scan_list.all_scans.names, "bridge.partial")
+        return [row in named_rows for row in scan_list.rows]
+    answer = True if choice == "all" else None
+    return [answer] * len(scan_list.rows)
 
-    The `task` has the scan's sample, and its radius or None if it is partial.
-    """
-    target, radius = task
-    return matcher.match(target, radius, may_reflect)
+
+def _sample_scans(
+    cohort: Cohort,
+    spec: DataSpec,
+    settings: Settings,
+    matching: MatchingRecord,
+    said_partial: list[bool | None],
+    pool: Pool,
+) -> list[Scan]:
+    """Sample each of the `cohort` of scans as a whole, with its parts numbered as the template's are."""
+    labels = labels_for_scans(settings, matching)
+    is_right = right_sides(cohort.table, spec)
+
+    scans = []
+    for row, specimen in enumerate(cohort.sample_specimens(pool)):
+        specimen = conform_to_cohort(cohort.names[row], specimen, matching, labels)
+        side = None if is_right is None else bool(is_right[row])
+        scans.append(Scan(cohort.sources[row], specimen, side))
+    return scans
+
+
+def _match_one_scan(matching: MatchingRecord, may_reflect: bool, task: tuple[Scan, bool | None]) -> _Outcome:
+    """Match one scan. The `task` has the scan, and whether it is partial, or None if that is to be found out."""
+    scan, is_partial = task
+    partial_matcher = PartialMatcher.of(matching, may_reflect=may_reflect)
+
+    found = None
+    if is_partial:
+        found = partial_matcher.match(scan)
+    elif is_partial is None and matching.limits.is_exceeded_by(scan.specimen.descriptors, scan.specimen.at_edge):
+        found = partial_matcher.match_if_cut(scan)
+    if found:
+        return _Outcome(found.scan, found.match, found.is_other_side)
+
+    match, is_other_side = matching.matcher.match(
+        _whole_target(scan, matching), scan.specimen.radius, may_reflect=may_reflect, is_right=scan.is_right
+    )
+    return _Outcome(scan, match, is_other_side)
+
+
+def _whole_target(scan: Scan, matching: MatchingRecord) -> Target:
+    """Return the target of a whole scan, with its volumes if the cohort's own matches kept theirs."""
+    target = target_of(scan.specimen)
+    if matching.matcher.keeps_volumes:
+        return target
+    return target._replace(volumes=np.full_like(target.volumes, np.nan))
+
+
+def _match_visits(outcomes: list[_Outcome], organs: Indices, matching: MatchingRecord, pool: Pool) -> list[Match]:
+    """Match the whole scans of each of the `organs` again, by way of their mean. A partial scan keeps its match."""
+    is_partial = np.array([outcome.is_partial for outcome in outcomes])
+    numbers_of_their_own = -1 - np.arange(len(outcomes))
+    return match_by_subject(
+        RoundRunner(pool, save=lambda state: None, matches=[]),
+        matching.matcher.whole_matcher,
+        targets=[_whole_target(outcome.scan, matching) for outcome in outcomes],
+        first_matches=[outcome.match for outcome in outcomes],
+        subjects=np.where(is_partial, numbers_of_their_own, organs),
+    )
+
+
+def _warn_of_scans(
+    names: list[str], outcomes: list[_Outcome], said_partial: list[bool | None], matching: MatchingRecord
+) -> None:
+    """Warn of the scans that proved to be partial, and of whole ones that are oddly sized or run out of their image."""
+    whole_rows = [row for row, outcome in enumerate(outcomes) if not outcome.is_partial]
+    whole_names = [names[row] for row in whole_rows]
+    whole_specimens = [outcomes[row].scan.specimen for row in whole_rows]
+    warn_of_oddities(whole_names, whole_specimens, matching.placing_motion.scale_factor)
+    warn_of_field_of_view(whole_names, whole_specimens)
+
+    found_names = []
+    for name, outcome, was_said in zip(names, outcomes, said_partial, strict=True):
+        if outcome.is_partial and not was_said:
+            found_names.append(name)
+    if found_names:
+        before = "these scans end at a cut, beyond which the template goes on, so they are taken as partial: "
+        after = ". What they lack counts as missing, and is not judged. To settle it, give --partial or --whole"
+        warn(SpecimenWarning.of(before, found_names, after, max_shown=_MAX_PARTIAL_SCANS_SHOWN))
 
 
 def _require_coverage(names: list[str], measures: Sequence[MatchMeasures]) -> None:
@@ -147,77 +229,6 @@ def _convert_to_system(landmarks: Landmarks, scans: list[SampledSpecimen], syste
         in_scan_system = replace(landmarks.take_shapes([row]), coordinate_system=scan.system)
         shapes.append(in_scan_system.in_system(system).shapes)
     return replace(landmarks, shapes=np.concatenate(shapes), coordinate_system=system)
-
-
-def _sample_scans(scan_list: ScanList, settings: Settings, matching: MatchingRecord, pool: Pool) -> _SampledScans:
-    """Sample this job's scans, and tell which are partial. Those are read a second time, without their caps."""
-    labels = labels_for_scans(settings, matching)
-    cohort = scan_list.job_scans
-    names = cohort.names
-    cohort_radius = matching.placing_motion.scale_factor
-
-    scans = []
-    for name, scan in zip(names, cohort.sample_specimens(pool), strict=True):
-        scans.append(conform_to_cohort(name, scan, matching, labels))
-
-    is_partial = _find_partial_scans(settings, matching, scan_list, scans)
-    whole_rows = np.flatnonzero(~is_partial)
-    partial_rows = np.flatnonzero(is_partial)
-    warn_of_oddities([names[row] for row in whole_rows], [scans[row] for row in whole_rows], cohort_radius)
-
-    sources = list(cohort.sources)
-    tasks = []
-    for row in partial_rows:
-        sources[row] = sources[row]._replace(cap_limit=matching.limits.flat_end)
-        tasks.append((sources[row], scans[row].labels))
-    partial_scans = pool.map(partial(_sample_partial_scan, cohort_radius), tasks, "reading")
-    for row, scan in zip(partial_rows, partial_scans, strict=True):
-        scans[row] = scan.reflect_if(names[row] in cohort.table.mirrored_names)
-
-    return _SampledScans(replace(cohort, sources=sources), scans, is_partial)
-
-
-def _find_partial_scans(
-    settings: Settings, matching: MatchingRecord, scan_list: ScanList, scans: list[SampledSpecimen]
-) -> Mask:
-    """Return `(scans,)`: which of this job's scans are partial, as the config says or else by their looks."""
-    choice = settings.bridge.partial
-    if not isinstance(choice, str):
-        named_rows = resolve_choice(choice, scan_list.all_scans.names, "bridge.partial")
-        return np.isin(scan_list.rows, named_rows)
-    if choice == "all":
-        return np.ones(len(scans), bool)
-
-    is_partial = np.zeros(len(scans), bool)
-    for row, scan in enumerate(scans):
-        looks_cut = matching.limits.is_exceeded_by(scan.descriptors, scan.at_edge)
-        is_partial[row] = looks_cut or not all(scan.has_parts)
-
-    if is_partial.any():
-        before = (
-            "these scans are open, end in a plane, reach their image's edge or lack a label, so they are taken as "
-            "partial: "
-        )
-        after = ". What they lack is predicted, and is not judged. To settle it, give --partial or --whole"
-        partial_names = np.array(scan_list.job_scans.names)[is_partial]
-        warn(SpecimenWarning.of(before, partial_names, after, max_shown=_MAX_PARTIAL_SCANS_SHOWN))
-    return is_partial
-
-
-def _sample_partial_scan(cohort_radius: float, task: tuple[SpecimenSource, PartLabels]) -> SampledSpecimen:
-    """Sample a partial scan in units of `cohort_radius`, since its own radius says little of the whole organ's.
-
-    The `task` has the scan's source, and the labels by which to number its parts.
-    """
-    source, labels = task
-    with defer_notices(), source.open() as specimen:
-        scan = SampledSpecimen.of(specimen)
-
-    rescaling = Motion.of(np.eye(scan.dimension) * scan.radius / cohort_radius)
-    scan = scan.transform(rescaling)._replace(radius=cohort_radius)
-    if labels:
-        return scan.renumber_parts(labels)
-    return scan
 
 
 def with_matched_scans(plan: Plan, scans: MatchedScans) -> Plan:

@@ -119,7 +119,7 @@ def test_no_marker_reaches_what_is_made_from_scans_and_a_scans_result_has_no_coh
     run("plot", "out/one.h5", "--kind", "matches", "-o", "out/matches.svg")
     assert_no_marker(least=15)
 
-    assert not [name for name in ("noise", "radii", "misfits") if read("out/one.h5", f"matching/{name}").size]
+    assert not [name for name in ("noise", "radii") if read("out/one.h5", f"matching/{name}").size]
     assert not [path for path in scans if path.name.encode() in Path("out/one.h5").read_bytes()]
     run("bridge", "out/one.h5", new, "-o", "again.h5")
     np.testing.assert_array_equal(read("again.h5", "data/shapes"), read("out/one.h5", "data/shapes"))

@@ -25,8 +25,15 @@ from ...shapes.surfaces.descriptors import enclosed_volumes
 from ...shapes.surfaces.masks import LabelRegion
 from ...shapes.surfaces.surface import Surface
 from ..warps.deformation import Deformation
-from .outliers import is_unusually_large
 from .prior import path_flow
+
+
+class _Tolerance(NamedTuple):
+    """How far a match may lie from its specimen: by the greater of these two lengths."""
+
+    of_radius: float  # As a share of the specimen's radius
+    of_resolution: float  # As a share of the finest detail that its voxels and the template's points can show
+
 
 # The reason that is given for a specimen of the other side, where reflections are not allowed.
 MIRROR_IMAGE_REASON = "fits better as a mirror image"
@@ -37,10 +44,15 @@ _MEASURED_POINTS = 2000
 _PICTURE_POINTS = 500
 # This quantile of the distances stands for the worst of them. A round number.
 _WORST_QUANTILE = 0.98
-# A mean distance over this share of the specimen's radius is a failure in any cohort. A rule of thumb.
-_FAILED_DISTANCE = 0.06
-# A mean distance under this share is a failure in none. A rule of thumb.
-_HARMLESS_DISTANCE = 0.015
+# A match has failed if its mean distance is over this share of the radius, and over this share of the specimen's
+# resolution. The real organs of docs/methods/validation.md stay under one or the other.
+_FAILED_MEAN_DISTANCE = _Tolerance(of_radius=0.04, of_resolution=0.5)
+# Likewise for the worst of its distances.
+_FAILED_WORST_DISTANCE = _Tolerance(of_radius=0.16, of_resolution=2.0)
+# A part that overlaps its match by less than this has failed. Less than half of it is then where the match says.
+_FAILED_DICE = 0.5
+# A mesh misses what stands out by less than about this share of its points' spacing. A judgement.
+_DETAIL_PER_SPACING = 0.3
 # A point counts as seen in a partial scan only within this share of the radius from it. A judgement.
 _COVERAGE_REACH = 0.06
 
@@ -107,9 +119,10 @@ class MatchMeasures(NamedTuple):
     sample: Array  # (points, d): a sample of the specimen's surface, for pictures
     sample_distances: Array  # (points,): from each of those to the registered surface
     dice: Array  # (parts,): each part's overlap with its label, or empty if the specimen is no label map
-    volume: Array  # (parts,): what each registered part encloses, or NaN for a partial scan
+    volume: Array  # (parts,): what each registered part encloses, or NaN if it is open or the scan is partial
     own_volume: Array  # (parts,): what each of the specimen's parts encloses: 0 if it is absent, and NaN if it is open
     voxel_size: Array  # (d,): the lengths of a voxel's edges, or NaN if the specimen is no label map
+    resolution: float  # The finest detail that the specimen's voxels and the template's points can both show
     deformation: float  # The points' root mean square displacement by the flow, over the template's radius
     folded: int  # The number of cells that the deformation turns over or makes cross
 
@@ -164,6 +177,7 @@ def measure_match(
     from_specimen = find_nearest_points(specimen_sample, registered).distances
     pictured = slice(None, None, _MEASURED_POINTS // _PICTURE_POINTS)
 
+    voxel_size = _voxel_size(regions, template.dimension)
     squared_displacements = np.sum((flowed_points - template.points) ** 2, axis=1)
     return MatchMeasures(
         points=np.where(is_seen[:, None], registered.points, np.nan),
@@ -175,9 +189,10 @@ def measure_match(
         sample=specimen_sample[pictured],
         sample_distances=from_specimen[pictured],
         dice=_dice_by_part(regions, registered, partial=partial),
-        volume=np.array([np.nan if partial else part.volume for part in registered.split_parts()]),
+        volume=np.where(partial, np.nan, enclosed_volumes(registered)),
         own_volume=_own_volumes(surface, regions, template.parts.max() + 1),
-        voxel_size=_voxel_size(regions, template.dimension),
+        voxel_size=voxel_size,
+        resolution=_resolution(voxel_size, registered),
         deformation=np.sqrt(np.mean(squared_displacements)) / template.radius,
         folded=int(flipped_or_crossing_faces(template, flowed_points, atlas.crossing_cells).sum()),
     )
@@ -207,6 +222,12 @@ def _own_volumes(surface: Surface, regions: Sequence[LabelRegion | None], part_c
     return volumes
 
 
+def _resolution(voxel_size: Array, registered: Surface) -> float:
+    """Return the greater of a voxel's mean edge, if there are voxels, and a share of the registered points' spacing."""
+    mesh_detail = _DETAIL_PER_SPACING * registered.spacing(len(registered.points))
+    return float(np.fmax(voxel_size.mean(), mesh_detail))
+
+
 def _voxel_size(regions: Sequence[LabelRegion | None], d: int) -> Array:
     """Return `(d,)`: the lengths of the edges of a specimen's voxels, or NaN if it has none."""
     for region in regions:
@@ -215,68 +236,40 @@ def _voxel_size(regions: Sequence[LabelRegion | None], d: int) -> Array:
     return np.full(d, np.nan)
 
 
-def relative_misfits(measures: Sequence[MatchMeasures], radii: Array) -> Array:
-    """Return `(specimens, 2)`: each match's mean distance and its worst distance, over its specimen's radius.
+def failure_reasons(measures: Sequence[MatchMeasures], radii: Array, *, is_cut: Mask, is_other_side: Mask) -> list[str]:
+    """Return, for each match, the first reason for which it has failed, or "" if it has not.
 
-    The mean distance is the greater of the two directions' means.
-    """
-    distances = []
-    for match in measures:
-        mean_distance = max(match.to_specimen, match.from_specimen)
-        distances.append((mean_distance, match.worst))
-    return np.array(distances) / radii[:, None]
-
-
-def signs_of_misfit(
-    measures: Sequence[MatchMeasures], radii: Array, cohort_misfits: Array | None = None
-) -> dict[str, Mask]:
-    """Flag the matches whose mean distance or worst distance is too large. Return a mask for each reason's text.
-
-    `radii` are the specimens' own. The matches are judged beside one another, or else beside the `cohort_misfits`,
-    which are the `misfits` of a registered cohort.
-    """
-    own_misfits = relative_misfits(measures, radii)
-    if cohort_misfits is None:
-        cohort_misfits = own_misfits
-    mean, worst = own_misfits.T
-    cohort_mean, cohort_worst = cohort_misfits.T
-
-    is_far_in_any_cohort = mean > _FAILED_DISTANCE
-    is_far_for_this_cohort = is_unusually_large(mean, cohort_mean) & (mean > _HARMLESS_DISTANCE)
-    is_far_in_places = is_unusually_large(worst, cohort_worst) & (worst > _FAILED_DISTANCE)
-    return {
-        "lies far from its match": is_far_in_any_cohort | is_far_for_this_cohort,
-        "is unmatched in places": is_far_in_places,
-    }
-
-
-def failure_reasons(
-    measures: Sequence[MatchMeasures], radii: Array, costs: Array, is_cut: Mask, is_other_side: Mask
-) -> list[str]:
-    """Return, for each match of a cohort, the first reason for which it has failed, or "" if it has not.
+    A match is judged by its own errors alone. How its specimen compares with the others has no say, since an unusual
+    shape may be the disease.
 
     Parameters
     ----------
-    measures, radii, costs
-        For each specimen: the measures of its match, its radius, and the cost of its coarse match.
+    measures, radii
+        For each specimen: the measures of its match, and its radius.
     is_cut
-        The specimens that look cut off.
+        The specimens that were matched as whole, although they lack a piece.
     is_other_side
         The specimens that fit better as mirror images, but were not allowed to be reflected.
     """
-    lacks_label = np.array([(match.dice == 0).any() for match in measures])
-    deformations = np.array([match.deformation for match in measures])
+    resolutions = np.array([match.resolution for match in measures])
+    mean_distances = np.array([max(match.to_specimen, match.from_specimen) for match in measures])
+    worst_distances = np.array([match.worst for match in measures])
+
+    def exceeds(distances: Array, tolerance: _Tolerance) -> Mask:
+        return distances > np.maximum(tolerance.of_radius * radii, tolerance.of_resolution * resolutions)
+
     signs = {
         MIRROR_IMAGE_REASON: is_other_side,
-        "has a label missing or unmatched": lacks_label,
+        "has a label missing or unmatched": np.array([(match.dice == 0).any() for match in measures]),
         "is cut off": is_cut,
-        **signs_of_misfit(measures, radii),
-        "is unlike the others": is_unusually_large(costs) | is_unusually_large(deformations),
+        "lies far from its match": exceeds(mean_distances, _FAILED_MEAN_DISTANCE),
+        "is unmatched in places": exceeds(worst_distances, _FAILED_WORST_DISTANCE),
+        "overlaps little with its match": np.array([(match.dice < _FAILED_DICE).any() for match in measures]),
     }
-    return first_reasons(signs)
+    return _first_reasons(signs)
 
 
-def first_reasons(signs: dict[str, Mask]) -> list[str]:
+def _first_reasons(signs: dict[str, Mask]) -> list[str]:
     """Return, for each specimen, the first key of `signs` whose mask `(specimens,)` flags it, or "" if none does."""
     reasons = list(signs)
     flags_by_specimen = np.transpose(list(signs.values()))

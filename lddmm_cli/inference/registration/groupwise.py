@@ -11,17 +11,14 @@ Each round matches every specimen, and all but the last move the template to the
 The targets are *standardised*, to a centroid of 0 and a radius of 1. Lengths are in units of that radius.
 """
 
-import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from ...core.arrays import Array, Indices, Mask
-from ...core.parallel import SERIAL, Pool
 from ...shapes.alignment.motion import Motion, x_reflection
 from ...shapes.surfaces.fairing import centre_on_surface, move_and_untangle, taubin_smooth
 from ...shapes.surfaces.remeshing import remesh, subdivide

@@ -32,6 +32,7 @@ class ScanMatcher:
     cohort: Deformations  # The cohort's deformations, from which the modes are learned
     radii: Array  # (specimens,): the cohort's radii, in the data's units
     symmetric: bool  # Whether left cannot be told from right, so that no mirror image is tried
+    keeps_volumes: bool = False  # Whether each part is given its scan's volume. Results of format 3 were made without.
     mirrored_sides: Mask | None = None  # (2,): whether the left organs, and the right, were mirrored, if a column told
 
     @classmethod
@@ -54,6 +55,7 @@ class ScanMatcher:
             cohort=correspondence.previous_deformations,
             radii=radii,
             symmetric=correspondence.is_symmetric,
+            keeps_volumes=True,
             mirrored_sides=mirrored_sides,
         )
 
@@ -67,7 +69,9 @@ class ScanMatcher:
         """Return the matcher of the cohort's last round, for whole scans."""
         return Matcher(self._basis, self.sd, mesh=self.template)
 
-    def match(self, target: Target, radius: float | None, *, may_reflect: bool, is_right: bool | None) -> tuple[Match, bool]:
+    def match(
+        self, target: Target, radius: float | None, *, may_reflect: bool, is_right: bool | None
+    ) -> tuple[Match, bool]:
         """Search for the pose of a scan, and match the template to it by the flow.
 
         Parameters

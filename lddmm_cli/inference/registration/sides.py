@@ -1,8 +1,8 @@
 """Decide which specimens are matched as mirror images of the template.
 
-An organ has a *handedness* if its left and its right form differ all over, as those of a hippocampus or a femur do. Only
-then can its shape tell its side. An organ that is symmetric but for a swelling has none: to mirror it would move the
-swelling to the other side, and so hide a finding. Lengths are in units of the template's radius.
+An organ has a *handedness* if its left and its right form differ all over, as those of a hippocampus or a femur do.
+Only then can its shape tell its side. An organ that is symmetric but for a swelling has none: to mirror it would move
+the swelling to the other side, and so hide a finding. Lengths are in units of the template's radius.
 """
 
 from collections.abc import Sequence
@@ -43,7 +43,7 @@ class SideRule(NamedTuple):
     """What the user has said about the specimens' sides."""
 
     may_reflect: bool = False  # Whether each specimen may take the side that fits it better
-    is_right: Mask | None = None  # (specimens,): the right organs, if a column tells. All of one side are treated alike.
+    is_right: Mask | None = None  # (specimens,): the right organs, if a column tells. A side is treated as one.
 
     def when_symmetric(self, count: int) -> Mask:
         """Return `(count,)`: the specimens to mirror where shape cannot tell. They are the right ones, or none."""
@@ -52,7 +52,7 @@ class SideRule(NamedTuple):
         return self.is_right
 
     def choose(self, prefers_mirror: Mask) -> Sides:
-        """Give each specimen of an organ with a handedness its side, given which of them fit the mirror image better."""
+        """Choose the sides for an organ that has a handedness, given which specimens fit its mirror image better."""
         if self.is_right is not None:
             is_mirrored = prefers_mirror.copy()
             for on_side in (self.is_right, ~self.is_right):
@@ -70,7 +70,7 @@ def _is_majority(flags: Mask) -> bool:
 
 
 def mirror_gains(matches_by_side: Sequence[Sequence[Match]]) -> Array:
-    """Return `(specimens,)`: the log of each direct match's cost over its mirrored match's. Above 0 favours the mirror."""
+    """Return `(specimens,)`: log(direct match's cost / mirrored match's cost). Above 0 favours the mirror image."""
     return np.array([np.log(direct.cost / mirrored.cost) for direct, mirrored in matches_by_side])
 
 

@@ -33,7 +33,7 @@ def match_by_subject(
 
     `subjects` `(targets,)` has a number that the visits of one organ share. The first matches must be the `matcher`'s.
     """
-    rows_by_subject = [np.flatnonzero(subjects == subject) for subject in np.unique(subjects)]
+    rows_by_subject = [np.flatnonzero(subjects == subject).tolist() for subject in np.unique(subjects)]
     items = []
     for rows in rows_by_subject:
         items.append([(targets[row], first_matches[row]) for row in rows])

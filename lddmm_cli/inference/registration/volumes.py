@@ -12,7 +12,7 @@ from ...shapes.surfaces.surface import Surface
 from .icp import EFFECTIVE_OBSERVATIONS
 from .prior import DeformationBasis, evaluate_fields
 
-# Added to the equations' diagonal, as a share of it, since parts that share a wall nearly repeat one another. Not tuned.
+# Added to the equations' diagonal, as a share of it, in case two parts nearly coincide. Not tuned.
 _RIDGE = 1e-3
 
 

@@ -307,13 +307,14 @@ class ResultFile:
         Registration,
         "registration/",
         "noise linear offset radius failure part labels to_specimen from_specimen worst "
-        "point_distances sample sample_distances dice deformation folded partial increments volume own_volume voxel_size",
+        "point_distances sample sample_distances dice deformation folded partial "
+        "unusual increments volume own_volume voxel_size",
     )
     # What is needed to match further scans in the same way.
     matching = Section(
         MatchingRecord,
         "matching/",
-        "linear offset labels misfits",
+        "linear offset labels",
         reflect="matching@reflect",
         limits=Section(CutLimits, "matching/", "rim flat_end", edge="matching@edge"),
         matcher=Section(
@@ -321,6 +322,7 @@ class ResultFile:
             "matching/",
             "cells parts sd radii mirrored_sides",
             symmetric="matching@symmetric",
+            keeps_volumes="matching@keeps_volumes",
             cohort=Section(Deformations, "matching/", "noise typical folds"),
             model=WithinGroup("matching", StoredModel()),
             sites=Section(OrientedPoints, "matching/sites/", "points normals parts"),

@@ -162,6 +162,7 @@ class Registration(NamedTuple):
     deformation: Array  # (n,): the points' root mean square displacement by the flow, over the template's radius
     folded: Integers  # (n,): the number of faces that turn over or cross
     partial: Mask | None = None  # (n,): which are partial scans. Only new scans of an earlier template have it.
+    unusual: Mask | None = None  # (n,): the specimens that are unlike the others of their cohort, which is no failure
     increments: Array | None = None  # (n, steps, fields, d): their path. Without it, they go at a steady rate.
     volume: Array | None = None  # (n, parts): each registered part's volume, or in 2-D its area. NaN in a partial scan
     own_volume: Array | None = None  # (n, parts): the same in the specimen's own file, for a mask by counting voxels
@@ -209,8 +210,7 @@ class MatchingRecord(NamedTuple):
     offset: Array  # (d,)
     labels: list[str]  # Of each part, if they were several or were chosen. The word "any" joins all.
     reflect: bool  # Whether a scan may be matched as a mirror image
-    limits: CutLimits  # Beyond which a scan is taken as partial
-    misfits: Array  # (n, 2): the mean and the worst distance of each of the cohort's matches, over its radius
+    limits: CutLimits  # Beyond which a scan may have been cut
 
     @property
     def placing_motion(self) -> Motion:
@@ -220,13 +220,13 @@ class MatchingRecord(NamedTuple):
     @property
     def has_cohort(self) -> bool:
         """Tell whether the record still has its cohort's deformations, without which it can match no scan."""
-        return len(self.misfits) > 0
+        return len(self.matcher.radii) > 0
 
     def without_cohort(self) -> "MatchingRecord":
-        """Return a copy without any specimen's deformation, size or misfit. It can be drawn, but matches nothing."""
+        """Return a copy without any specimen's deformation or size. It can be drawn, but matches nothing."""
         empty_columns = [np.asarray(column)[:0] for column in self.matcher.cohort]
         matcher = replace(self.matcher, cohort=Deformations._make(empty_columns), radii=self.matcher.radii[:0])
-        return self._replace(matcher=matcher, misfits=self.misfits[:0])
+        return self._replace(matcher=matcher)
 
 
 class CarriedLandmarks(NamedTuple):

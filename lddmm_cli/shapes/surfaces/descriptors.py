@@ -1,9 +1,9 @@
 """Describe a surface by numbers that do not depend on its pose, side and size, and tell whether it may have been cut.
 
 A specimen that was cut shows one of three signs. It has a rim, which is an open edge. Or it has a flat end, which is a
-plane that meets the surface steeply and has all the rest behind it. Or it runs out of its image. A sign that is common in
-a cohort belongs to the organ, and not to a cut. A sign is no proof: cohorts/partial_scans.py looks for that. The limits
-are rules of thumb (docs/methods/inference.md, "Registration").
+plane that meets the surface steeply and has all the rest behind it. Or it runs out of its image. A sign that is common
+in a cohort belongs to the organ, and not to a cut. A sign is no proof: cohorts/partial_scans.py looks for that. The
+limits are rules of thumb (docs/methods/inference.md, "Registration").
 """
 
 from collections.abc import Sequence
@@ -43,7 +43,11 @@ _MIN_RIM_LENGTH = 0.3
 # A cut exceeds the cohort's usual rim or flat end by this factor. A rule of thumb.
 _CUT_FACTOR = 3
 
-# The largest share of a cohort that may show a sign, if it is to count as that of a cut. A rule of thumb.
+# The quantile of a cohort's rims and flat ends that counts as usual. It is low, since voxels give some whole organs a
+# flat end by chance, and a sign belongs to the organ only if nearly all have it. A rule of thumb.
+_USUAL_QUANTILE = 0.25
+
+# The largest share of a cohort that may run out of their images, if that is to suggest a cut. A rule of thumb.
 _MAX_CUT_SHARE = 0.25
 
 
@@ -101,11 +105,6 @@ def oddness_scores(cohort: Sequence[Descriptors]) -> Array:
     return np.sum(deviations / mean_deviations, axis=1)
 
 
-def _rims_and_flat_ends(cohort: Sequence[Descriptors]) -> Array:
-    """Return `(specimens, 2)`: each one's relative length of open edges, and its largest flat end's share of area."""
-    return np.array([(descriptors.rim, descriptors.flat_end) for descriptors in cohort])
-
-
 class CutLimits(NamedTuple):
     """The limits, learned from a cohort, beyond which a surface may have been cut."""
 
@@ -119,7 +118,8 @@ class CutLimits(NamedTuple):
 
         `at_edge` `(surfaces,)` tells which of the cohort's surfaces run out of their image.
         """
-        usual = np.quantile(_rims_and_flat_ends(cohort), 1 - _MAX_CUT_SHARE, axis=0)
+        signs = np.array([(descriptors.rim, descriptors.flat_end) for descriptors in cohort])
+        usual = np.quantile(signs, _USUAL_QUANTILE, axis=0)
         rim, flat_end = np.maximum([_MIN_RIM_LENGTH, _MIN_FLAT_SHARE], _CUT_FACTOR * usual)
         edge_is_rare = bool(at_edge.mean() <= _MAX_CUT_SHARE)
         return cls(rim, flat_end, edge_is_rare)

@@ -6,7 +6,7 @@ The spacing of a mesh is the typical distance between its neighbouring points. P
 import numpy as np
 
 from ...core.arrays import Array
-from .comparison import find_nearest_points, points_inside_surface
+from .comparison import find_nearest_points
 from .surface import Surface, sum_rows_by_group, unit_vectors
 
 # Taubin's lambda: the share of the way to its neighbours' mean that a point goes, to smooth. A conventional value.

@@ -1,5 +1,6 @@
 """Cut a labelled structure out of an image of d dimensions, and find its surface."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,7 +42,8 @@ class LabelRegion:
 
     occupancy: NDArray[np.float32]  # The share of each voxel of the grid that the part fills
     to_world: Motion  # From the grid's indices to physical coordinates
-    at_edge: Mask  # (2, d): whether the part runs out of its image at the start, and at the end, of each axis
+    touches_edge: Mask  # (2, d): whether the part reaches the first, and the last, slice of its image along each axis
+    at_edge: Mask  # (2, d): whether it also ends abruptly there, as if the image had cut it
     volume: float  # That of the image's own voxels which the part fills, or in 2-D their area
     voxel_size: Array  # (d,): the lengths of the edges of the image's own voxels
 
@@ -60,6 +62,7 @@ class LabelRegion:
             return None
         first = np.array([np.flatnonzero(areas)[0] for areas in sections])
         last = np.array([np.flatnonzero(areas)[-1] for areas in sections])
+        touches_edge = np.array([first == 0, last == np.array(mask.shape) - 1])
         runs_out_at_start = [_starts_abruptly(areas, d) for areas in sections]
         runs_out_at_end = [_starts_abruptly(areas[::-1], d) for areas in sections]
         at_edge = np.array([runs_out_at_start, runs_out_at_end])
@@ -73,13 +76,20 @@ class LabelRegion:
         grid_to_image = Motion.of(block_size * np.eye(d), origin)
         volume = float(occupancy.sum(dtype=float) * abs(to_world.determinant))
         voxel_size = np.linalg.norm(to_world.linear, axis=1)
-        return cls(shares, grid_to_image.then(to_world), at_edge, volume, voxel_size)
+        return cls(
+            shares,
+            grid_to_image.then(to_world),
+            touches_edge=touches_edge,
+            at_edge=at_edge,
+            volume=volume,
+            voxel_size=voxel_size,
+        )
 
     def extract_surface(self, closed: bool = True) -> Surface:
         """Return the region's boundary, in physical coordinates and facing outwards.
 
-        It is the level set at one half, by marching cubes or squares, and encloses the volume of the voxels. Voxels that
-        share an edge, or in 2-D a corner, are joined. Unless `closed`, the boundary is left open where the region
+        It is the level set at one half, by marching cubes or squares, and encloses the volume of the voxels. Voxels
+        that share an edge, or in 2-D a corner, are joined. Unless `closed`, the boundary is left open where the region
         runs out of its image.
         """
         grid_surface = self._level_set()
@@ -125,6 +135,15 @@ class LabelRegion:
         is_after_last = grid_surface.points > np.array(self.occupancy.shape) - 2
         is_beyond = ((is_before_first & reaches_first) | (is_after_last & reaches_last)).any(axis=1)
         return ~is_beyond[grid_surface.cells].any(axis=1)
+
+
+def runs_out_of_image(regions: Sequence[LabelRegion]) -> bool:
+    """Tell whether an organ, whose parts are these `regions` of one image, goes on beyond that image.
+
+    An organ that touches every side of its image does not count, since that image was cropped to it.
+    """
+    is_cropped = np.any([region.touches_edge for region in regions], axis=0).all()
+    return not is_cropped and any(region.at_edge.any() for region in regions)
 
 
 def make_outline(points: Array, closed: bool) -> Surface:
