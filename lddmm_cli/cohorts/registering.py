@@ -42,9 +42,6 @@ from .partial_scans import PartialMatcher, Scan
 from .parts import labels_for_matching
 from .placed_landmarks import PlacedLandmarks, read_placed_landmarks
 
-# Of the specimens with a flat end, at most this share of the cohort are tried for a cut. A round bound on the cost.
-_TRIED_SHARE = 0.2
-
 
 class RegisteredCohort(NamedTuple):
     """The sections of a result of `register`."""
@@ -107,9 +104,10 @@ def register_specimens(
 
     # Judge each match.
     measures = matches.measure(pool)
-    is_cut = _find_cut_specimens(matches, matching, pool)
+    is_unusual = _find_unusual(correspondence, measures)
+    is_cut = _find_cut_specimens(matches, matching, is_unusual, pool)
     failures = failure_reasons(measures, matches.radii, is_cut=is_cut, is_other_side=correspondence.is_other_side)
-    record = matches.to_record(measures, failures)._replace(unusual=_find_unusual(correspondence, measures))
+    record = matches.to_record(measures, failures)._replace(unusual=is_unusual)
     warn_of_field_of_view(cohort.names, sampled)
     _warn_of_unusual(cohort.names, record)
 
@@ -134,19 +132,20 @@ def _pull_landmarks_to_template(matches: CohortMatches, placed: PlacedLandmarks)
     return replace(matches, atlas=atlas)
 
 
-def _find_cut_specimens(matches: CohortMatches, matching: MatchingRecord, pool: Pool) -> Mask:
-    """Return `(specimens,)`: those that lack a piece which the template has. Only the likeliest are tried."""
-    specimens = matches.specimens
-    large_flat_end = np.quantile([specimen.descriptors.flat_end for specimen in specimens], 1 - _TRIED_SHARE)
-    limits = matching.limits._replace(flat_end=max(matching.limits.flat_end, large_flat_end))
+def _find_cut_specimens(matches: CohortMatches, matching: MatchingRecord, is_unusual: Mask, pool: Pool) -> Mask:
+    """Return `(specimens,)`: those that lack a piece which the template has.
 
+    Many whole masks have a flat end, and each trial costs a match. So that sign counts only in an unusual specimen.
+    """
+    limits_without_flat_ends = matching.limits._replace(flat_end=np.inf)
     scans = {}
-    for row, (source, specimen) in enumerate(zip(matches.cohort.sources, specimens, strict=True)):
+    for row, (source, specimen) in enumerate(zip(matches.cohort.sources, matches.specimens, strict=True)):
+        limits = matching.limits if is_unusual[row] else limits_without_flat_ends
         if limits.is_exceeded_by(specimen.descriptors, specimen.at_edge):
             scans[row] = Scan(source, specimen, is_right=None)
 
     matcher = PartialMatcher.of(matching, may_reflect=True)
-    is_cut = np.zeros(len(specimens), bool)
+    is_cut = np.zeros_like(is_unusual)
     for row, match in zip(scans, pool.map(matcher.match_if_cut, list(scans.values()), "cuts"), strict=True):
         is_cut[row] = match is not None
     return is_cut

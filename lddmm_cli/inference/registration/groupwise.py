@@ -40,6 +40,12 @@ _SURFACE_POINTS_PER_TEMPLATE_POINT = 8
 _INITIAL_AMPLITUDE = 0.1
 # The limits of the amplitude that the cohort may then choose. A judgement.
 _AMPLITUDE_RANGE = (0.03, 0.15)
+# In the last round, every layer may move the surface by so many times what the earlier matches missed it by. It lets
+# the thin walls of real hearts be followed, and leaves the prior of teeth, which are matched closely, as it was.
+_AMPLITUDE_PER_RESIDUAL = 2.5
+# But that gives no layer over this share of the widest one's amplitude. Skulls vary little, and what their matches miss
+# is detail that no template has.
+_MOST_FINE_SHARE = 0.5
 # The residuals' standard deviation while the mean is refined. A first guess.
 _INITIAL_SD = 0.02
 # The limits of the standard deviation that the cohort may choose for the last round. A judgement.
@@ -124,9 +130,12 @@ def register_cohort(
             mean = _refine_mean(runner, mean, targets)
 
     template = centre_on_surface(remesh(mean.surface, points), mean.surface)
-    model = build_prior_model(template.points, _cohort_amplitude(mean.basis, mean.matches))
+    residual_sd = _median_sd(mean.matches)
+    amplitude = _cohort_amplitude(mean.basis, mean.matches)
+    least_amplitude = min(_AMPLITUDE_PER_RESIDUAL * residual_sd, _MOST_FINE_SHARE * amplitude)
+    model = build_prior_model(template.points, amplitude, least_amplitude)
     basis = DeformationBasis.of(model, mean.surface.sample(_SITES))
-    sd = float(np.clip(_median_sd(mean.matches), *_SD_RANGE))
+    sd = float(np.clip(residual_sd, *_SD_RANGE))
 
     deformations = Deformations.of(mean.basis, mean.matches, basis)
     modes = deformations.left_out_modes(basis)

@@ -35,6 +35,10 @@ _LAYERS = 3
 _MOST_HOSTS = 250
 # The finest scale is this factor times the farthest that a point lies from so many hosts. A judgement.
 _FINEST_SCALE_PER_GAP = 1.2
+# A finest scale over this is reduced towards it, since it could not make a wall thinner. A judgement, from real hearts.
+_FINE_ENOUGH_SCALE = 0.2
+# But the scale stays over this factor times that gap, or else the fields would be separate bumps. A judgement.
+_LEAST_SCALE_PER_GAP = 0.9
 # The limits of the finest scale. A judgement.
 _FINEST_SCALE_RANGE = 0.08, 0.5
 # The farthest that a point may be from a host, as a share of the layer's scale. A judgement.
@@ -53,15 +57,16 @@ _MOST_SQUARED_DISTANCE = 60
 _RIDGE = 1e-4
 
 
-def build_prior_model(points: Array, amplitude: float) -> Model:
+def build_prior_model(points: Array, amplitude: float, least_amplitude: float = 0.0) -> Model:
     """Return the prior's model of three layers, for a template of radius 1 with these `points` `(P, d)`.
 
     The widest layer has a scale of 1, and moves a coordinate by about `amplitude` in standard deviation. Finer layers
-    move it less. Each layer's fields ride on a well-spread subset of the points.
+    move it less, but by at least `least_amplitude`. Each layer's fields ride on a well-spread subset of the points.
     """
     host_count = min(_MOST_HOSTS, len(points) // 2)
     gaps = [gap for _, gap in islice(sample_farthest_points(points), host_count)]
-    finest_scale = np.clip(_FINEST_SCALE_PER_GAP * gaps[-1], *_FINEST_SCALE_RANGE)
+    finest_scale = np.clip(_FINE_ENOUGH_SCALE, _LEAST_SCALE_PER_GAP * gaps[-1], _FINEST_SCALE_PER_GAP * gaps[-1])
+    finest_scale = np.clip(finest_scale, *_FINEST_SCALE_RANGE)
 
     layers = []
     for scale in np.geomspace(1, finest_scale, _LAYERS):
@@ -71,7 +76,8 @@ def build_prior_model(points: Array, amplitude: float) -> Model:
         squared_kernels = np.exp(-((cdist(points, points[hosts]) / scale) ** 2))
         unit_variance = squared_kernels.sum(1).mean()
 
-        field_amplitude = amplitude * scale**_AMPLITUDE_EXPONENT / np.sqrt(unit_variance)
+        layer_amplitude = max(amplitude * scale**_AMPLITUDE_EXPONENT, least_amplitude)
+        field_amplitude = layer_amplitude / np.sqrt(unit_variance)
         amplitudes = np.full((len(hosts), points.shape[1]), field_amplitude)
         layers.append(Layer(amplitudes, scale, hosts=hosts))
 

@@ -11,9 +11,8 @@ from ...core.arrays import Array, Indices, Mask
 from .masks import LabelRegion, make_outline
 from .surface import Surface, libigl, skimage_measure, unit_vectors
 
-# The most voxels of a part that are tested for lying inside a surface. It bounds the cost, and leaves an error of under
-# 0.01 in the Dice coefficient of two balls (tests/shapes/test_surfaces.py).
-_MAX_TESTED_VOXELS = 2**14
+# A surface is shifted by this tiny step, in voxels, so that no line of voxels runs exactly through an edge of its cells
+_TIE_BREAKING_SHIFT = 1e-7 * np.sqrt([2, 3, 5])
 
 # A nearest point lies on an edge of its cell if it is further from the foot of the normal than this share of the
 # distance that is searched. A small tolerance, not tuned.
@@ -76,33 +75,62 @@ def dice_coefficient(region: LabelRegion, surface: Surface) -> float:
     """Return the Dice coefficient, 2 |A and B| / (|A| + |B|), of a region of an image and a closed surface.
 
     A is the set of voxels that the region fills at least half, and B the set whose centres lie inside the surface. The
-    surface is in world coordinates. Where there are many voxels, the coefficient is estimated from a regular sample.
+    surface is in world coordinates. Where it reaches beyond the region's grid, its volume there counts for B.
     """
     grid_surface = surface.transform(region.to_world.inverse())
-    last_voxel = np.array(region.occupancy.shape) - 1
+    in_region = region.occupancy >= 0.5
+    in_surface = _voxels_inside(grid_surface, in_region.shape)
 
-    # A box of voxels that holds both. The outermost layer of the region's grid is empty, and need not be in it.
-    box_start = np.minimum(np.ceil(grid_surface.points.min(axis=0)), 1).astype(int)
-    box_stop = np.maximum(np.floor(grid_surface.points.max(axis=0)) + 1, last_voxel).astype(int)
-    voxels = box_start + _sample_voxels(box_stop - box_start)
-
-    in_region = region.occupancy[tuple(voxels.clip(0, last_voxel).T)] >= 0.5
-    in_surface = points_inside_surface(voxels.astype(float), grid_surface)
-    total = in_region.sum() + in_surface.sum()
+    fits_in_grid = (grid_surface.points > -1).all() and (grid_surface.points < in_region.shape).all()
+    surface_count = in_surface.sum() if fits_in_grid else max(in_surface.sum(), abs(grid_surface.volume))
+    total = in_region.sum() + surface_count
     return float(2 * np.sum(in_region & in_surface) / max(total, 1))
 
 
-def _sample_voxels(box_shape: Indices) -> Indices:
-    """Return `(voxels, d)`: the indices of every k-th voxel of a box, so that there are not too many to test."""
-    voxel_count = box_shape.prod()
-    stride = -(-voxel_count // _MAX_TESTED_VOXELS)  # Rounded up
+def _voxels_inside(surface: Surface, grid_shape: tuple[int, ...]) -> Mask:
+    """Return a mask of the voxels whose centres lie inside a closed surface, which is given in the grid's indices.
 
-    # A stride that is prime to the rows' lengths cannot fall into step with them.
-    while np.gcd(stride, voxel_count) != 1:
-        stride += 1
+    Each line of voxels along the last axis is followed. It enters and leaves the surface where it crosses a cell.
+    """
+    d = surface.dimension
+    facing = np.sign(surface.area_vectors[:, -1]).astype(np.int8)
+    is_crossable = np.abs(surface.area_vectors[:, -1]) > 1e-9 * surface.areas
+    corners = surface.points[surface.cells[is_crossable]] + _TIE_BREAKING_SHIFT[:d]
+    shadows = corners[..., :-1]
+    cells, lines = _lines_near_cells(shadows, grid_shape[:-1])
 
-    flat_indices = np.arange(0, voxel_count, stride)
-    return np.column_stack(np.unravel_index(flat_indices, box_shape))
+    # The weights of a cell's later corners, at the place where a line meets the cell's plane
+    to_weights = np.linalg.inv(shadows[:, 1:] - shadows[:, :1])
+    weights = np.einsum("li,lij->lj", lines - shadows[cells, 0], to_weights[cells])
+    is_crossing = (weights >= 0).all(axis=1) & (weights.sum(axis=1) <= 1)
+    rises = corners[:, 1:, -1] - corners[:, :1, -1]
+    heights = corners[cells, 0, -1] + np.vecdot(weights, rises[cells])
+
+    # Each crossing changes the winding number of all the voxels beyond it.
+    first_beyond = np.ceil(heights).clip(0, grid_shape[-1]).astype(int)
+    changes = np.zeros((*grid_shape[:-1], grid_shape[-1] + 1), np.int8)
+    places = (*lines[is_crossing].T, first_beyond[is_crossing])
+    np.add.at(changes, places, facing[is_crossable][cells[is_crossing]])
+    return np.cumsum(changes, axis=-1, dtype=np.int8)[..., :-1] != 0
+
+
+def _lines_near_cells(shadows: Array, counts: tuple[int, ...]) -> tuple[Indices, Indices]:
+    """List the lines of a grid that pass through the box round each cell's shadow `(C, d, d - 1)`.
+
+    There are `counts` lines along each axis. Return a cell `(pairs,)` and a line's indices `(pairs, d - 1)` for each.
+    """
+    starts = np.ceil(shadows.min(axis=1)).clip(0, counts).astype(int)
+    stops = np.ceil(shadows.max(axis=1)).clip(0, counts).astype(int)
+    widths = stops - starts
+    line_counts = widths.prod(axis=1)
+
+    cells = np.repeat(np.arange(len(shadows)), line_counts)
+    rank_in_box = np.arange(len(cells)) - (np.cumsum(line_counts) - line_counts)[cells]
+    lines = starts[cells]
+    for axis in range(len(counts)):
+        rank_in_box, offsets = np.divmod(rank_in_box, widths[cells, axis])
+        lines[:, axis] += offsets
+    return cells, lines
 
 
 def self_crossing_faces(surface: Surface) -> Mask:
