@@ -6,6 +6,7 @@ file. A "side table" is a table that describes the specimens or holds notes, and
 """
 
 import glob
+import os
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -17,16 +18,20 @@ from ...errors import InputError
 from ...notices import mute_notices, note, warn
 from ..landmarks import ReadOptions, find_repeats, format_list, natural_sort_key
 from ..objects.files import file_ending
-from ..objects.images import IMAGE_CLASSES
+from ..objects.images import IMAGE_CLASSES, Picture
 from ..objects.meshes import MESH_CLASSES, FreeSurfer
 from ..receipts import read_receipt
 from ..text import decode_text
 from . import excel
+from .arrays import is_hdf5
+from .foreign import refuse_foreign_formats
 from .formats import EXCEL, FORMAT_BY_ENDING, KNOWN_FORMATS_SENTENCE, TABLE, Rank, recognise_format
+from .path_names import name_by_paths, split_words
+from .subject_folders import drop_average_subjects, find_in_subject_folders
 from .tables.body import NoTableError
 
-# Takes a folder and the files in it, and returns those to be read.
-_FolderChooser = Callable[[Path, list[Path]], list[Path]]
+# Takes a folder and the files in it, or a glob and its matches, and returns the files to be read.
+_Chooser = Callable[[Path, list[Path]], list[Path]]
 
 # How much of a table is read to tell whether it is a side table. A round number, not tuned.
 _PREVIEW_BYTES = 2**16
@@ -34,7 +39,7 @@ _PREVIEW_BYTES = 2**16
 # About how many of a folder's files have their names looked for in a table. A round number, not tuned.
 _SAMPLED_FILE_COUNT = 8
 
-# With this many images to each mesh, or more, the images are the specimens, and no textures. A judgement, not measured.
+# With this many pictures to each mesh, or more, the pictures are the specimens, and no textures. A judgement.
 _IMAGES_PER_MESH = 4
 
 # With more surfaces than this to each possible landmark file, the surfaces may be the specimens. Also a judgement.
@@ -49,15 +54,18 @@ def find_files(paths: Sequence[str | Path], options: ReadOptions) -> list[Path]:
     else is there. A path that gives no file, or a file that is listed twice, is refused.
     """
     excluded = {Path(file).resolve() for file in options.auxiliary_files}
-    return _expand_paths(paths, excluded, partial(_choose_landmark_files, options=options))
+    choose_in_folder = partial(_choose_landmark_files, options=options)
+    return _expand_paths(paths, excluded, in_folder=choose_in_folder, in_glob=lambda _, matches: matches)
 
 
 def find_surfaces(paths: Sequence[str | Path]) -> list[Path]:
     """Return the meshes and images that a list of files, folders and globs names, each path's in natural order.
 
-    The list is empty if the paths name landmark files alone.
+    A folder may hold the files themselves, or a folder for each subject. The list is empty if the paths name landmark
+    files alone.
     """
-    files = _expand_paths(paths, excluded=set(), choose_in_folder=_choose_surfaces)
+    files = _expand_paths(paths, set(), in_folder=_choose_surfaces_in_folder, in_glob=_choose_surfaces_in_glob)
+    refuse_foreign_formats(files)
     return [file for file in files if surface_kind(file)]
 
 
@@ -91,19 +99,15 @@ def surface_name(path: Path) -> str:
 def surface_names(files: Sequence[Path]) -> list[str]:
     """Return a distinct name for the specimen in each mesh or image.
 
-    That is the file's name without its ending. If any of those repeat, all become `folder/name`. Names that still
-    repeat are refused.
+    That is the file's name without its ending or, if any of those repeat, whatever tells the paths apart. Files that
+    differ only in their endings are refused.
     """
-    names = [surface_name(file) for file in files]
-    if find_repeats(names):
-        names = [f"{file.parent.name}/{name}" for file, name in zip(files, names, strict=True)]
-
-    clashing_names = find_repeats(names)
-    if clashing_names:
-        raise InputError(
-            f"more than one file is named {format_list(clashing_names)}. Choose one format with a glob, such as *.ply"
-        )
-    return names
+    bare_paths = [file.with_name(surface_name(file)) for file in files]
+    clashing_paths = find_repeats(map(os.path.abspath, bare_paths))
+    if clashing_paths:
+        names = format_list(dict.fromkeys(Path(path).name for path in clashing_paths))
+        raise InputError(f"more than one file is named {names}. Choose one format with a glob, such as *.ply")
+    return name_by_paths(bare_paths)
 
 
 def landmark_file_stem(path: Path) -> str:
@@ -113,17 +117,20 @@ def landmark_file_stem(path: Path) -> str:
     return path.stem
 
 
-def _expand_paths(paths: Sequence[str | Path], excluded: set[Path], choose_in_folder: _FolderChooser) -> list[Path]:
+def _expand_paths(
+    paths: Sequence[str | Path], excluded: set[Path], *, in_folder: _Chooser, in_glob: _Chooser
+) -> list[Path]:
     """Return the files of each path in natural order. Folders and globs do not give the `excluded` ones."""
     files: list[Path] = []
     for path in map(Path, paths):
         if path.is_dir():
             candidates = _drop_non_specimens(_list_folder(path), excluded)
-            matches = choose_in_folder(path, candidates)
+            matches = in_folder(path, candidates)
         elif path.exists():
             matches = [path]
         else:
-            matches = _drop_non_specimens(_match_glob(path), excluded)
+            candidates = _drop_non_specimens(_match_glob(path), excluded)
+            matches = in_glob(path, candidates)
 
         matches = [match for match in matches if not match.is_dir()]
         if not matches:
@@ -183,25 +190,92 @@ def _drop_own_outputs(files: list[Path]) -> list[Path]:
     return [file for file in files if file not in outputs]
 
 
-def _choose_surfaces(folder: Path, files: list[Path]) -> list[Path]:
-    """Return those of a folder's files that are its specimens. An empty folder is refused.
-
-    They are the meshes, unless images far outnumber them and so are not their textures. Otherwise they are the images
-    or, if there are none, all the files.
-    """
+def _choose_surfaces_in_folder(folder: Path, files: list[Path]) -> list[Path]:
+    """Return the meshes and images that are a folder's specimens, or else all its `files`. Refuse an empty folder."""
+    refuse_foreign_formats(files)
+    surfaces = [file for file in files if surface_kind(file)]
+    if not surfaces:
+        surfaces = _find_subjects_surfaces(folder, files)
+    if surfaces:
+        return _keep_one_file_of_each_specimen(folder, surfaces, by_loose_names=True)
     if not files:
-        raise InputError(f"{folder} holds no files. For those in its folders, give a glob such as {folder}/*/*.nii.gz")
-
-    meshes = [file for file in files if surface_kind(file) == "mesh"]
-    images = [file for file in files if surface_kind(file) == "image"]
-    if meshes and images:
-        note(f"{folder} holds {len(meshes)} meshes and {len(images)} images. For the others, give a glob")
-
-    if _IMAGES_PER_MESH * len(meshes) > len(images):
-        return meshes
-    if images:
-        return images
+        raise InputError(f"{folder} holds no files, and its folders hold no meshes or images")
     return files
+
+
+def _choose_surfaces_in_glob(pattern: Path, matches: list[Path]) -> list[Path]:
+    """Return the meshes and images that are a glob's specimens, or else all its `matches`."""
+    refuse_foreign_formats(matches)
+    surfaces = drop_average_subjects([file for file in matches if surface_kind(file)])
+    if not surfaces:
+        return matches
+    return _keep_one_file_of_each_specimen(pattern, surfaces, by_loose_names=False)
+
+
+def _find_subjects_surfaces(folder: Path, files: list[Path]) -> list[Path]:
+    """Return the meshes and images in a folder's folders, unless some of its own `files` may hold the shapes."""
+    for file in files:
+        is_metadata = file_ending(file) == ".json"  # Such as the description of a BIDS data set
+        could_hold_shapes = file.suffix.lower() in FORMAT_BY_ENDING and not is_metadata and not is_hdf5(file)
+        if could_hold_shapes and not _is_side_table_of_surfaces(file, ReadOptions()):
+            return []
+    return find_in_subject_folders(folder, surface_kind)
+
+
+def _is_picture(file: Path) -> bool:
+    """Tell whether a file's ending is that of a 2-D picture, such as PNG."""
+    return file_ending(file) in Picture.endings
+
+
+def _keep_one_file_of_each_specimen(path: Path, surfaces: list[Path], *, by_loose_names: bool) -> list[Path]:
+    """Return the `surfaces` of a folder or a glob without textures, and without a second copy of any specimen.
+
+    Pictures beside meshes are their textures, unless they far outnumber them. A mesh and a volume are one specimen if
+    they have one name or, with `by_loose_names`, if their names differ only as all the others' do.
+    """
+    meshes = [file for file in surfaces if surface_kind(file) == "mesh"]
+    pictures = [file for file in surfaces if _is_picture(file)]
+    volumes = [file for file in surfaces if surface_kind(file) == "image" and not _is_picture(file)]
+    if not meshes:
+        return surfaces
+
+    if len(pictures) >= _IMAGES_PER_MESH * len(meshes):
+        note(f"{path} holds {len(pictures)} pictures, and its {len(meshes)} meshes are passed over")
+        return pictures + volumes
+    if pictures:
+        note(f"{path} holds {len(meshes)} meshes, and its {len(pictures)} pictures are passed over as textures")
+    if not volumes:
+        return meshes
+
+    kept, rivals = (volumes, meshes) if len(volumes) > len(meshes) else (meshes, volumes)
+    copies = _find_copies(rivals, kept, by_loose_names=by_loose_names)
+    if copies:
+        warn(
+            f"{path} has some specimens both as meshes and as volumes, so these are passed over: "
+            f"{format_list(sorted(file.name for file in copies), 3)}. To choose the files, give a glob"
+        )
+    else:
+        note(f"{path} holds {len(meshes)} meshes and {len(volumes)} volumes, and all are read")
+    return kept + [file for file in rivals if file not in copies]
+
+
+def _find_copies(files: list[Path], originals: list[Path], *, by_loose_names: bool) -> set[Path]:
+    """Return those of some `files` that are named as one of the `originals` in the same folder.
+
+    With `by_loose_names`, the words that all the names of one kind have do not count: `s1_mesh` is named as `s1_seg`.
+    """
+
+    def identities(group: list[Path]) -> dict[Path, set[tuple[Path, tuple[str, ...]]]]:
+        words_by_file = {file: split_words(surface_name(file)) for file in group}
+        shared_words = set.intersection(*map(set, words_by_file.values())) if by_loose_names else set()
+        shared_words = {word for word in shared_words if len(group) > 1 or word.isalpha()}
+        return {
+            file: {(file.parent, tuple(words)), (file.parent, tuple(x for x in words if x not in shared_words))}
+            for file, words in words_by_file.items()
+        }
+
+    taken = {identity for found in identities(originals).values() for identity in found if identity[1]}
+    return {file for file, found in identities(files).items() if found & taken}
 
 
 def _choose_landmark_files(folder: Path, files: list[Path], options: ReadOptions) -> list[Path]:
@@ -215,13 +289,28 @@ def _choose_landmark_files(folder: Path, files: list[Path], options: ReadOptions
 
     is_mostly_surfaces = len(surfaces) > _SURFACES_PER_LANDMARK_FILE * len(landmark_files)
     if is_mostly_surfaces and all(_is_side_table_of_surfaces(file, options) for file in landmark_files):
-        return _choose_surfaces(folder, surfaces)
+        return _choose_meshes(folder, surfaces)
+
+    if not surfaces:
+        # Pictures in further folders are more likely the photographs of landmarks than specimens.
+        subjects_surfaces = [file for file in _find_subjects_surfaces(folder, files) if not _is_picture(file)]
+        if subjects_surfaces:
+            return subjects_surfaces
     if not landmark_files:
         raise _no_landmark_files_error(folder, files)
 
     landmark_files = _drop_side_tables(folder, landmark_files, options)
     landmark_files = _keep_lowest_rank(folder, landmark_files)
     return _drop_local_particles(folder, landmark_files)
+
+
+def _choose_meshes(folder: Path, surfaces: list[Path]) -> list[Path]:
+    """Return a folder's meshes, whose vertices may be landmarks, unless its images far outnumber them."""
+    meshes = [file for file in surfaces if surface_kind(file) == "mesh"]
+    images = [file for file in surfaces if surface_kind(file) == "image"]
+    if meshes and images:
+        note(f"{folder} holds {len(meshes)} meshes and {len(images)} images. For the others, give a glob")
+    return meshes if _IMAGES_PER_MESH * len(meshes) > len(images) else images
 
 
 def _no_landmark_files_error(folder: Path, files: list[Path]) -> InputError:

@@ -7,7 +7,7 @@ from typing import Any
 
 from ...config.schema import CovariateFile, DataSpec
 from ...errors import InputError
-from ...io.landmarks import Landmarks, format_list, take_table_rows
+from ...io.landmarks import Landmarks, find_repeats, format_list, take_table_rows
 from ...io.origins import PositionalName
 from ...io.readers.tables.extras import ROW_NAMES_TITLE, normalise_column
 from ...notices import note, warn
@@ -23,7 +23,7 @@ from .join_choice import (
     match_by_position,
     require_no_chance_match,
 )
-from .names import MatchedRows, NameMatcher, key_of, stem_of
+from .names import MatchedRows, NameMatcher, key_of, list_folder_names, stem_of
 from .table import as_table, list_stray_words, read_covariate_file, to_cells
 from .titles import is_specimen_title
 
@@ -53,7 +53,7 @@ def join_covariate_file(data: Landmarks, spec: DataSpec, all_shapes: Landmarks) 
     if file.match == "position":
         join = match_by_position(table, all_shapes)
     else:
-        join = match_by_name(table, file, all_shapes)
+        join = _match_by_name_or_folder(table, file, all_shapes)
     rows_by_name = dict(zip(all_shapes.names, join.rows, strict=True))
     sought_names = data.names
     matched_rows = [rows_by_name[name] for name in data.names]
@@ -104,6 +104,24 @@ def join_columns_in_memory(data: Landmarks, columns: Any) -> Landmarks:
     return replace(data, covariates={**data.covariates, **table})
 
 
+def _match_by_name_or_folder(table: Table, file: CovariateFile, all_shapes: Landmarks) -> Join:
+    """Return the join by the shapes' names or, if that finds no row for most of them, by their files' folders.
+
+    A folder serves only if it tells all the shapes apart, or else in a column whose title says that it has names.
+    """
+    join = match_by_name(table, file, all_shapes)
+    files = [all_shapes.origin(name).file for name in all_shapes.names]
+    if join.matched_count > len(files) / 2 or not all(files):
+        return join
+
+    for folders in list_folder_names(files):
+        by_folder = match_by_name(table, file, replace(all_shapes, names=folders, origins={}))
+        is_meant = not find_repeats(folders) or is_specimen_title(by_folder.titles[0])
+        if is_meant and by_folder.unique_count > len(files) / 2:
+            return replace(by_folder, name_kind="folders")
+    return join
+
+
 def _with_index(table: Table, columns: Any) -> Table:
     """Return the table that was made of some `columns`, with their pandas index as its first column.
 
@@ -128,7 +146,7 @@ def _find_naming_column(table: Table, data: Landmarks) -> Join | None:
     """Return the join by the column of a table in memory that names most of the shapes, or None if none does."""
     if isinstance(data.names[0], PositionalName):
         return None
-    join = match_by_name(table, CovariateFile(), data)
+    join = _match_by_name_or_folder(table, CovariateFile(), data)
     if join.matched_count <= len(data.names) / 2:
         return None
     if not are_numbers(join.names) or is_specimen_title(join.titles[0]):

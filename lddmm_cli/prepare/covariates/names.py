@@ -12,22 +12,27 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import cached_property, lru_cache, partial
+from pathlib import Path
 from typing import NamedTuple
 
 from ...io.labels import normalise_label
+from ...io.objects.images import IMAGE_CLASSES
+from ...io.objects.meshes import MESH_CLASSES
 from ...io.readers.formats import FORMAT_BY_ENDING
 from ...io.readers.tables.extras import normalise_cell
 from ...stats.design import is_numeral
 
 MatchedRows = list[list[int]]  # For each name, the rows that match it
 
-_SCAN_ENDINGS = ".jpg .jpeg .png .tif .tiff .bmp .ply .stl .obj .vtp .gii .nii .nii.gz .seg.nrrd .nrrd .mha .mgz"
-_ENDINGS = [".mrk.json", *_SCAN_ENDINGS.split(), *FORMAT_BY_ENDING]
+_ENDINGS = [".mrk.json", *IMAGE_CLASSES, *MESH_CLASSES, *FORMAT_BY_ENDING]
 _ANY_ENDING = "|".join(re.escape(ending) for ending in _ENDINGS)
 _FINAL_ENDING = re.compile(f"(?:{_ANY_ENDING})$", re.IGNORECASE)
 
 # Parts are made of only so many of a name's first fields, since their number grows with the square. A round bound.
 _MAX_FIELDS = 16
+
+# How far above a file its subject's folder is looked for. BIDS has it three levels up, as sub-01/ses-1/anat.
+_MAX_FOLDER_LEVELS = 3
 
 
 class Rule(NamedTuple):
@@ -40,6 +45,24 @@ class Rule(NamedTuple):
 def strip_file_ending(name: str) -> str:
     """Return a name without its file ending, if that is the ending of a landmark file, a picture, a mesh or a scan."""
     return _FINAL_ENDING.sub("", name)
+
+
+def list_folder_names(files: Sequence[str]) -> list[list[str]]:
+    """List the ways to name some `files` by their folders: as `folder/name`, and by the folder at each level above.
+
+    A level at which all have one folder is left out.
+    """
+    paths = [Path(file).absolute() for file in files]
+    namings = []
+    if len({path.parent for path in paths}) > 1:
+        namings.append([f"{path.parent.name}/{strip_file_ending(path.name)}" for path in paths])
+
+    level_count = min(_MAX_FOLDER_LEVELS, *(len(path.parents) for path in paths))
+    for level in range(level_count):
+        folders = [path.parents[level].name for path in paths]
+        if len(set(folders)) > 1:
+            namings.append(folders)
+    return namings
 
 
 @lru_cache(2**12)  # Most columns of words have few different ones.
