@@ -5,10 +5,15 @@ A *specimen* is one organ or bone, given as a surface without landmarks. A *coho
 
 Read the modules in this order:
 
-1. `specimens.py`: one file becomes a clean surface. This is where a mask becomes a surface: start at
-   `SpecimenSource.open`, which leaves the marching cubes to `shapes/surfaces/masks.py`.
-2. `cohort.py`: all the specimens are found, sampled and checked against one another, before any is matched.
-3. `matches.py`: the matches are measured against the specimens' own files, and become landmarks.
-4. `placed_landmarks.py`: anatomical landmarks on a few specimens, which `register` carries to all the others.
-5. `scans.py`: new scans take the same way for `bridge`, and are matched to the template of an earlier fit.
+1. `specimens.py`: one specimen becomes a clean surface. Start at `SpecimenSource.open`, which has `contents.py` read
+   its parts. `labels.py` defines a part, `label_maps.py` finds one in an image by its number or its name, and
+   `outlines.py` reads curves. `silhouettes.py` and `frames_and_bars.py` find the one shape in a picture.
+2. `finding.py`: a config's files become specimens with covariates. `subject_files.py` decides whether one subject's
+   files are its parts, and `objects.py` cuts the many objects of one image apart.
+3. `cohort.py`: all the specimens are sampled and checked against one another, before any is matched. `agreement.py`
+   matches their parts by name, and `file_notices.py` merges what many files say alike.
+4. `matches.py`: the matches are measured against the specimens' own files, and become landmarks.
+5. `placed_landmarks.py`: anatomical landmarks on a few specimens, which `register` carries to all the others.
+6. `scans.py`: new scans take the same way for `bridge`, and are matched to the template of an earlier fit. `parts.py`
+   has them read as that fit's cohort was.
 """

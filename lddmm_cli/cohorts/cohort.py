@@ -4,7 +4,6 @@ A specimen's *radius* is the root mean square distance of its surface from its c
 to move its centroid to 0 and to scale its radius to 1.
 """
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,24 +13,24 @@ import numpy as np
 
 from ..config.choice import resolve_choice
 from ..config.schema import DataSpec, RegisterSection
-from ..core.arrays import Array
 from ..core.parallel import Pool
 from ..errors import InputError
 from ..io.landmarks import Landmarks, format_list
 from ..io.listed import SpecimenWarning, WarningEntry
-from ..io.origins import Origin
-from ..io.readers import read_including_empty
-from ..io.readers.files import find_surfaces, surface_names
-from ..io.readers.tidy import drop_empty_shapes
-from ..notices import Notice, defer_notices, note, warn
-from ..prepare.covariates.join import join_columns_in_memory
-from ..prepare.covariates.table import choose_shapes
-from ..prepare.reading import with_covariates
+from ..io.readers.files import surface_kind
+from ..notices import Notice, defer_notices, mute_notices, note, warn
 from ..shapes.alignment.motion import Motion, x_reflection
+from ..shapes.surfaces.cavities import BUBBLE_SHARE, is_hollow
 from ..shapes.surfaces.descriptors import Descriptors, oddness_scores
 from ..shapes.surfaces.surface import OrientedPoints, Surface
 from ..values import ConfigKeyError
-from .specimens import LabelChoice, OpenSpecimen, PartLabels, SpecimenSource, flatten_labels
+from .agreement import require_one_kind, settle_parts
+from .file_notices import give_once, merge_alike
+from .finding import find_specimens
+from .label_maps import OBJECTS_ADVICE
+from .labels import PartLabels
+from .objects import look_like_objects
+from .specimens import OpenSpecimen, SpecimenSource
 
 # The smallest cohort that has a mean to be found.
 MIN_SPECIMENS = 2
@@ -44,14 +43,8 @@ _OTHER_UNITS_RATIO = 2.3
 _NOTABLE_STRAY_SHARE = 0.05
 # A share no larger than this is only rounding.
 _NEGLIGIBLE_STRAY_SHARE = 1e-9
-# An outline looks closed if the gap between its ends is at most so many times its longest step. A judgement.
-_CLOSING_GAP_IN_STEPS = 2
-# It also looks closed if that gap is at most this share of its length. A judgement.
-_CLOSING_GAP_SHARE = 0.05
-# The most unusable specimens that an error describes. Chosen for looks.
-_MAX_ERRORS_SHOWN = 20
-# The most labels that an error lists for one specimen. Chosen for looks.
-_MAX_LABELS_SHOWN = 10
+# An error describes no further unusable specimens once it has so many characters. Chosen for looks.
+_MAX_ERROR_LENGTH = 2000
 
 
 class SampledSpecimen(NamedTuple):
@@ -62,10 +55,14 @@ class SampledSpecimen(NamedTuple):
     radius: float  # In the specimen's own units
     descriptors: Descriptors  # Measures of its shape, by which ordinary and cut specimens are recognised
     at_edge: bool  # Whether it is a label map that reaches the edge of its image
-    labels: PartLabels  # Of each part. Empty unless it is a label map
+    labels: PartLabels  # Its parts. Empty if it is just one mesh or outline
     system: str | None  # "RAS" or "LPS", if its file says
     stray_share: float  # The share of its area that was in stray pieces, which were removed
     has_parts: tuple[bool, ...] = (True,)  # For each of the cohort's parts, whether this specimen has it
+    structures: PartLabels = ()  # All that its label map has, whether or not they were chosen
+    has_cavity: tuple[bool, ...] = (False,)  # For each part that it has, whether that has a cavity to be matched
+    filled_share: float = 0.0  # The greatest share of any part's volume that is in cavities which were filled
+    is_in_pixels: bool | None = None  # For a picture: whether its unit is the pixel, and not the millimetre
 
     @classmethod
     def of(cls, specimen: OpenSpecimen) -> "SampledSpecimen":
@@ -81,6 +78,10 @@ class SampledSpecimen(NamedTuple):
             labels=specimen.labels,
             system=specimen.system,
             stray_share=specimen.stray_share,
+            structures=specimen.structures,
+            has_cavity=specimen.has_cavity,
+            filled_share=specimen.filled_share,
+            is_in_pixels=specimen.frame.is_in_pixels,
         )
 
     @property
@@ -101,9 +102,11 @@ class SampledSpecimen(NamedTuple):
     def renumber_parts(self, cohort_labels: PartLabels) -> "SampledSpecimen":
         """Return a copy whose parts are numbered as in a cohort with the parts `cohort_labels`.
 
-        The specimen may lack some of the cohort's parts, and the copy's `has_parts` says which it has.
+        The specimen's parts must be in the cohort's order. It may lack some, and the copy's `has_parts` says which it
+        has. A cohort's only part is the specimen's too, whatever its label.
         """
-        has_parts = tuple(part_labels in self.labels for part_labels in cohort_labels)
+        own_labels = {part.labels for part in self.labels}
+        has_parts = tuple(len(cohort_labels) == 1 or part.labels in own_labels for part in cohort_labels)
         number_in_cohort = np.flatnonzero(has_parts)
         target = self.target._replace(parts=number_in_cohort[self.target.parts])
         return self._replace(target=target, labels=cohort_labels, has_parts=has_parts)
@@ -115,6 +118,7 @@ class Cohort:
 
     table: Landmarks  # The names and the covariates. Its shapes are placeholders, since they are still to be found.
     sources: list[SpecimenSource]  # Where each specimen comes from, in the order of the table
+    may_hold_objects: bool = False  # Whether the config leaves open what the labels of an image are
 
     @classmethod
     def from_config(
@@ -127,30 +131,22 @@ class Cohort:
         spec
             The config's data section.
         section
-            Its register section, which chooses the labels of label maps.
+            Its register section, which says how files are read, and what their labels are.
         covariates
             Any further columns, as a mapping or a data frame.
         fewest
             A cohort with fewer specimens than this is refused.
         """
         _require_surface_data(spec)
-        sources = _find_sources(spec, section.label)
+        table, sources = find_specimens(spec, section, covariates)
+        may_hold_objects = section.objects is None and not (section.label or section.sides)
 
-        names = [source.name for source in sources]
-        origins = {source.name: Origin(str(source.path)) for source in sources}
-        placeholder_shapes = np.zeros((len(sources), 1, 2))
-        whole_table = Landmarks(placeholder_shapes, names, origins=origins)
-        if covariates is not None:
-            whole_table = join_columns_in_memory(whole_table, covariates)
-
-        table = with_covariates(choose_shapes(whole_table, spec), spec, whole_table)
         if len(table.names) < fewest:
-            raise ConfigKeyError(
-                "data.path", f"gives only {format_list(table.names)}, and a cohort needs at least two specimens"
-            )
-
-        source_by_name = {source.name: source for source in sources}
-        return cls(table, [source_by_name[name] for name in table.names])
+            problem = f"gives only {format_list(table.names)}, and a cohort needs at least two specimens"
+            if may_hold_objects and surface_kind(sources[0].path) == "image":
+                problem += f". If that image holds many objects, {OBJECTS_ADVICE}"
+            raise ConfigKeyError("data.path", problem)
+        return cls(table, sources, may_hold_objects)
 
     @property
     def names(self) -> list[str]:
@@ -160,23 +156,94 @@ class Cohort:
     @property
     def files(self) -> list[Path]:
         """Return the files that the specimens come from, in order and each only once."""
-        return list(dict.fromkeys(source.path for source in self.sources))
+        return list(dict.fromkeys(file for source in self.sources for file in source.files))
+
+    def in_system(self, system: str | None) -> "Cohort":
+        """Return the cohort whose specimens are converted to the `system` RAS or LPS as they are read.
+
+        With None, each keeps its file's system. So does one whose file states none.
+        """
+        return replace(self, sources=[source._replace(system=system) for source in self.sources])
+
+    def with_cavities_of(self, template: Surface) -> "Cohort":
+        """Return the cohort whose specimens keep the cavities of those parts that are hollow in a `template`."""
+        return self._with_hollow_parts([is_hollow(part) for part in template.split_parts()])
+
+    def _with_hollow_parts(self, is_hollow_by_part: Sequence[bool]) -> "Cohort":
+        """Return the cohort whose specimens keep their cavities in some of the parts, and are filled in the others."""
+        hollow_parts = frozenset(np.flatnonzero(is_hollow_by_part).tolist())
+        return replace(self, sources=[source._replace(hollow_parts=hollow_parts) for source in self.sources])
 
     def sample_and_check(self, pool: Pool) -> tuple["Cohort", list[SampledSpecimen]]:
-        """Return the cohort and a sample of every specimen, once it is checked that they can be registered together.
+        """Check that the specimens can be registered together, and return a cohort that reads all alike, with samples.
 
-        They must agree in their dimension and in their parts, which are then numbered alike. Odd sizes and large stray
-        pieces are warned of.
+        They must agree in their dimension, their unit and their parts. In the cohort that is returned, they also have
+        their parts in one order, one coordinate system, and cavities only where all have them. Odd sizes, large stray
+        pieces and filled cavities are warned of.
         """
         specimens = self.sample_specimens(pool)
+        self._require_comparable(specimens)
 
-        dimensions = [f"{specimen.dimension}-D" for specimen in specimens]
-        _require_one_kind(self.names, dimensions, verb="are", remedy="Name")
-        specimens = _number_parts_alike(self.names, specimens, self.sources[0].labels)
+        own_parts = [specimen.labels for specimen in specimens]
+        structures = [specimen.structures for specimen in specimens]
+        parts, settled_parts = settle_parts(self.names, own_parts, structures, self.sources[0].labels)
+        positions = [_positions_among(parts, own) for own in settled_parts]
 
+        system = _choose_system(specimens)
+        is_hollow_by_part = _find_hollow_parts(specimens, positions)
+        cohort = self._with_parts(parts).in_system(system)._with_hollow_parts(is_hollow_by_part)
+
+        stale_rows = []
+        for row, specimen in enumerate(specimens):
+            specimens[row] = specimen._replace(labels=settled_parts[row])
+            is_converted = specimen.system not in (None, system)
+            regains_cavity = any(is_hollow_by_part) and specimen.filled_share >= BUBBLE_SHARE
+            if is_converted or regains_cavity or positions[row] != sorted(positions[row]):
+                stale_rows.append(row)
+        for row, specimen in zip(stale_rows, cohort._sample_again(stale_rows, pool), strict=True):
+            specimens[row] = specimen
+
+        if parts:
+            specimens = [specimen.renumber_parts(parts) for specimen in specimens]
         median_radius = float(np.median([specimen.radius for specimen in specimens]))
         warn_of_oddities(self.names, specimens, median_radius)
-        return self, specimens
+        return cohort, specimens
+
+    def _require_comparable(self, specimens: list[SampledSpecimen]) -> None:
+        """Refuse specimens of different dimensions or units, and images whose labels look like separate objects."""
+        dimensions = [f"{specimen.dimension}-D" for specimen in specimens]
+        require_one_kind(self.names, dimensions, verb="are", remedy="Name")
+
+        picture_rows = [row for row, specimen in enumerate(specimens) if specimen.is_in_pixels is not None]
+        if picture_rows:
+            require_one_kind(
+                [self.names[row] for row in picture_rows],
+                ["no pixel size" if specimens[row].is_in_pixels else "a pixel size" for row in picture_rows],
+                verb="have",
+                remedy="To measure all in pixels, set register.use_pixel_size: false. Or name",
+            )
+
+        labels = [specimen.labels for specimen in specimens]
+        if self.may_hold_objects and look_like_objects(labels, [specimen.target for specimen in specimens]):
+            raise InputError(
+                "the labels of these images look like separate objects, since they are alike in size and do not keep "
+                f"their places from one image to the next. If so, {OBJECTS_ADVICE}. If they are the parts of one "
+                "specimen, set it to false"
+            )
+
+    def _with_parts(self, parts: PartLabels) -> "Cohort":
+        """Return the cohort whose specimens give just these `parts`, in this order, if they are several."""
+        if len(parts) <= 1 or isinstance(self.sources[0].labels, dict):
+            return self
+        labels = tuple(part.labels for part in parts)
+        return replace(self, sources=[source._replace(labels=labels) for source in self.sources])
+
+    def _sample_again(self, rows: list[int], pool: Pool) -> list[SampledSpecimen]:
+        """Sample the specimens at some `rows` a second time, without the notices that their files gave the first."""
+        if not rows:
+            return []
+        with mute_notices():
+            return Cohort(self.table.take_shapes(rows), [self.sources[row] for row in rows]).sample_specimens(pool)
 
     def sample_specimens(self, pool: Pool) -> list[SampledSpecimen]:
         """Read and sample every specimen, and reflect those that the config says to. They are not compared.
@@ -185,15 +252,19 @@ class Cohort:
         """
         specimens = []
         errors = []
-        for outcome, notices in pool.map(_try_to_sample, self.sources, "reading"):
-            for emit, message in notices:
-                emit(message)
+        notices_by_specimen = []
+        for source, (outcome, notices) in zip(
+            self.sources, pool.map(_try_to_sample, self.sources, "reading"), strict=True
+        ):
+            notices_by_specimen.append((source.files, notices))
             if isinstance(outcome, str):
-                errors.append(outcome)
+                errors.append(([*source.files, source.path], outcome))
             else:
                 specimens.append(outcome)
+
+        give_once(notices_by_specimen)
         if errors:
-            raise _unusable_specimens_error(errors)
+            raise _unusable_specimens_error(list(merge_alike(errors).values()))
 
         return [
             specimen.reflect_if(name in self.table.mirrored_names)
@@ -233,45 +304,33 @@ def _require_surface_data(spec: DataSpec) -> None:
         raise ConfigKeyError("data.path", "is needed")
 
 
-def _find_sources(spec: DataSpec, labels: LabelChoice) -> list[SpecimenSource]:
-    """Return a source for each mesh or image in the data's path, or if there are none for each outline in it."""
-    files = find_surfaces(spec.path)
-    if not files:
-        return _read_outlines(spec)
-    names = surface_names(files)
-    return [SpecimenSource(name, file, labels) for name, file in zip(names, files, strict=True)]
+def _positions_among(cohort_parts: PartLabels, own_parts: PartLabels) -> list[int]:
+    """Return the position among a cohort's parts of each part that one specimen has."""
+    if len(cohort_parts) <= 1:
+        return [0]
+    cohort_labels = [part.labels for part in cohort_parts]
+    return [cohort_labels.index(part.labels) for part in own_parts]
 
 
-def _read_outlines(spec: DataSpec) -> list[SpecimenSource]:
-    """Read the shapes of landmark files as 2-D outlines, which may differ in their numbers of points."""
-    lenient_spec = replace(spec, ragged=True, match="position", mixed_scales=True)
-    data = drop_empty_shapes(read_including_empty(spec.path, lenient_spec))
-    if data.shapes.shape[2] != 2:
-        raise InputError(
-            f"{format_list(spec.path, 2)} has points in 3-D but no faces. register takes meshes, label maps, and "
-            "outlines in 2-D. If the points lie in a plane, set data.dim: 2"
-        )
-    outlines = [shape[~np.isnan(shape[:, 0])] for shape in data.shapes]
-
-    closed = spec.closed
-    if closed is None:
-        closed_share = np.mean([_looks_closed(points) for points in outlines])
-        closed = bool(closed_share > 0.5)
-        note(f"the outlines are taken as {'closed' if closed else 'open'}. If they are not, set data.closed")
-
-    sources = []
-    for name, points in zip(data.names, outlines, strict=True):
-        file = Path(data.origin(name).file)
-        sources.append(SpecimenSource(name, file, points=points, is_closed=closed))
-    return sources
+def _choose_system(specimens: list[SampledSpecimen]) -> str | None:
+    """Return the coordinate system that the specimens' files state, if any, or RAS if they differ."""
+    systems = {specimen.system for specimen in specimens} - {None}
+    if len(systems) > 1:
+        note("some specimens are in RAS and others in LPS, so all are converted to RAS")
+        return "RAS"
+    return systems.pop() if systems else None
 
 
-def _looks_closed(points: Array) -> bool:
-    """Tell whether an outline `(P, 2)` ends near its start, beside its longest step or its whole length."""
-    steps = np.linalg.norm(np.diff(points, axis=0), axis=1)
-    gap = np.linalg.norm(points[-1] - points[0])
-    widest_gap = max(_CLOSING_GAP_IN_STEPS * steps.max(initial=0), _CLOSING_GAP_SHARE * steps.sum())
-    return bool(gap <= widest_gap)
+def _find_hollow_parts(specimens: list[SampledSpecimen], positions: list[list[int]]) -> list[bool]:
+    """Tell for each of a cohort's parts whether it has a cavity in every specimen that has the part.
+
+    `positions` has, for each specimen, the positions of its parts among the cohort's.
+    """
+    is_hollow_by_part = [True] * (1 + max(map(max, positions)))
+    for specimen, own_positions in zip(specimens, positions, strict=True):
+        for position, has_cavity in zip(own_positions, specimen.has_cavity, strict=True):
+            is_hollow_by_part[position] &= has_cavity
+    return is_hollow_by_part
 
 
 def _try_to_sample(source: SpecimenSource) -> tuple[SampledSpecimen | str, list[Notice]]:
@@ -288,83 +347,34 @@ def _try_to_sample(source: SpecimenSource) -> tuple[SampledSpecimen | str, list[
 
 
 def _unusable_specimens_error(errors: list[str]) -> InputError:
-    """Return one error that lists the distinct messages among `errors`, or the first few of them."""
-    distinct_errors = list(dict.fromkeys(errors))
-    lines = distinct_errors[:_MAX_ERRORS_SHOWN]
-    if len(distinct_errors) > _MAX_ERRORS_SHOWN:
-        lines.append(f"and {len(distinct_errors) - _MAX_ERRORS_SHOWN} more")
+    """Return one error that lists the messages `errors`, or the first few of them."""
+    total_lengths = np.cumsum([len(error) for error in errors])
+    lines = errors[: 1 + np.searchsorted(total_lengths, _MAX_ERROR_LENGTH)]
+    if len(errors) > len(lines):
+        lines.append(f"and {len(errors) - len(lines)} more")
     details = "".join(f"\n  {line}" for line in lines)
     return InputError(f"some specimens cannot be used. Correct them, or name them in data.exclude:{details}")
 
 
-def _require_one_kind(names: list[str], kinds: list[str], *, verb: str, remedy: str) -> None:
-    """Refuse the specimens whose kind, such as "3-D", is not the commonest. `verb` and `remedy` word the error."""
-    usual_kind, _ = Counter(kinds).most_common(1)[0]
-    exceptions = [f"{name} ({kind})" for name, kind in zip(names, kinds, strict=True) if kind != usual_kind]
-    if exceptions:
-        raise InputError(
-            f"most specimens {verb} {usual_kind}, but not {format_list(exceptions)}. {remedy} them in data.exclude"
-        )
-
-
-def _number_parts_alike(
-    names: list[str], specimens: list[SampledSpecimen], choice: LabelChoice
-) -> list[SampledSpecimen]:
-    """Return the specimens with their parts numbered as most of them have them. Refuse any that has other parts.
-
-    A specimen may lack some of the parts. Where there is only one part, its label may have any value. `choice` is the
-    user's choice of labels.
-    """
-    usual_parts = _commonest_parts(specimens)
-    if isinstance(choice, tuple) and len(choice) > 1 and usual_parts != choice:
-        absent_parts = []
-        for part_labels in choice:
-            if any(part_labels not in specimen.labels for specimen in specimens):
-                absent_parts.append(part_labels)
-        raise ConfigKeyError(
-            "register.label", f"names {format_list(flatten_labels(absent_parts))}, which many specimens lack"
-        )
-
-    kinds = []
-    for specimen in specimens:
-        lacks_some_parts = bool(specimen.labels) and set(specimen.labels) < set(usual_parts)
-        kinds.append(_describe_parts(usual_parts if lacks_some_parts else specimen.labels))
-    _require_one_kind(names, kinds, verb="have", remedy="Choose with register.label, or name")
-
-    if not usual_parts:
-        return specimens
-    return [specimen.renumber_parts(usual_parts) for specimen in specimens]
-
-
-def _commonest_parts(specimens: list[SampledSpecimen]) -> PartLabels:
-    """Return the parts that most specimens have. All those with a single part count together, as the empty tuple."""
-    counts: Counter[PartLabels] = Counter()
-    for specimen in specimens:
-        parts = specimen.labels if len(specimen.labels) > 1 else ()
-        counts[parts] += 1
-    commonest, _ = counts.most_common(1)[0]
-    return commonest
-
-
-def _describe_parts(parts: PartLabels) -> str:
-    """Return "one part", or else words that list the first label of each of several parts."""
-    if len(parts) <= 1:
-        return "one part"
-    first_labels = [part_labels[0] for part_labels in parts]
-    return f"the labels {format_list(first_labels, _MAX_LABELS_SHOWN)}"
-
-
 def warn_of_oddities(names: list[str], specimens: list[SampledSpecimen], usual_radius: float) -> None:
-    """Warn of specimens whose radius is far from `usual_radius`, or that lost much of their surface as stray pieces.
-
-    Smaller losses get only a note, as does a mixture of RAS and LPS coordinates.
-    """
+    """Warn of specimens whose radius is far from `usual_radius`, or that lost large stray pieces or cavities."""
     _warn_of_odd_sizes(names, specimens, usual_radius)
     _warn_of_stray_pieces(names, specimens)
+    _warn_of_filled_cavities(names, specimens)
 
-    stated_systems = {specimen.system for specimen in specimens} - {None}
-    if len(stated_systems) > 1:
-        note("some specimens are in RAS and others in LPS. Each keeps its own coordinates")
+
+def _warn_of_filled_cavities(names: list[str], specimens: list[SampledSpecimen]) -> None:
+    """Warn of specimens in which more than a few bubbles were filled, with the share of the volume that this adds."""
+    entries = []
+    for name, specimen in zip(names, specimens, strict=True):
+        if specimen.filled_share >= BUBBLE_SHARE:
+            entries.append(WarningEntry(name, f"{name} ({specimen.filled_share:.0%})", specimen.filled_share))
+    if entries:
+        before = (
+            "cavities are filled, since only large ones that every specimen has can correspond. They make up this much "
+            "of the volume in "
+        )
+        warn(SpecimenWarning.of(before, entries, ". The registered surfaces enclose them"))
 
 
 def _warn_of_odd_sizes(names: list[str], specimens: list[SampledSpecimen], usual_radius: float) -> None:

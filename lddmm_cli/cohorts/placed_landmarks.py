@@ -10,7 +10,7 @@ import numpy as np
 
 from ..config.schema import FileSpec
 from ..core.arrays import Array, Mask
-from ..io.landmarks import format_list
+from ..io.landmarks import Landmarks, format_list
 from ..io.readers import read_landmarks
 from ..notices import defer_notices, note, warn
 from ..prepare.covariates.names import NameMatcher
@@ -18,6 +18,7 @@ from ..shapes.surfaces.comparison import find_nearest_points
 from ..shapes.surfaces.surface import Surface
 from ..values import ConfigKeyError
 from .cohort import Cohort
+from .specimens import OpenSpecimen
 
 _CONFIG_KEY = "register.landmarks"
 # A landmark that is this near its own specimens' surfaces is put on each other specimen's surface too. A judgement.
@@ -49,8 +50,7 @@ def read_placed_landmarks(source: FileSpec, cohort: Cohort) -> PlacedLandmarks:
     for shape_index, row in cohort_row_by_shape.items():
         with defer_notices(), cohort.sources[row].open(oriented=False) as specimen:
             surface = specimen.surface
-            system = specimen.system
-        shape = data.take_shapes([shape_index]).in_system(system).shapes[0]
+            shape = _in_coordinates_of(specimen, data.take_shapes([shape_index]))
         points.append(shape)
         distances.append(_check_distances_from_surface(shape, surface, data.names[shape_index]))
 
@@ -63,6 +63,26 @@ def read_placed_landmarks(source: FileSpec, cohort: Cohort) -> PlacedLandmarks:
     note(f"the landmarks come from {format_list(cohort.names[row] for row in rows)}")
     on_surface = np.nanmedian(distances, axis=0) < _ON_SURFACE_DISTANCE
     return PlacedLandmarks(rows, np.array(points), data.landmark_names, on_surface)
+
+
+def _in_coordinates_of(specimen: OpenSpecimen, landmarks: Landmarks) -> Array:
+    """Return `(L, d)`: one shape of landmarks in the coordinates of its specimen's surface.
+
+    Landmarks that state no system are in that of the specimen's file. On a picture with a pixel size they may be in
+    millimetres or in pixels, and whichever lays them nearer the outline is taken.
+    """
+    frame = specimen.frame
+    landmarks = replace(landmarks, coordinate_system=landmarks.coordinate_system or frame.system)
+    points = landmarks.in_system(specimen.system).shapes[0]
+    is_present = ~np.isnan(points[:, 0])
+    if not frame.grid or frame.is_in_pixels is not False or points.shape[1] != 2:
+        return points
+
+    def median_distance(candidate: Array) -> float:
+        return float(np.median(find_nearest_points(candidate[is_present], specimen.surface).distances))
+
+    from_pixels = frame.grid.to_world(points[:, ::-1])  # A picture's indices are its row and then its column.
+    return min(points, from_pixels, key=median_distance)
 
 
 def _find_specimens(shape_names: list[str], specimen_names: list[str]) -> dict[int, int]:

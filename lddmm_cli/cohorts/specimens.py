@@ -1,43 +1,36 @@
 """Read one specimen of a cohort as a surface, from a mesh, a label map or an outline.
 
-A *label map*, or mask, is an image whose voxels hold whole numbers that say what each belongs to. A specimen may have
-several *parts*, each of which is matched only to its like. A label map becomes a surface in these steps:
+A specimen may have several *parts*, each of which is matched only to its like. A label map becomes a surface in these
+steps:
 
-1. Each voxel is given one value, and the labels of each part are chosen.
-2. The voxels of each part are cut out as a `LabelRegion`.
-3. Each region's boundary is extracted, by marching cubes or in 2-D by marching squares.
-4. The boundaries are cleaned as a mesh or an outline would be, and are joined into one `Surface`.
+1. The labels of each part are chosen, and its voxels are cut out as a `LabelRegion`, in `contents.py`.
+2. Each region's boundary is extracted, by marching cubes or in 2-D by marching squares.
+3. The boundaries are cleaned as a mesh or an outline would be, and are joined into one `Surface`.
 """
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
+from ..config.specs import ANY_LABEL
 from ..core.arrays import Array
 from ..errors import InputError
-from ..io.any_object import read_object
-from ..io.landmarks import format_list
-from ..io.objects.images import Image, Picture
-from ..io.objects.meshes import Mesh
+from ..shapes.surfaces.cavities import FilledPart, fill_cavities, fill_region
 from ..shapes.surfaces.cleaning import drop_duplicate_faces, drop_stray_pieces, orient_outwards, weld_points
 from ..shapes.surfaces.descriptors import remove_caps
 from ..shapes.surfaces.masks import LabelRegion, make_outline
 from ..shapes.surfaces.surface import Surface
+from .contents import Contents, Frame, RawPart, read_part_files, read_whole_specimen
+from .label_maps import Reading
+from .labels import LabelChoice, PartLabels
+from .objects import CutOut
 
-# For each part, the labels that make it up. ((17,), (10, 49)) is two parts: label 17, and labels 10 and 49 joined.
-PartLabels = tuple[tuple[int, ...], ...]
-# The choice of labels that joins all but the background into one part.
-ANY_LABEL = "any"
-# The labels of each part; or `ANY_LABEL`; or None, which makes each label a part of its own.
-LabelChoice = PartLabels | str | None
+__all__ = ["ANY_LABEL", "OpenSpecimen", "PartLabels", "SpecimenSource"]
 
-# An image with more different values than this is more likely a scan or a photograph than a label map. A judgement.
-_MAX_AUTOMATIC_PARTS = 24
+# A cavity with less than this share of its part's volume is too small to be matched across a cohort. A judgement.
+_MIN_MATCHED_CAVITY_SHARE = 0.05
 # A mesh with so many faces is held by only one thread at a time, to bound the memory. A round number, not tuned.
 _LARGE_FACE_COUNT = 200_000
 _large_specimen_lock = threading.Lock()
@@ -48,167 +41,154 @@ class OpenSpecimen(NamedTuple):
 
     surface: Surface  # All its parts together
     stray_share: float  # The share of its area that was in stray pieces, which were removed
-    system: str | None  # "RAS" or "LPS", if the file says
-    labels: PartLabels  # Of the parts that it has. Empty unless it is a label map
-    regions: Sequence[LabelRegion]  # The voxels of each of those parts
+    system: str | None  # That of the surface and the regions: "RAS" or "LPS", if the file says
+    labels: PartLabels  # The parts that it has. Empty if it is just one mesh or outline
+    regions: Sequence[LabelRegion]  # The voxels of each of those parts. Empty unless all come from images
+    frame: Frame  # The coordinates of its file, from which it may have been converted
+    structures: PartLabels  # All that its label map has, whether or not they were chosen
+    has_cavity: tuple[bool, ...]  # For each part, whether its file has a cavity that is large enough to be matched
+    filled_share: float  # The greatest share of any part's volume that is in cavities which were filled
 
 
-class _RawSpecimen(NamedTuple):
-    """A specimen as it was read, before any cleaning. The last three fields are as in `OpenSpecimen`."""
+class _CleanPart(NamedTuple):
+    """One part after cleaning. The last two fields are as in `OpenSpecimen`."""
 
-    parts: list[Surface]
-    system: str | None
-    labels: PartLabels
-    regions: list[LabelRegion]
+    surface: Surface
+    stray_area: float
+    is_solid: bool  # Whether it had cavities, and all of them were filled
+    has_cavity: bool
+    filled_share: float
 
 
 class SpecimenSource(NamedTuple):
-    """Where a specimen comes from: a file and the labels to take from it, or else an outline that has been read."""
+    """Where a specimen comes from: a file and the labels to take from it, several files, or what has been read."""
 
     name: str  # What messages and results call the specimen
-    path: Path  # Its file, which for an outline may hold other specimens too
-    labels: LabelChoice = None  # Which labels make up its parts, if it is a label map
+    path: Path  # Its file, which may hold other specimens too; or the folder of its `part_files`
+    labels: LabelChoice = None  # Which labels, or which of the `part_files`, make up its parts
     points: Array | None = None  # (P, 2): an outline's points, in order. None if the file is still to be read
     is_closed: bool = True  # Whether an outline's last point is joined to its first
     # None for a whole specimen. A partial scan is left open at its image's edge, and loses any flat end that has more
     # than this share of its area.
     cap_limit: float | None = None
+    reading: Reading = Reading()
+    part_files: Mapping[str, Path] | None = None  # If it has a file for each part: those files, by the parts' names
+    cut_out: CutOut | None = None  # Its voxels, if it is one of the many objects in its file
+    system: str | None = None  # "RAS" or "LPS", to which it is converted. With None it keeps its file's.
+    hollow_parts: frozenset[int] = frozenset()  # The positions, among the chosen parts, of those that keep cavities
+
+    @property
+    def files(self) -> list[Path]:
+        """Return the files that the specimen comes from."""
+        return [self.path] if self.part_files is None else list(self.part_files.values())
 
     @contextmanager
     def open(self, *, oriented: bool = True) -> Iterator[OpenSpecimen]:
         """Read and clean the specimen, and yield it for the length of a `with` block.
 
-        Cleaning merges coincident points, and drops duplicate faces and stray pieces. If `oriented`, the faces are
-        also turned outwards. However many threads there are, only one holds a whole image or a large mesh at a time.
+        Cleaning merges coincident points, drops duplicate faces and stray pieces, and fills cavities. If `oriented`,
+        the faces are also turned outwards. However many threads there are, only one holds a whole image or a large
+        mesh at a time.
         """
         with ExitStack() as held_lock:
             held_lock.enter_context(_large_specimen_lock)
-            parts, system, labels, regions = self._read()
-            face_count = sum(len(part.cells) for part in parts)
-            if face_count < _LARGE_FACE_COUNT:
+            raw_parts, structures = self._read()
+            system = self._choose_system(raw_parts)
+            raw_parts = [part.in_system(system) for part in raw_parts]
+            surfaces = [self._surface_of(part) for part in raw_parts]
+            if sum(len(surface.cells) for surface in surfaces) < _LARGE_FACE_COUNT:
                 held_lock.close()
 
-            parts = [drop_duplicate_faces(weld_points(part)) for part in parts]
-            if any(len(part.cells) <= 1 for part in parts):
-                raise InputError(f"{self.path}: {self.name} has no extent")
+            specimen = self._clean(raw_parts, surfaces, oriented=oriented)
+            del (
+                raw_parts,
+                surfaces,
+            )  # Else a second copy of the mesh would stay in memory for the caller's block.
+            yield specimen._replace(system=system, structures=structures)
 
-            area_with_strays = sum(part.areas.sum() for part in parts)
-            parts = [drop_stray_pieces(part) for part in parts]
-            if oriented:
-                parts = [orient_outwards(part) for part in parts]
-            surface = Surface.of_parts(parts)
-            del parts  # Else a second copy of the mesh would stay in memory throughout the caller's block.
-            stray_share = 1 - surface.areas.sum() / area_with_strays
-
-            if self.cap_limit is not None:
-                surface = remove_caps(surface, self.cap_limit)
-            yield OpenSpecimen(surface, stray_share, system, labels, regions)
-
-    def _read(self) -> _RawSpecimen:
-        """Return the uncleaned surface of each part, whether the specimen is an outline, a label map or a mesh."""
+    def _read(self) -> Contents:
+        """Return the uncleaned parts, wherever the specimen comes from."""
         if self.points is not None:
-            polygon = make_outline(self.points, self.is_closed)
-            return _RawSpecimen([polygon], system=None, labels=(), regions=[])
+            return Contents([RawPart(make_outline(self.points, self.is_closed), Frame())])
+        if self.cut_out:
+            return Contents([self.cut_out.to_raw_part()])
+        if self.part_files is not None:
+            return read_part_files(self.path, self.part_files, self.labels, self.reading)
+        return read_whole_specimen(self.path, self.labels, self.reading)
 
-        if self.path.is_file() and self.path.stat().st_size == 0:
-            raise InputError(f"{self.path} is empty")
-        content = read_object(self.path)
-        if isinstance(content, Image):
-            return self._surfaces_of_label_map(content)
+    def _choose_system(self, parts: list[RawPart]) -> str | None:
+        """Return the system that the parts are to have: the source's, or else the first that their files state."""
+        stated_systems = [part.frame.system for part in parts if part.frame.system]
+        if not stated_systems:
+            return None
+        return self.system or stated_systems[0]
 
-        if not isinstance(content, Mesh) or len(content.faces) == 0:
-            raise InputError(f"{self.path} has points but no faces, and only a surface can be registered")
-        surface = Surface.of(content.points, content.faces)
-        return _RawSpecimen([surface], system=content.system, labels=(), regions=[])
+    def _surface_of(self, part: RawPart) -> Surface:
+        """Return a part's mesh or outline, or the boundary of its voxels."""
+        if isinstance(part.shape, Surface):
+            return part.shape
+        return part.shape.extract_surface(closed=self.cap_limit is None)
 
-    def _surfaces_of_label_map(self, image: Image) -> _RawSpecimen:
-        """Return the boundary of each chosen part that a label map has, in the image's physical coordinates."""
-        labels, regions = self._cut_out_regions(image)
-        is_whole = self.cap_limit is None
-        boundaries = [region.extract_surface(closed=is_whole) for region in regions]
-        return _RawSpecimen(boundaries, system=image.system, labels=labels, regions=regions)
+    def _clean(self, raw_parts: list[RawPart], surfaces: list[Surface], *, oriented: bool) -> OpenSpecimen:
+        """Clean the surface of each part and join them. The result still lacks its `system` and its `structures`."""
+        if len({surface.dimension for surface in surfaces}) > 1:
+            raise InputError(f"{self.path} has parts in both 2-D and 3-D. Choose among them with register.label")
+        surfaces = [drop_duplicate_faces(weld_points(surface)) for surface in surfaces]
+        if any(len(surface.cells) <= 1 for surface in surfaces):
+            raise InputError(f"{self.path}: {self.name} has no extent")
 
-    def _cut_out_regions(self, image: Image) -> tuple[PartLabels, list[LabelRegion]]:
-        """Return the labels and the voxels of each chosen part that the image has. Refuse an image that has none."""
-        values = self._voxel_values(image)
-        requested_parts = self._choose_parts(values)
+        parts = []
+        regions = []
+        for raw_part, surface in zip(raw_parts, surfaces, strict=True):
+            others = [other for other in surfaces if other is not surface]
+            is_hollow = raw_part.position in self.hollow_parts
+            part = _clean_part(fill_cavities(surface), others, is_hollow=is_hollow, oriented=oriented)
+            parts.append(part)
+            if isinstance(raw_part.shape, LabelRegion):
+                regions.append(fill_region(raw_part.shape) if part.is_solid else raw_part.shape)
 
-        region_by_part = {}
-        for part_labels in requested_parts:
-            region = LabelRegion.of(np.isin(values, part_labels), image.grid.to_world)
-            if region is not None:
-                region_by_part[part_labels] = region
+        surface = Surface.of_parts([part.surface for part in parts])
+        stray_area = sum(part.stray_area for part in parts)
+        stray_share = stray_area / (stray_area + surface.areas.sum())
+        if self.cap_limit is not None:
+            surface = remove_caps(surface, self.cap_limit)
 
-        if not region_by_part:
-            present = format_list(flatten_labels(self._each_label_as_part(values)))
-            requested = format_list(flatten_labels(requested_parts))
-            raise InputError(f"{self.path} has no label {requested}, only {present}")
-        return tuple(region_by_part), list(region_by_part.values())
-
-    def _voxel_values(self, image: Image) -> NDArray[np.number]:
-        """Return one value for each voxel. A colour becomes the number 0xRRGGBB, unless the whole picture is grey."""
-        values = image.values
-        channel_count = values.shape[-1]
-        if channel_count > 1 and not isinstance(image, Picture):
-            raise InputError(f"{self.path} has {channel_count} volumes or layers. Save the one with the labels alone")
-
-        is_grey = channel_count < 3 or (values[..., 1:3] == values[..., :1]).all()
-        if is_grey:
-            return values[..., 0]
-        return values[..., :3] @ np.array([2**16, 2**8, 1])
-
-    def _choose_parts(self, values: NDArray[np.number]) -> PartLabels:
-        """Return the labels of each part: as the user chose them, or else from the voxels' `values`."""
-        if isinstance(self.labels, tuple):
-            return self.labels
-        if self.labels == ANY_LABEL:
-            return (self._find_labels(values),)
-        return self._each_label_as_part(values)
-
-    def _each_label_as_part(self, values: NDArray[np.number]) -> PartLabels:
-        """Return a part for each label among the voxels' `values`. Refuse an image that has too many."""
-        labels = self._find_labels(values)
-        if len(labels) > _MAX_AUTOMATIC_PARTS:
-            raise InputError(
-                f"{self.path} has {len(labels)} different values. If it is a label map, choose among them with "
-                "register.label. If it is a scan or a photograph, segment it first"
-            )
-        return tuple((label,) for label in labels)
-
-    def _find_labels(self, values: NDArray[np.number]) -> tuple[int, ...]:
-        """Return the voxels' distinct values in increasing order, without the background and without NaN.
-
-        An image that is empty, or whose values are not whole numbers, is refused.
-        """
-        background = _background_label(values)
-
-        # The image is searched a slice at a time, in the order in which it lies in memory.
-        slices = values if values.flags.c_contiguous else values.T
-        labels: set[float] = set()
-        for voxels in slices:
-            is_number = voxels == voxels  # False only for NaN
-            foreground = voxels[(voxels != background) & is_number]
-            labels.update(np.unique(foreground).tolist())
-            if any(label % 1 for label in labels):
-                raise InputError(f"{self.path} is no label map, since its values are not whole. Threshold it first")
-
-        if not labels:
-            raise InputError(f"{self.path} is empty: all of it has the value {background}")
-        return tuple(sorted(int(label) for label in labels))
+        return OpenSpecimen(
+            surface=surface,
+            stray_share=stray_share,
+            system=None,
+            labels=tuple(raw_part.part for raw_part in raw_parts if raw_part.part),
+            regions=regions if len(regions) == len(parts) else [],
+            frame=raw_parts[0].frame,
+            structures=(),
+            has_cavity=tuple(part.has_cavity for part in parts),
+            filled_share=max(part.filled_share for part in parts),
+        )
 
 
-def _background_label(values: NDArray[np.number]) -> np.number | int:
-    """Return the value that all the corners of an image share, or 0 if they differ."""
-    ends_of_each_axis = [[0, -1]] * values.ndim
-    corners = values[np.ix_(*ends_of_each_axis)].ravel()
-    if (corners == corners[0]).all():
-        return corners[0]
-    return 0
+def _clean_part(filled: FilledPart, others: list[Surface], *, is_hollow: bool, oriented: bool) -> _CleanPart:
+    """Drop a part's stray pieces, and give it back the cavities that it keeps.
 
+    It keeps any cavity in which one of the `others` lies, as a heart's wall holds its blood. If the part `is_hollow`
+    in the whole cohort, it keeps its other large cavities too.
+    """
+    outside = drop_stray_pieces(filled.outside)
+    stray_area = filled.outside.areas.sum() - outside.areas.sum()
+    if oriented:
+        outside = orient_outwards(outside)
 
-def flatten_labels(parts: Sequence[Sequence[int]]) -> list[int]:
-    """Return the labels of all the `parts` in one list, in order."""
-    labels: list[int] = []
-    for part_labels in parts:
-        labels.extend(part_labels)
-    return labels
+    kept = []
+    has_cavity = False
+    for cavity in filled.cavities:
+        is_large = cavity.share >= _MIN_MATCHED_CAVITY_SHARE
+        has_cavity |= is_large
+        if (is_hollow and is_large) or any(map(cavity.holds, others)):
+            kept.append(cavity)
+
+    surface = outside
+    if kept:
+        joined = Surface.of_parts([orient_outwards(outside), *(cavity.wall for cavity in kept)])
+        surface = Surface.of(joined.points, joined.cells)
+    filled_share = filled.share - sum(cavity.share for cavity in kept)
+    is_solid = filled.share > 0 and not kept
+    return _CleanPart(surface, stray_area, is_solid, has_cavity, filled_share)

@@ -5,6 +5,7 @@ Each function here is a parser in the sense of `lddmm_cli.values`: it takes a va
 """
 
 import re
+from collections.abc import Iterable
 
 from .. import values as v
 from ..core.arrays import Array
@@ -12,7 +13,7 @@ from ..inference.parameters.vector import PARAMETER_NAMES
 from ..io.readers.arrays import AXES
 from ..stats.hypotheses import SUMS_OF_SQUARES_TYPES
 from ..values import ConfigPlace
-from .specs import Choice, CovariateFile, FileSpec, Lattice, Selection, TimeSpec
+from .specs import ANY_LABEL, Choice, ChosenParts, CovariateFile, FileSpec, Labels, Lattice, Selection, TimeSpec
 
 # Bounds far beyond any use, which catch a slip of the keyboard
 _MAX_CURVE_POINTS = 10**5
@@ -20,6 +21,9 @@ _MAX_KNOTS = 1000
 
 # The greatest size of a label in a label map: beyond it, floats skip whole numbers.
 _MAX_LABEL = 2**53
+
+_LABEL_NUMBER = re.compile(r"-?[0-9]{1,16}")
+_LABEL_WORDS = {"each": None, ANY_LABEL: ANY_LABEL}
 
 _DELIMITER_WORDS = {"tab": "\t", "\\t": "\t", "space": " "}
 
@@ -295,15 +299,62 @@ def sums_of_squares_type(value: object, place: ConfigPlace) -> str:
     return numeral
 
 
-def part_labels(value: object, place: ConfigPlace) -> tuple[tuple[int, ...], ...]:
-    """Parse the parts of a label map, and return the labels of each: [17, [10, 49]] gives ((17,), (10, 49))."""
-    parse_parts = v.list_of(v.list_of(v.integer(-_MAX_LABEL, _MAX_LABEL)))
-    try:
-        parts = parse_parts(value, place)
-    except v.ConfigKeyError:
-        raise place.value_error(value, "each, any, a label, or a list such as [17, [10, 49]]") from None
+def split_labels(text: str) -> Labels:
+    """Return the numbers and names that plus signs join: "10+Left-Caudate" gives (10, "Left-Caudate")."""
+    words = [word.strip() for word in text.split("+")]
+    return tuple(int(word) if _LABEL_NUMBER.fullmatch(word) else word for word in words)
 
-    labels = [label for part in parts for label in part]
+
+def _labels_of_part(value: object, place: ConfigPlace) -> Labels:
+    """Parse the labels of one part: a number or a name, or several in a list or joined by plus signs."""
+    labels: list[int | str] = []
+    for item in v.list_of(lambda item, _: item)(value, place):
+        if isinstance(item, str):
+            labels += split_labels(v.text(item, place))
+        else:
+            labels.append(v.integer(-_MAX_LABEL, _MAX_LABEL)(item, place))
+
+    if not all(any(map(str.isalnum, str(label))) for label in labels):
+        raise place.value_error(value, "numbers or names")
+    return tuple(labels)
+
+
+def _require_distinct_labels(parts: Iterable[Labels], value: object, place: ConfigPlace) -> None:
+    """Refuse a `value` whose `parts` have some label twice."""
+    labels = [str(label).casefold() for part in parts for label in part]
     if len(set(labels)) < len(labels):
         raise place.value_error(value, "labels that are each named once")
+
+
+def part_labels(value: object, place: ConfigPlace) -> ChosenParts | str | None:
+    """Parse the parts of a label map, and return the labels of each: [17, [10, 49]] gives ((17,), (10, 49)).
+
+    A mapping gives each part a name too. The word "each" gives None, and "any" itself, even as a list of one.
+    """
+    only_item = value[0] if isinstance(value, list) and len(value) == 1 else value
+    word = str(only_item).lower()
+    if word in _LABEL_WORDS:
+        return _LABEL_WORDS[word]
+
+    error = place.value_error(value, "each, any, a label, a list such as [17, [10, 49]], or names as in {wall: 2}")
+    if word == "all" or value == {}:  # "All" could mean either of the two words.
+        raise error
+    try:
+        parts = v.list_of(_labels_of_part)(list(value.values()) if isinstance(value, dict) else value, place)
+    except v.ConfigKeyError:
+        raise error from None
+
+    _require_distinct_labels(parts, value, place)
+    if isinstance(value, dict):
+        return {v.text(name, place): labels for name, labels in zip(value, parts, strict=True)}
     return parts
+
+
+def side_labels(value: object, place: ConfigPlace) -> tuple[Labels, ...]:
+    """Parse the labels of a left organ and of a right one."""
+    try:
+        sides = v.list_of(_labels_of_part, length=2)(value, place)
+    except v.ConfigKeyError:
+        raise place.value_error(value, "the left organ's label and the right one's, such as [17, 53]") from None
+    _require_distinct_labels(sides, value, place)
+    return sides

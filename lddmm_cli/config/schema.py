@@ -20,7 +20,7 @@ from ..shapes.alignment.sliding import SLIDING_CRITERIA
 from ..stats.design import Table
 from ..values import setting
 from . import parsers
-from .specs import Choice, CovariateFile, FileSpec, Lattice, PointsSpec, Selection, TimeSpec
+from .specs import Choice, ChosenParts, CovariateFile, FileSpec, Labels, Lattice, PointsSpec, Selection, TimeSpec
 
 PAIRS_FROM_LABELS = "auto"  # The value of data.pairs that has the pairs found from the landmarks' labels
 
@@ -240,7 +240,17 @@ class RegisterSection:
 
     points: int = setting(v.integer(30, 20_000), 1000)  # How many the template has
     # The labels of each part of a label map. With None each label is a part, and "any" joins them all.
-    label: tuple[tuple[int, ...], ...] | str | None = setting(v.words_or(parsers.part_labels, each=None, any="any"))
+    label: ChosenParts | str | None = setting(parsers.part_labels)
+    sides: tuple[Labels, ...] | None = setting(parsers.side_labels)  # A left organ and a right one, each a specimen
+
+    # Those of the next five that are None are told from the files.
+    objects: bool | None = setting(v.words_or(v.boolean, auto=None))  # Whether each label is a specimen
+    # What the several files of one subject are
+    files: str | None = setting(v.words_or(v.choice("parts", "specimens"), auto=None))
+    threshold: float | None = setting(v.words_or(v.number, auto=None))  # The value at the boundary of the shape
+    use_pixel_size: bool | None = setting(v.words_or(v.boolean, auto=None))  # Whether pictures are in mm, or in pixels
+    form: str | None = setting(v.words_or(v.choice("sform", "qform", "pixdim"), auto=None))  # What places a NIfTI image
+
     landmarks: FileSpec | None = setting(parsers.landmark_file)  # Those that were placed on some specimens
     start: str | int | None = setting(v.name_or_position)  # The specimen that gives the topology
     output: str | None = setting(v.path)

@@ -11,6 +11,10 @@ from ..io.landmarks import ReadOptions
 
 Choice = tuple[str | int, ...]  # Some shapes or landmarks: by name, by pattern, or by position counted from 1
 Selection = Mapping[str, tuple[str, ...]]  # For each column's title, the values that are wanted of it
+Labels = tuple[int | str, ...]  # The labels that are joined into one part of a specimen, by number or by name
+ChosenParts = tuple[Labels, ...] | dict[str, Labels]  # The labels of each part, which a mapping also gives a name
+
+ANY_LABEL = "any"  # The choice of labels that joins all but the background into one part
 
 
 @dataclass(frozen=True)

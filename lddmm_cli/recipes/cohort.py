@@ -2,16 +2,19 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ..cohorts.cohort import MIN_SPECIMENS, Cohort
+from ..cohorts.finding import SIDE_TITLE, SUBJECT_TITLE
 from ..config.loader import config_for_landmark_file
 from ..errors import InputError
 from ..io.landmarks import NoCorrespondenceError
 from ..io.readers.files import find_surfaces
 from ..notices import mute_notices
 from ..overrides import Override
+from ..prepare.covariates.titles import guess_subject_column
 from ..prepare.reading import load_data
 from .recipe import Recipe, absolute_paths
 
@@ -42,4 +45,9 @@ def cohort_recipe(
     config = recipe.config
     with config.locate_key_errors():
         cohort = Cohort.from_config(config.settings.data, config.settings.register, covariates)
+
+    if config.settings.register.sides:
+        # A column of the user's own comes first, since it may tell of one subject's several files.
+        subject = guess_subject_column(cohort.table.covariates) or SUBJECT_TITLE
+        recipe = replace(recipe, base_keys={"data": data_keys | {"side": SIDE_TITLE, "subject": subject}})
     return recipe.suited_to(cohort.table, table_in_memory=covariates is not None)

@@ -16,7 +16,7 @@ from .suggestions import offered_lines, time_column
 TEMPLATES = files("lddmm_cli") / "templates"
 _LANDMARK_LISTS = "sliders", "surface", "pairs", "links", "faces"  # Keys under `data` that may name a file
 _REGISTER_HINTS = {
-    "label": "# label: [1, 2]            # of label maps: a part for each. [[1, 2]] joins them. Default: each",
+    "label": "# label: [1, 2]            # numbers or names: a part for each. [[1, 2]] joins them. Default: each",
     "landmarks": "# landmarks: FILE          # on one specimen or a few, to be carried to the others",
 }
 
