@@ -22,6 +22,7 @@ from ..notices import Notice, defer_notices, mute_notices, note, warn
 from ..shapes.alignment.motion import Motion, x_reflection
 from ..shapes.surfaces.cavities import BUBBLE_SHARE, is_hollow
 from ..shapes.surfaces.descriptors import Descriptors, oddness_scores
+from ..shapes.surfaces.masks import runs_out_of_image
 from ..shapes.surfaces.surface import OrientedPoints, Surface
 from ..values import ConfigKeyError
 from .agreement import require_one_kind, settle_parts
@@ -74,7 +75,7 @@ class SampledSpecimen(NamedTuple):
             standardising_motion=surface.standardising_motion,
             radius=surface.radius,
             descriptors=Descriptors.of(surface, target.points),
-            at_edge=any(region.at_edge.any() for region in specimen.regions),
+            at_edge=runs_out_of_image(specimen.regions),
             labels=specimen.labels,
             system=specimen.system,
             stray_share=specimen.stray_share,

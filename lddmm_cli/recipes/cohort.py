@@ -43,8 +43,9 @@ def cohort_recipe(
     data_keys = {"path": absolute_paths(paths), "align": "rigid", "reflect": "auto"}
     recipe = Recipe(source, {"data": data_keys}, overrides)
     config = recipe.config
+    fewest = 1 if config.settings.model.from_ else MIN_SPECIMENS  # A given template can be matched to a single scan.
     with config.locate_key_errors():
-        cohort = Cohort.from_config(config.settings.data, config.settings.register, covariates)
+        cohort = Cohort.from_config(config.settings.data, config.settings.register, covariates, fewest=fewest)
 
     if config.settings.register.sides:
         # A column of the user's own comes first, since it may tell of one subject's several files.
