@@ -34,7 +34,7 @@ from .subject_files import group_part_files
 # The titles of the covariates that splitting makes
 SUBJECT_TITLE = "subject"
 SIDE_TITLE = "side"
-IMAGE_TITLE = "image"
+_IMAGE_TITLE = "image"
 
 _SIDES = ("left", "right")
 
@@ -60,6 +60,13 @@ def find_specimens(
 
     source_by_name = {source.name: source for source in sources}
     return table, [source_by_name[name] for name in table.names]
+
+
+def list_made_columns(section: RegisterSection) -> tuple[str, ...]:
+    """List the titles of the covariates that splitting makes. A result must store them, since no table has them."""
+    if section.sides:
+        return SUBJECT_TITLE, SIDE_TITLE
+    return (_IMAGE_TITLE,) if section.objects else ()
 
 
 def _require_one_way_to_use_labels(section: RegisterSection) -> None:
@@ -136,7 +143,7 @@ def _split_entries(
         columns.setdefault(SUBJECT_TITLE, owners)
         columns[SIDE_TITLE] = pieces
     else:
-        columns.setdefault(IMAGE_TITLE, owners)
+        columns.setdefault(_IMAGE_TITLE, owners)
 
     table = replace(table, covariates={title: list(cells) for title, cells in columns.items()})
     return select_by_covariates(table, spec.conditions), sources

@@ -116,7 +116,7 @@ def conform_to_cohort(
     if len(scan.labels) < part_count and not may_lack_parts:
         raise InputError(
             f"{scan_has}, but {cohort_had}. Segment it as they were, or say which of its labels make up those parts "
-            "with --set register.label. If it shows only some of the organ, give it to `slddmm bridge --partial`"
+            "with --set register.label. If it shows only some of the organ, give --partial"
         )
 
     parts = []

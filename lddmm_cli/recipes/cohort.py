@@ -8,10 +8,14 @@ from typing import Any
 
 from ..cohorts.cohort import MIN_SPECIMENS, Cohort
 from ..cohorts.finding import SIDE_TITLE, SUBJECT_TITLE
+from ..cohorts.parts import section_for_scans
 from ..config.loader import config_for_landmark_file
+from ..config.schema import RegisterSection, Settings
 from ..errors import InputError
 from ..io.landmarks import NoCorrespondenceError
 from ..io.readers.files import find_surfaces
+from ..io.results.file import is_result, open_result
+from ..model_setup.source import inherited_matching_record
 from ..notices import mute_notices
 from ..overrides import Override
 from ..prepare.covariates.titles import guess_subject_column
@@ -44,11 +48,22 @@ def cohort_recipe(
     recipe = Recipe(source, {"data": data_keys}, overrides)
     config = recipe.config
     fewest = 1 if config.settings.model.from_ else MIN_SPECIMENS  # A given template can be matched to a single scan.
+    section = _section_for_reading(config.settings)
     with config.locate_key_errors():
-        cohort = Cohort.from_config(config.settings.data, config.settings.register, covariates, fewest=fewest)
+        cohort = Cohort.from_config(config.settings.data, section, covariates, fewest=fewest)
 
-    if config.settings.register.sides:
+    if section.sides:
         # A column of the user's own comes first, since it may tell of one subject's several files.
         subject = guess_subject_column(cohort.table.covariates) or SUBJECT_TITLE
         recipe = replace(recipe, base_keys={"data": data_keys | {"side": SIDE_TITLE, "subject": subject}})
     return recipe.suited_to(cohort.table, table_in_memory=covariates is not None)
+
+
+def _section_for_reading(settings: Settings) -> RegisterSection:
+    """Return the section `register`, with the keys for reading that come from the result in model.from, if any."""
+    path = settings.model.from_
+    if not path or not is_result(path):
+        return settings.register
+    with open_result(path) as result:
+        matching = inherited_matching_record(result)
+    return section_for_scans(settings, matching) if matching else settings.register
