@@ -20,7 +20,7 @@ from .contents import Frame, RawPart, open_file
 from .label_maps import LabelMap, Reading
 from .labels import Part, PartLabels
 
-OBJECT = Part(("object",))  # The one part of a specimen that was cut out of an image of many
+OBJECT = Part(("object",), "object")  # The one part of a specimen that was cut out of an image of many
 
 # An object with fewer pixels than a square or a cube of this side has no shape to speak of. A judgement.
 _MIN_OBJECT_WIDTH = 3

@@ -218,13 +218,16 @@ def _evidence_in_names(roles: list[str]) -> str | None:
 def _evidence_in_shapes(groups: FilesByOwner, reading: Reading) -> str | None:
     """Return the reason why the owners' files are no parts, from a few of them, or None if they may well be."""
     owners_with_several = (files for files in groups.values() if len(files) > 1)
+    pairs: list[tuple[_Shape, _Shape]] = []
     for files in islice(owners_with_several, _OWNERS_EXAMINED):
-        for first, second in combinations(_read_some(list(files.values()), reading), 2):
-            if first.surface.dimension != second.surface.dimension or not _share_voxels(first, second):
-                return "they lie on different grids"
-            if _overlap(first.surface, second.surface) > _SAME_ORGAN_OVERLAP:
-                return "they overlap"
-    return None
+        pairs += combinations(_read_some(list(files.values()), reading), 2)
+
+    for first, second in pairs:
+        if first.surface.dimension != second.surface.dimension or not _share_voxels(first, second):
+            return "they lie on different grids"
+        if _overlap(first.surface, second.surface) > _SAME_ORGAN_OVERLAP:
+            return "they overlap"
+    return None if pairs else "they are not masks or meshes of one structure each"
 
 
 def _read_some(files: list[Path], reading: Reading) -> list[_Shape]:

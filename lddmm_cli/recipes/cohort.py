@@ -14,6 +14,7 @@ from ..config.schema import RegisterSection, Settings
 from ..errors import InputError
 from ..io.landmarks import NoCorrespondenceError
 from ..io.readers.files import find_surfaces
+from ..io.readers.formats import FORMAT_BY_ENDING
 from ..io.results.file import is_result, open_result
 from ..model_setup.source import inherited_matching_record
 from ..notices import mute_notices
@@ -26,15 +27,23 @@ from .recipe import Recipe, absolute_paths
 def needs_registering(data: Path, overrides: Sequence[Override]) -> bool:
     """Tell whether `data` holds specimens without correspondence. A few landmarks beside them do not count."""
     spec = config_for_landmark_file(data, overrides).settings.data
-    surface_count = 0
+    surfaces = []
     with mute_notices():
         with suppress(InputError):
-            surface_count = len(find_surfaces(spec.path))
+            surfaces = find_surfaces(spec.path)
         try:
             landmark_count = len(load_data(spec).names)
         except InputError as error:
-            return isinstance(error, NoCorrespondenceError)
-    return surface_count > max(2 * landmark_count, MIN_SPECIMENS)
+            has_register_keys = any(override.key.startswith("register.") for override in overrides)
+            return isinstance(error, NoCorrespondenceError) or has_register_keys or _lie_alone_below(data, surfaces)
+    return len(surfaces) > max(2 * landmark_count, MIN_SPECIMENS)
+
+
+def _lie_alone_below(folder: Path, surfaces: list[Path]) -> bool:
+    """Tell whether some `surfaces` lie in the folders within a `folder`, with no landmark files beside the first."""
+    if not surfaces or not folder.is_dir() or surfaces[0].parent.samefile(folder):
+        return False
+    return not any(file.suffix.lower() in FORMAT_BY_ENDING for file in surfaces[0].parent.iterdir())
 
 
 def cohort_recipe(

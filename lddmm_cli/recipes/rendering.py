@@ -49,8 +49,9 @@ def cohort_yaml(recipe: Recipe, config: Path) -> str:
     keys = {key: value for key, value in settings_to_tree(section).items() if key != "points"}
     if section.landmarks and len(section.landmarks.path) == len(keys["landmarks"]) == 1:
         keys["landmarks"] = _path_text(section.landmarks.path[0], recipe, config)
-    lines = yaml_text.dump(keys, block=True).splitlines() if keys else []
-    lines += [hint for key, hint in _REGISTER_HINTS.items() if key not in keys]
+    lines = "".join(_key_text(key, value) for key, value in keys.items()).splitlines()
+    settled_keys = {*keys, "label"} if section.sides or section.objects else set(keys)
+    lines += [hint for key, hint in _REGISTER_HINTS.items() if key not in settled_keys]
 
     effect_lines = _effect_lines(recipe)
     text = Template((TEMPLATES / "register.yaml").read_text()).substitute(

@@ -46,7 +46,7 @@ def test_specimens_are_named_by_what_tells_their_paths_apart(paths, names):
     [
         ("k1/mri/m.nii k2/mri/m.nii", "k1 k2"),
         ("k1/m.nii k2/m.nii", "k1/m k2/m"),
-        ("1/m.nii 2/m.nii", "1/m 2/m"),
+        ("1/m.png 2/m.png", "1/m 2/m"),
         ("k1/x/f8a.nii k2/x/07c.nii", "k1 k2"),
     ],
 )
@@ -123,6 +123,13 @@ def test_a_subjects_files_are_its_parts(pattern):
         ("visit_1", "visit_2", ball(EAST), 0, "visits or phases"),
         ("full", "squeezed", ball(radius=2.5), 0, "they overlap"),
         ("oslo", "bergen", ball(EAST), 0.4, "different grids"),
+        (
+            "old",
+            "new",
+            np.kron(np.arange(32).reshape(8, 2, 2), np.ones((3, 6, 6))),
+            0,
+            "not masks or meshes of one structure",
+        ),
         ("p1", "p2", ball(EAST), 0, "differ only in numbers"),
     ],
 )
@@ -200,6 +207,8 @@ def test_each_object_of_an_image_becomes_a_specimen_and_the_image_is_read_once()
     assert cohort.table.covariates == {"drug": list("aabb"), "image": ["f1", "f1", "f2", "f2"]}
     assert "edge of their image are left out: 1" in said
     assert "few pixels are left out: 1" in said
+
+    assert labels_of_parts(read("f1.png", objects=True).samples[0]) == ["object"]
 
     Path("f1.png").unlink()
     with cohort.sources[1].open() as specimen:

@@ -195,7 +195,7 @@ def _choose_surfaces_in_folder(folder: Path, files: list[Path]) -> list[Path]:
     refuse_foreign_formats(files)
     surfaces = [file for file in files if surface_kind(file)]
     if not surfaces:
-        surfaces = _find_subjects_surfaces(folder, files)
+        surfaces = _find_subjects_surfaces(folder, files, surface_kind)
     if surfaces:
         return _keep_one_file_of_each_specimen(folder, surfaces, by_loose_names=True)
     if not files:
@@ -212,14 +212,14 @@ def _choose_surfaces_in_glob(pattern: Path, matches: list[Path]) -> list[Path]:
     return _keep_one_file_of_each_specimen(pattern, surfaces, by_loose_names=False)
 
 
-def _find_subjects_surfaces(folder: Path, files: list[Path]) -> list[Path]:
-    """Return the meshes and images in a folder's folders, unless some of its own `files` may hold the shapes."""
+def _find_subjects_surfaces(folder: Path, files: list[Path], is_wanted: Callable[[Path], object]) -> list[Path]:
+    """Return the wanted meshes and images in a folder's folders, unless its own `files` may hold the shapes."""
     for file in files:
         is_metadata = file_ending(file) == ".json"  # Such as the description of a BIDS data set
         could_hold_shapes = file.suffix.lower() in FORMAT_BY_ENDING and not is_metadata and not is_hdf5(file)
         if could_hold_shapes and not _is_side_table_of_surfaces(file, ReadOptions()):
             return []
-    return find_in_subject_folders(folder, surface_kind)
+    return find_in_subject_folders(folder, is_wanted)
 
 
 def _is_picture(file: Path) -> bool:
@@ -293,7 +293,7 @@ def _choose_landmark_files(folder: Path, files: list[Path], options: ReadOptions
 
     if not surfaces:
         # Pictures in further folders are more likely the photographs of landmarks than specimens.
-        subjects_surfaces = [file for file in _find_subjects_surfaces(folder, files) if not _is_picture(file)]
+        subjects_surfaces = _find_subjects_surfaces(folder, files, lambda x: surface_kind(x) and not _is_picture(x))
         if subjects_surfaces:
             return subjects_surfaces
     if not landmark_files:

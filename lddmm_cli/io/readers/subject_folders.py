@@ -40,8 +40,8 @@ def drop_average_subjects(files: list[Path]) -> list[Path]:
     return own_files
 
 
-def find_in_subject_folders(folder: Path, surface_kind: Callable[[Path], str | None]) -> list[Path]:
-    """Return the meshes and images in the folders within a `folder`, which are the files that have a `surface_kind`.
+def find_in_subject_folders(folder: Path, is_wanted: Callable[[Path], object]) -> list[Path]:
+    """Return the meshes and images in the folders within a `folder`, which are the files that `is_wanted` takes.
 
     They must all be of one kind: one file of each subject, or several side by side that may be its parts. Otherwise
     the folder is refused, with globs that would each find one kind.
@@ -50,7 +50,7 @@ def find_in_subject_folders(folder: Path, surface_kind: Callable[[Path], str | N
     if len(all_files) == _MAX_FILES:
         raise InputError(f"{folder} has too many files to search. Give a glob, such as '{folder}/*/mask.nii.gz'")
 
-    files = drop_average_subjects([file for file in all_files if surface_kind(file)])
+    files = drop_average_subjects([file for file in all_files if is_wanted(file)])
     if not files:
         refuse_foreign_formats(all_files)
         return []
@@ -90,13 +90,13 @@ def _are_of_one_kind(paths: list[PurePosixPath]) -> bool:
         return False
 
     subjects = {path.parts[0] for path in paths}
-    if len(subjects) == len(paths):
+    if len(patterns) == 1:  # Each subject has one such file, or one for each visit.
         return True
+    if len(subjects) == len(paths):  # Two folders may well hold one specimen's scan and its mask.
+        return len(subjects) >= _MIN_SUBJECT_FOLDERS or all(map(has_digit, subjects))
 
     are_subjects = len(subjects) >= _MIN_SUBJECT_FOLDERS and all(map(has_digit, subjects))
     is_segmentation = {bool(_SEGMENTATION_WORD.search(pattern.name)) for pattern in patterns}
-    if len(patterns) == 1:  # Each subject has several visits.
-        return True
     is_freesurfers = any(pattern.name == _FREESURFER_LABEL_MAP for pattern in patterns)
     return are_subjects and len(is_segmentation) == 1 and not is_freesurfers
 
