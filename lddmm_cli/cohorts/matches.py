@@ -127,6 +127,7 @@ class CohortMatches:
 
         `failure_by_specimen` has the reason why each match failed, or "" for one that did not.
         """
+        unmeasured_dice = np.full(len(self.specimens[0].labels), np.nan)  # For a mesh among masks
         return Registration(
             noise=self.increments.sum(axis=1),
             increments=self.increments,
@@ -142,7 +143,7 @@ class CohortMatches:
             point_distances=np.array([match.point_distances for match in measures]),
             sample=np.array([match.sample for match in measures]),
             sample_distances=np.array([match.sample_distances for match in measures]),
-            dice=np.array([match.dice for match in measures]),
+            dice=np.array([match.dice if len(match.dice) else unmeasured_dice for match in measures]),
             volume=np.array([match.volume for match in measures]),
             own_volume=np.array([match.own_volume for match in measures]),
             voxel_size=np.array([match.voxel_size for match in measures]),

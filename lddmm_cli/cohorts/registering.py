@@ -39,7 +39,7 @@ from .matches import (
     warn_of_field_of_view,
 )
 from .partial_scans import PartialMatcher, Scan
-from .parts import labels_for_matching
+from .parts import labels_for_matching, reading_for_matching
 from .placed_landmarks import PlacedLandmarks, read_placed_landmarks
 
 # Of the specimens with a flat end, at most this share of the cohort are tried for a cut. A round bound on the cost.
@@ -101,6 +101,7 @@ def register_specimens(
         linear=placing.linear,
         offset=placing(0 * placing.origin),
         labels=labels_for_matching(section, sampled[0]),
+        reading=reading_for_matching(section, sampled),
         reflect=may_reflect,
         limits=CutLimits.of([specimen.descriptors for specimen in sampled], is_at_edge),
     )

@@ -138,7 +138,8 @@ def _sample_scans(
 
     scans = []
     for row, specimen in enumerate(cohort.sample_specimens(pool)):
-        specimen = conform_to_cohort(cohort.names[row], specimen, matching, labels)
+        may_lack_parts = bool(said_partial[row])
+        specimen = conform_to_cohort(cohort.names[row], specimen, matching, labels, may_lack_parts=may_lack_parts)
         side = None if is_right is None else bool(is_right[row])
         scans.append(Scan(cohort.sources[row], specimen, side))
     return scans

@@ -29,7 +29,7 @@ from ..prepare.symmetry import group_subjects_by_pair
 from ..shapes.topology import Topology
 from ..values import ConfigKeyError
 from .cohort import Cohort
-from .parts import labels_for_scans
+from .parts import section_for_scans
 
 
 class ScanList(NamedTuple):
@@ -175,8 +175,9 @@ def list_scans(plan: Plan, settings: Settings, shard: Shard | None = None) -> Sc
             "leaves in the result that it started from. That one is gone or has changed. Give that result itself"
         )
 
-    section = replace(settings.register, label=labels_for_scans(settings, matching))
+    section = section_for_scans(settings, matching)
     cohort = Cohort.from_config(plan.data, section, plan.given.covariates, fewest=1)
+    cohort = cohort.with_cavities_of(matching.matcher.template)
     if not shard:
         all_rows = list(range(len(cohort.names)))
         return ScanList(cohort, all_rows)

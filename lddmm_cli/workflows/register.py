@@ -9,6 +9,7 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 
 from ..cohorts.cohort import Cohort
+from ..cohorts.finding import list_made_columns
 from ..cohorts.registering import check_registration, register_specimens
 from ..cohorts.scan_matching import MatchedScans, match_scans
 from ..cohorts.scans import ScanList, list_scans
@@ -177,7 +178,7 @@ def _plan_for(settings: Settings, given: InMemoryInputs, further_columns: tuple[
     scan stays a shape of its own: later commands follow subjects through time, and join their sides.
     """
     effects = settings.model.effects or ()
-    columns = (*effects, *list_role_columns(settings.data), *further_columns)
+    columns = (*effects, *list_role_columns(settings.data), *list_made_columns(settings.register), *further_columns)
 
     align = settings.data.align
     if align == "none":

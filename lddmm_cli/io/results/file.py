@@ -316,6 +316,7 @@ class ResultFile:
         "matching/",
         "linear offset labels",
         reflect="matching@reflect",
+        reading="matching@reading",
         limits=Section(CutLimits, "matching/", "rim flat_end", edge="matching@edge"),
         matcher=Section(
             ScanMatcher,

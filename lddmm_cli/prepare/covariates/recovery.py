@@ -224,6 +224,8 @@ def _read_specimens(result: ResultFile, spec: DataSpec) -> Landmarks:
     files = find_surfaces(spec.path) if result.registration else []
     if files:
         names = surface_names(files)
+        if not set(result.names) <= set(names):
+            raise InputError("its specimens are not named after their files")
         origins = {name: Origin(str(file)) for name, file in zip(names, files, strict=True)}
         return Landmarks(np.zeros((len(files), 1, 2)), names, origins=origins)
 
