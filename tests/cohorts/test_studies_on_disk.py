@@ -95,6 +95,11 @@ def test_masks_and_meshes_mix_but_nothing_counts_twice(files, kept):
     assert [file.name for file in find_surfaces(["d"])] == kept.split()
 
 
+def test_files_that_a_shell_has_listed_are_sifted_as_a_globs_are():
+    touch("k1/a.obj", "k1/a.png", "k2/a.obj", "fsaverage/a.obj")
+    assert find_surfaces(sorted(Path().glob("*/*"))) == [Path("k1/a.obj"), Path("k2/a.obj")]
+
+
 def test_a_mesh_among_masks_has_the_cohorts_one_part():
     save("d/b.nii", 7 * ball())
     trimesh.creation.icosphere(1, 3.5).export("d/a.ply")

@@ -30,8 +30,8 @@ from .path_names import name_by_paths, split_words
 from .subject_folders import drop_average_subjects, find_in_subject_folders
 from .tables.body import NoTableError
 
-# Takes a folder and the files in it, or a glob and its matches, and returns the files to be read.
-_Chooser = Callable[[Path, list[Path]], list[Path]]
+# Takes a folder and the files in it, and returns those to be read.
+_FolderChooser = Callable[[Path, list[Path]], list[Path]]
 
 # How much of a table is read to tell whether it is a side table. A round number, not tuned.
 _PREVIEW_BYTES = 2**16
@@ -54,8 +54,7 @@ def find_files(paths: Sequence[str | Path], options: ReadOptions) -> list[Path]:
     else is there. A path that gives no file, or a file that is listed twice, is refused.
     """
     excluded = {Path(file).resolve() for file in options.auxiliary_files}
-    choose_in_folder = partial(_choose_landmark_files, options=options)
-    return _expand_paths(paths, excluded, in_folder=choose_in_folder, in_glob=lambda _, matches: matches)
+    return _expand_paths(paths, excluded, partial(_choose_landmark_files, options=options))
 
 
 def find_surfaces(paths: Sequence[str | Path]) -> list[Path]:
@@ -64,9 +63,11 @@ def find_surfaces(paths: Sequence[str | Path]) -> list[Path]:
     A folder may hold the files themselves, or a folder for each subject. The list is empty if the paths name landmark
     files alone.
     """
-    files = _expand_paths(paths, set(), in_folder=_choose_surfaces_in_folder, in_glob=_choose_surfaces_in_glob)
+    files = _expand_paths(paths, excluded=set(), choose_in_folder=_choose_surfaces)
     refuse_foreign_formats(files)
-    return [file for file in files if surface_kind(file)]
+    surfaces = drop_average_subjects([file for file in files if surface_kind(file)])
+    kept = set(_keep_one_file_of_each_specimen(surfaces, by_loose_names=False))
+    return [file for file in surfaces if file in kept]
 
 
 def surface_kind(path: Path) -> str | None:
@@ -117,20 +118,17 @@ def landmark_file_stem(path: Path) -> str:
     return path.stem
 
 
-def _expand_paths(
-    paths: Sequence[str | Path], excluded: set[Path], *, in_folder: _Chooser, in_glob: _Chooser
-) -> list[Path]:
+def _expand_paths(paths: Sequence[str | Path], excluded: set[Path], choose_in_folder: _FolderChooser) -> list[Path]:
     """Return the files of each path in natural order. Folders and globs do not give the `excluded` ones."""
     files: list[Path] = []
     for path in map(Path, paths):
         if path.is_dir():
             candidates = _drop_non_specimens(_list_folder(path), excluded)
-            matches = in_folder(path, candidates)
+            matches = choose_in_folder(path, candidates)
         elif path.exists():
             matches = [path]
         else:
-            candidates = _drop_non_specimens(_match_glob(path), excluded)
-            matches = in_glob(path, candidates)
+            matches = _drop_non_specimens(_match_glob(path), excluded)
 
         matches = [match for match in matches if not match.is_dir()]
         if not matches:
@@ -190,26 +188,17 @@ def _drop_own_outputs(files: list[Path]) -> list[Path]:
     return [file for file in files if file not in outputs]
 
 
-def _choose_surfaces_in_folder(folder: Path, files: list[Path]) -> list[Path]:
+def _choose_surfaces(folder: Path, files: list[Path]) -> list[Path]:
     """Return the meshes and images that are a folder's specimens, or else all its `files`. Refuse an empty folder."""
     refuse_foreign_formats(files)
     surfaces = [file for file in files if surface_kind(file)]
     if not surfaces:
         surfaces = _find_subjects_surfaces(folder, files, surface_kind)
     if surfaces:
-        return _keep_one_file_of_each_specimen(folder, surfaces, by_loose_names=True)
+        return _keep_one_file_of_each_specimen(surfaces, by_loose_names=True)
     if not files:
         raise InputError(f"{folder} holds no files, and its folders hold no meshes or images")
     return files
-
-
-def _choose_surfaces_in_glob(pattern: Path, matches: list[Path]) -> list[Path]:
-    """Return the meshes and images that are a glob's specimens, or else all its `matches`."""
-    refuse_foreign_formats(matches)
-    surfaces = drop_average_subjects([file for file in matches if surface_kind(file)])
-    if not surfaces:
-        return matches
-    return _keep_one_file_of_each_specimen(pattern, surfaces, by_loose_names=False)
 
 
 def _find_subjects_surfaces(folder: Path, files: list[Path], is_wanted: Callable[[Path], object]) -> list[Path]:
@@ -227,8 +216,8 @@ def _is_picture(file: Path) -> bool:
     return file_ending(file) in Picture.endings
 
 
-def _keep_one_file_of_each_specimen(path: Path, surfaces: list[Path], *, by_loose_names: bool) -> list[Path]:
-    """Return the `surfaces` of a folder or a glob without textures, and without a second copy of any specimen.
+def _keep_one_file_of_each_specimen(surfaces: list[Path], *, by_loose_names: bool) -> list[Path]:
+    """Return some `surfaces` without textures, and without a second copy of any specimen.
 
     Pictures beside meshes are their textures, unless they far outnumber them. A mesh and a volume are one specimen if
     they have one name or, with `by_loose_names`, if their names differ only as all the others' do.
@@ -240,10 +229,10 @@ def _keep_one_file_of_each_specimen(path: Path, surfaces: list[Path], *, by_loos
         return surfaces
 
     if len(pictures) >= _IMAGES_PER_MESH * len(meshes):
-        note(f"{path} holds {len(pictures)} pictures, and its {len(meshes)} meshes are passed over")
+        note(f"{len(pictures)} pictures are read, and the {len(meshes)} meshes beside them are passed over")
         return pictures + volumes
     if pictures:
-        note(f"{path} holds {len(meshes)} meshes, and its {len(pictures)} pictures are passed over as textures")
+        note(f"{len(meshes)} meshes are read, and the {len(pictures)} pictures beside them are passed over as textures")
     if not volumes:
         return meshes
 
@@ -251,11 +240,11 @@ def _keep_one_file_of_each_specimen(path: Path, surfaces: list[Path], *, by_loos
     copies = _find_copies(rivals, kept, by_loose_names=by_loose_names)
     if copies:
         warn(
-            f"{path} has some specimens both as meshes and as volumes, so these are passed over: "
+            "some specimens are there both as meshes and as volumes, so these are passed over: "
             f"{format_list(sorted(file.name for file in copies), 3)}. To choose the files, give a glob"
         )
     else:
-        note(f"{path} holds {len(meshes)} meshes and {len(volumes)} volumes, and all are read")
+        note("both meshes and volumes are read as specimens. For only one kind, give a glob")
     return kept + [file for file in rivals if file not in copies]
 
 
