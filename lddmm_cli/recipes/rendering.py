@@ -16,7 +16,7 @@ from .suggestions import offered_lines, time_column
 TEMPLATES = files("lddmm_cli") / "templates"
 _LANDMARK_LISTS = "sliders", "surface", "pairs", "links", "faces"  # Keys under `data` that may name a file
 _REGISTER_HINTS = {
-    "label": "# label: [1, 2]            # of label maps: a part for each. [[1, 2]] joins them. Default: each",
+    "label": "# label: [1, 2]            # numbers or names: a part for each. [[1, 2]] joins them. Default: each",
     "landmarks": "# landmarks: FILE          # on one specimen or a few, to be carried to the others",
 }
 
@@ -49,8 +49,9 @@ def cohort_yaml(recipe: Recipe, config: Path) -> str:
     keys = {key: value for key, value in settings_to_tree(section).items() if key != "points"}
     if section.landmarks and len(section.landmarks.path) == len(keys["landmarks"]) == 1:
         keys["landmarks"] = _path_text(section.landmarks.path[0], recipe, config)
-    lines = yaml_text.dump(keys, block=True).splitlines() if keys else []
-    lines += [hint for key, hint in _REGISTER_HINTS.items() if key not in keys]
+    lines = "".join(_key_text(key, value) for key, value in keys.items()).splitlines()
+    settled_keys = {*keys, "label"} if section.sides or section.objects else set(keys)
+    lines += [hint for key, hint in _REGISTER_HINTS.items() if key not in settled_keys]
 
     effect_lines = _effect_lines(recipe)
     text = Template((TEMPLATES / "register.yaml").read_text()).substitute(

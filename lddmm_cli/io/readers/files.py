@@ -6,6 +6,7 @@ file. A "side table" is a table that describes the specimens or holds notes, and
 """
 
 import glob
+import os
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -17,12 +18,16 @@ from ...errors import InputError
 from ...notices import mute_notices, note, warn
 from ..landmarks import ReadOptions, find_repeats, format_list, natural_sort_key
 from ..objects.files import file_ending
-from ..objects.images import IMAGE_CLASSES
+from ..objects.images import IMAGE_CLASSES, Picture
 from ..objects.meshes import MESH_CLASSES, FreeSurfer
 from ..receipts import read_receipt
 from ..text import decode_text
 from . import excel
+from .arrays import is_hdf5
+from .foreign import refuse_foreign_formats
 from .formats import EXCEL, FORMAT_BY_ENDING, KNOWN_FORMATS_SENTENCE, TABLE, Rank, recognise_format
+from .path_names import name_by_paths, split_words
+from .subject_folders import drop_average_subjects, find_in_subject_folders
 from .tables.body import NoTableError
 
 # Takes a folder and the files in it, and returns those to be read.
@@ -34,7 +39,7 @@ _PREVIEW_BYTES = 2**16
 # About how many of a folder's files have their names looked for in a table. A round number, not tuned.
 _SAMPLED_FILE_COUNT = 8
 
-# With this many images to each mesh, or more, the images are the specimens, and no textures. A judgement, not measured.
+# With this many pictures to each mesh, or more, the pictures are the specimens, and no textures. A judgement.
 _IMAGES_PER_MESH = 4
 
 # With more surfaces than this to each possible landmark file, the surfaces may be the specimens. Also a judgement.
@@ -55,10 +60,14 @@ def find_files(paths: Sequence[str | Path], options: ReadOptions) -> list[Path]:
 def find_surfaces(paths: Sequence[str | Path]) -> list[Path]:
     """Return the meshes and images that a list of files, folders and globs names, each path's in natural order.
 
-    The list is empty if the paths name landmark files alone.
+    A folder may hold the files themselves, or a folder for each subject. The list is empty if the paths name landmark
+    files alone.
     """
     files = _expand_paths(paths, excluded=set(), choose_in_folder=_choose_surfaces)
-    return [file for file in files if surface_kind(file)]
+    refuse_foreign_formats(files)
+    surfaces = drop_average_subjects([file for file in files if surface_kind(file)])
+    kept = set(_keep_one_file_of_each_specimen(surfaces, by_loose_names=False))
+    return [file for file in surfaces if file in kept]
 
 
 def surface_kind(path: Path) -> str | None:
@@ -91,19 +100,15 @@ def surface_name(path: Path) -> str:
 def surface_names(files: Sequence[Path]) -> list[str]:
     """Return a distinct name for the specimen in each mesh or image.
 
-    That is the file's name without its ending. If any of those repeat, all become `folder/name`. Names that still
-    repeat are refused.
+    That is the file's name without its ending or, if any of those repeat, whatever tells the paths apart. Files that
+    differ only in their endings are refused.
     """
-    names = [surface_name(file) for file in files]
-    if find_repeats(names):
-        names = [f"{file.parent.name}/{name}" for file, name in zip(files, names, strict=True)]
-
-    clashing_names = find_repeats(names)
-    if clashing_names:
-        raise InputError(
-            f"more than one file is named {format_list(clashing_names)}. Choose one format with a glob, such as *.ply"
-        )
-    return names
+    bare_paths = [file.with_name(surface_name(file)) for file in files]
+    clashing_paths = find_repeats(map(os.path.abspath, bare_paths))
+    if clashing_paths:
+        names = format_list(dict.fromkeys(Path(path).name for path in clashing_paths))
+        raise InputError(f"more than one file is named {names}. Choose one format with a glob, such as *.ply")
+    return name_by_paths(bare_paths)
 
 
 def landmark_file_stem(path: Path) -> str:
@@ -184,24 +189,82 @@ def _drop_own_outputs(files: list[Path]) -> list[Path]:
 
 
 def _choose_surfaces(folder: Path, files: list[Path]) -> list[Path]:
-    """Return those of a folder's files that are its specimens. An empty folder is refused.
-
-    They are the meshes, unless images far outnumber them and so are not their textures. Otherwise they are the images
-    or, if there are none, all the files.
-    """
+    """Return the meshes and images that are a folder's specimens, or else all its `files`. Refuse an empty folder."""
+    refuse_foreign_formats(files)
+    surfaces = [file for file in files if surface_kind(file)]
+    if not surfaces:
+        surfaces = _find_subjects_surfaces(folder, files, surface_kind)
+    if surfaces:
+        return _keep_one_file_of_each_specimen(surfaces, by_loose_names=True)
     if not files:
-        raise InputError(f"{folder} holds no files. For those in its folders, give a glob such as {folder}/*/*.nii.gz")
-
-    meshes = [file for file in files if surface_kind(file) == "mesh"]
-    images = [file for file in files if surface_kind(file) == "image"]
-    if meshes and images:
-        note(f"{folder} holds {len(meshes)} meshes and {len(images)} images. For the others, give a glob")
-
-    if _IMAGES_PER_MESH * len(meshes) > len(images):
-        return meshes
-    if images:
-        return images
+        raise InputError(f"{folder} holds no files, and its folders hold no meshes or images")
     return files
+
+
+def _find_subjects_surfaces(folder: Path, files: list[Path], is_wanted: Callable[[Path], object]) -> list[Path]:
+    """Return the wanted meshes and images in a folder's folders, unless its own `files` may hold the shapes."""
+    for file in files:
+        is_metadata = file_ending(file) == ".json"  # Such as the description of a BIDS data set
+        could_hold_shapes = file.suffix.lower() in FORMAT_BY_ENDING and not is_metadata and not is_hdf5(file)
+        if could_hold_shapes and not _is_side_table_of_surfaces(file, ReadOptions()):
+            return []
+    return find_in_subject_folders(folder, is_wanted)
+
+
+def _is_picture(file: Path) -> bool:
+    """Tell whether a file's ending is that of a 2-D picture, such as PNG."""
+    return file_ending(file) in Picture.endings
+
+
+def _keep_one_file_of_each_specimen(surfaces: list[Path], *, by_loose_names: bool) -> list[Path]:
+    """Return some `surfaces` without textures, and without a second copy of any specimen.
+
+    Pictures beside meshes are their textures, unless they far outnumber them. A mesh and a volume are one specimen if
+    they have one name or, with `by_loose_names`, if their names differ only as all the others' do.
+    """
+    meshes = [file for file in surfaces if surface_kind(file) == "mesh"]
+    pictures = [file for file in surfaces if _is_picture(file)]
+    volumes = [file for file in surfaces if surface_kind(file) == "image" and not _is_picture(file)]
+    if not meshes:
+        return surfaces
+
+    if len(pictures) >= _IMAGES_PER_MESH * len(meshes):
+        note(f"{len(pictures)} pictures are read, and the {len(meshes)} meshes beside them are passed over")
+        return pictures + volumes
+    if pictures:
+        note(f"{len(meshes)} meshes are read, and the {len(pictures)} pictures beside them are passed over as textures")
+    if not volumes:
+        return meshes
+
+    kept, rivals = (volumes, meshes) if len(volumes) > len(meshes) else (meshes, volumes)
+    copies = _find_copies(rivals, kept, by_loose_names=by_loose_names)
+    if copies:
+        warn(
+            "some specimens are there both as meshes and as volumes, so these are passed over: "
+            f"{format_list(sorted(file.name for file in copies), 3)}. To choose the files, give a glob"
+        )
+    else:
+        note("both meshes and volumes are read as specimens. For only one kind, give a glob")
+    return kept + [file for file in rivals if file not in copies]
+
+
+def _find_copies(files: list[Path], originals: list[Path], *, by_loose_names: bool) -> set[Path]:
+    """Return those of some `files` that are named as one of the `originals` in the same folder.
+
+    With `by_loose_names`, the words that all the names of one kind have do not count: `s1_mesh` is named as `s1_seg`.
+    """
+
+    def identities(group: list[Path]) -> dict[Path, set[tuple[Path, tuple[str, ...]]]]:
+        words_by_file = {file: split_words(surface_name(file)) for file in group}
+        shared_words = set.intersection(*map(set, words_by_file.values())) if by_loose_names else set()
+        shared_words = {word for word in shared_words if len(group) > 1 or word.isalpha()}
+        return {
+            file: {(file.parent, tuple(words)), (file.parent, tuple(x for x in words if x not in shared_words))}
+            for file, words in words_by_file.items()
+        }
+
+    taken = {identity for found in identities(originals).values() for identity in found if identity[1]}
+    return {file for file, found in identities(files).items() if found & taken}
 
 
 def _choose_landmark_files(folder: Path, files: list[Path], options: ReadOptions) -> list[Path]:
@@ -215,13 +278,28 @@ def _choose_landmark_files(folder: Path, files: list[Path], options: ReadOptions
 
     is_mostly_surfaces = len(surfaces) > _SURFACES_PER_LANDMARK_FILE * len(landmark_files)
     if is_mostly_surfaces and all(_is_side_table_of_surfaces(file, options) for file in landmark_files):
-        return _choose_surfaces(folder, surfaces)
+        return _choose_meshes(folder, surfaces)
+
+    if not surfaces:
+        # Pictures in further folders are more likely the photographs of landmarks than specimens.
+        subjects_surfaces = _find_subjects_surfaces(folder, files, lambda x: surface_kind(x) and not _is_picture(x))
+        if subjects_surfaces:
+            return subjects_surfaces
     if not landmark_files:
         raise _no_landmark_files_error(folder, files)
 
     landmark_files = _drop_side_tables(folder, landmark_files, options)
     landmark_files = _keep_lowest_rank(folder, landmark_files)
     return _drop_local_particles(folder, landmark_files)
+
+
+def _choose_meshes(folder: Path, surfaces: list[Path]) -> list[Path]:
+    """Return a folder's meshes, whose vertices may be landmarks, unless its images far outnumber them."""
+    meshes = [file for file in surfaces if surface_kind(file) == "mesh"]
+    images = [file for file in surfaces if surface_kind(file) == "image"]
+    if meshes and images:
+        note(f"{folder} holds {len(meshes)} meshes and {len(images)} images. For the others, give a glob")
+    return meshes if _IMAGES_PER_MESH * len(meshes) > len(images) else images
 
 
 def _no_landmark_files_error(folder: Path, files: list[Path]) -> InputError:
