@@ -55,7 +55,7 @@ class SampledSpecimen(NamedTuple):
     standardising_motion: Motion  # From the specimen's own coordinates to those of `target`
     radius: float  # In the specimen's own units
     descriptors: Descriptors  # Measures of its shape, by which ordinary and cut specimens are recognised
-    at_edge: bool  # Whether it is a label map that reaches the edge of its image
+    at_edge: bool  # Whether it is a label map whose organ runs out of its image
     labels: PartLabels  # Its parts. Empty if it is just one mesh or outline
     system: str | None  # "RAS" or "LPS", if its file says
     stray_share: float  # The share of its area that was in stray pieces, which were removed

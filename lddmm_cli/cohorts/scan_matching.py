@@ -26,7 +26,7 @@ from ..io.results.records import MatchingRecord, Registration
 from ..model_setup.plan import Plan
 from ..notices import Check, warn
 from ..shapes.surfaces.surface import libigl
-from .cohort import Cohort, SampledSpecimen, warn_of_oddities
+from .cohort import Cohort, warn_of_oddities
 from .matches import CohortMatches, check_matches, number_organs, right_sides, target_of, warn_of_field_of_view
 from .partial_scans import PartialMatcher, Scan
 from .parts import conform_to_cohort, labels_for_scans
@@ -83,7 +83,8 @@ def match_scans(plan: Plan, settings: Settings, scan_list: ScanList, pool: Pool)
     assert plan.source.template
     libigl()  # Fail now if the library is missing, before any scan is read.
 
-    cohort = scan_list.job_scans
+    system = plan.source.template.coordinate_system
+    cohort = scan_list.job_scans.in_system(system)
     said_partial = _said_to_be_partial(settings, scan_list)
     scans = _sample_scans(cohort, plan.data, settings, matching, said_partial, pool)
 
@@ -109,7 +110,9 @@ def match_scans(plan: Plan, settings: Settings, scan_list: ScanList, pool: Pool)
     record = matches.to_record(measures, failures)
     record = record._replace(partial=np.array([outcome.is_partial for outcome in outcomes]))
 
-    landmarks = _convert_to_system(matches.to_landmarks(measures), specimens, plan.source.template.coordinate_system)
+    landmarks = matches.to_landmarks(measures)
+    if system:
+        landmarks = replace(landmarks, coordinate_system=system)
     check = check_matches(cohort.names, record, _FAILED_MATCH_REMEDY)
     return MatchedScans(landmarks, record, check)
 
@@ -218,18 +221,6 @@ def _require_coverage(names: list[str], measures: Sequence[MatchMeasures]) -> No
             f"hardly any of the template could be matched to {format_list(unmatched_names)}. A partial scan must be of "
             "the same organ as the cohort's, and in the same units. Correct that, or name it in data.exclude"
         )
-
-
-def _convert_to_system(landmarks: Landmarks, scans: list[SampledSpecimen], system: str | None) -> Landmarks:
-    """Convert each scan's landmarks to the fit's coordinate `system`, whichever systems the other scans are in."""
-    if not system:
-        return landmarks
-
-    shapes = []
-    for row, scan in enumerate(scans):
-        in_scan_system = replace(landmarks.take_shapes([row]), coordinate_system=scan.system)
-        shapes.append(in_scan_system.in_system(system).shapes)
-    return replace(landmarks, shapes=np.concatenate(shapes), coordinate_system=system)
 
 
 def with_matched_scans(plan: Plan, scans: MatchedScans) -> Plan:

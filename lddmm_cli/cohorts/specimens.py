@@ -100,10 +100,8 @@ class SpecimenSource(NamedTuple):
                 held_lock.close()
 
             specimen = self._clean(raw_parts, surfaces, oriented=oriented)
-            del (
-                raw_parts,
-                surfaces,
-            )  # Else a second copy of the mesh would stay in memory for the caller's block.
+            # Else a second copy of the mesh would stay in memory for the caller's block.
+            del raw_parts, surfaces
             yield specimen._replace(system=system, structures=structures)
 
     def _read(self) -> Contents:

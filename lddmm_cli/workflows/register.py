@@ -10,6 +10,7 @@ from dataclasses import replace
 
 from ..cohorts.cohort import Cohort
 from ..cohorts.finding import list_made_columns
+from ..cohorts.parts import section_for_scans
 from ..cohorts.registering import check_registration, register_specimens
 from ..cohorts.scan_matching import MatchedScans, match_scans
 from ..cohorts.scans import ScanList, list_scans
@@ -119,7 +120,8 @@ def _register_to_template(
     # The matching sees all of the section `data`, with the times and the sides.
     matching_plan = replace(plan, data=settings.data)
     scan_list = list_scans(matching_plan, settings, run.shard)
-    _warn_of_exclusions(scan_list.all_scans, settings, given)
+    reading = replace(settings, register=section_for_scans(settings, earlier.matching))
+    _warn_of_exclusions(scan_list.all_scans, reading, given)
     inputs = inputs_named_in_config(settings, config.path)
 
     with reserve_output(COMMAND, run, inputs) as place:
