@@ -63,6 +63,7 @@ class SampledSpecimen(NamedTuple):
     structures: PartLabels = ()  # All that its label map has, whether or not they were chosen
     has_cavity: tuple[bool, ...] = (False,)  # For each part that it has, whether that has a cavity to be matched
     filled_share: float = 0.0  # The greatest share of any part's volume that is in cavities which were filled
+    voxel_edges: tuple[float, ...] = (0.0,)  # The lengths of a voxel's edges, in its own units. A mesh has just 0.
     is_in_pixels: bool | None = None  # For a picture: whether its unit is the pixel, and not the millimetre
 
     @classmethod
@@ -82,6 +83,7 @@ class SampledSpecimen(NamedTuple):
             structures=specimen.structures,
             has_cavity=specimen.has_cavity,
             filled_share=specimen.filled_share,
+            voxel_edges=tuple(specimen.regions[0].voxel_size) if specimen.regions else (0.0,),
             is_in_pixels=specimen.frame.is_in_pixels,
         )
 

@@ -31,13 +31,16 @@ from .specimens import SpecimenSource
 
 # The most specimens that a warning names. Chosen for looks.
 MAX_NAMES_SHOWN = 20
+# A mask's surface lies about this share of a voxel from the true one. The matches of real hippocampi miss by 0.21.
+_ROUGHNESS_PER_VOXEL = 0.25
 
 
 def target_of(specimen: SampledSpecimen) -> Target:
     """Return what a match sees of a whole specimen: its sample, and the volume of each of the cohort's parts."""
     volumes = np.full(len(specimen.has_parts), np.nan)
     volumes[np.array(specimen.has_parts)] = specimen.descriptors.volumes
-    return Target(specimen.target, volumes)
+    roughness = _ROUGHNESS_PER_VOXEL * min(specimen.voxel_edges) / specimen.radius
+    return Target(specimen.target, volumes, roughness)
 
 
 def right_sides(table: Landmarks, spec: DataSpec) -> Mask | None:

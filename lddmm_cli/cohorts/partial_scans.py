@@ -84,7 +84,6 @@ class PartialMatcher(NamedTuple):
         source = whole.source._replace(cap_limit=self.cap_limit)
         with defer_notices(), source.open() as opened:  # The file's notices were given when it was first read.
             specimen = SampledSpecimen.of(opened)
-            voxel_length = max((region.voxel_size.max() for region in opened.regions), default=0.0)
         specimen = self._like_whole_sample(specimen, whole.specimen)
 
         unknown_volumes = np.full(len(specimen.has_parts), np.nan)
@@ -97,7 +96,7 @@ class PartialMatcher(NamedTuple):
         matched_points = to_file(path_flow(model, match.increments)(model.template))
         scan_points = whole.specimen.standardising_motion.inverse()(whole.specimen.target.points)
         distances, _ = KDTree(scan_points).query(matched_points)
-        reach = max(_BEYOND_VOXELS * voxel_length, _BEYOND_RADIUS_SHARE * self.cohort_radius)
+        reach = max(_BEYOND_VOXELS * max(specimen.voxel_edges), _BEYOND_RADIUS_SHARE * self.cohort_radius)
 
         scan = Scan(source, specimen, whole.is_right)
         return PartialMatch(scan, match, is_other_side, missing_share=float(np.mean(distances > reach)))

@@ -19,6 +19,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ...core.arrays import Array, Indices, Mask
+from ...core.model import Model
 from ...shapes.alignment.motion import Motion, x_reflection
 from ...shapes.surfaces.fairing import centre_on_surface, move_and_untangle, taubin_smooth
 from ...shapes.surfaces.remeshing import remesh, subdivide
@@ -130,12 +131,9 @@ def register_cohort(
             mean = _refine_mean(runner, mean, targets)
 
     template = centre_on_surface(remesh(mean.surface, points), mean.surface)
-    residual_sd = _median_sd(mean.matches)
-    amplitude = _cohort_amplitude(mean.basis, mean.matches)
-    least_amplitude = min(_AMPLITUDE_PER_RESIDUAL * residual_sd, _MOST_FINE_SHARE * amplitude)
-    model = build_prior_model(template.points, amplitude, least_amplitude)
+    model = _last_prior(template, mean, targets)
     basis = DeformationBasis.of(model, mean.surface.sample(_SITES))
-    sd = float(np.clip(residual_sd, *_SD_RANGE))
+    sd = float(np.clip(_median_sd(mean.matches), *_SD_RANGE))
 
     deformations = Deformations.of(mean.basis, mean.matches, basis)
     modes = deformations.left_out_modes(basis)
@@ -243,6 +241,18 @@ def _refine_mean(runner: RoundRunner, mean: _CohortMean, targets: Sequence[Targe
         if not _is_template_biased(matches):
             break
     return mean
+
+
+def _last_prior(template: Surface, mean: _CohortMean, targets: Sequence[Target]) -> Model:
+    """Return the prior of the last round, whose fine layers are strong enough for what the `mean`'s matches missed.
+
+    The roughness of voxels does not count as missed, since to follow it would only add noise to the points.
+    """
+    amplitude = _cohort_amplitude(mean.basis, mean.matches)
+    roughness = np.median([target.roughness for target in targets])
+    missed_variance = max(_median_sd(mean.matches) ** 2 - roughness**2, 0.0)
+    least_amplitude = min(_AMPLITUDE_PER_RESIDUAL * np.sqrt(missed_variance), _MOST_FINE_SHARE * amplitude)
+    return build_prior_model(template.points, amplitude, least_amplitude)
 
 
 def _basis_on(surface: Surface, amplitude: float) -> DeformationBasis:

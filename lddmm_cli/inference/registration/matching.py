@@ -43,6 +43,7 @@ class Target(NamedTuple):
 
     sample: OrientedPoints
     volumes: Array  # (parts,): the volume that each part encloses, or NaN if the part is open or absent
+    roughness: float = 0.0  # The standard deviation of the steps that voxels leave on the surface, which are no shape
 
 
 class Match(NamedTuple):

@@ -20,8 +20,9 @@ from .prior import DeformationBasis, build_prior_model
 # The two sides fit alike if the median gap between their log costs is under this. Mouse skulls have 0.03, and teeth
 # 0.5.
 _SYMMETRIC_LOG_COST_GAP = 0.15
-# The least `asymmetry` of a mean surface that has a handedness. docs/methods/validation.md has those of real organs.
-_LEAST_ASYMMETRY = 0.025
+# The least `asymmetry` of a mean surface that has a handedness. Real paired organs have from 0.05 (thalami) to 0.15
+# (caudate nuclei), and a made-up symmetric one with a large swelling has 0.01.
+_LEAST_ASYMMETRY = 0.02
 # The sites at which a surface is compared with its mirror image, and the points of that image. Round numbers.
 _MIRROR_SITES = 500
 _MIRROR_POINTS = 8000

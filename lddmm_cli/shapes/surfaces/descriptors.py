@@ -43,12 +43,9 @@ _MIN_RIM_LENGTH = 0.3
 # A cut exceeds the cohort's usual rim or flat end by this factor. A rule of thumb.
 _CUT_FACTOR = 3
 
-# The quantile of a cohort's rims and flat ends that counts as usual. It is low, since voxels give some whole organs a
-# flat end by chance, and a sign belongs to the organ only if nearly all have it. A rule of thumb.
-_USUAL_QUANTILE = 0.25
-
-# The largest share of a cohort that may run out of their images, if that is to suggest a cut. A rule of thumb.
-_MAX_CUT_SHARE = 0.25
+# A rim or a flat end belongs to the organ if at most this share of a cohort lack one, since voxels give some whole
+# organs a flat end by chance. To run out of the image suggests a cut if at most this share do. A rule of thumb.
+_MAX_ODD_SHARE = 0.25
 
 
 class Descriptors(NamedTuple):
@@ -119,9 +116,10 @@ class CutLimits(NamedTuple):
         `at_edge` `(surfaces,)` tells which of the cohort's surfaces run out of their image.
         """
         signs = np.array([(descriptors.rim, descriptors.flat_end) for descriptors in cohort])
-        usual = np.quantile(signs, _USUAL_QUANTILE, axis=0)
+        belongs_to_organ = np.mean(signs == 0, axis=0) <= _MAX_ODD_SHARE
+        usual = belongs_to_organ * np.median(signs, axis=0)
         rim, flat_end = np.maximum([_MIN_RIM_LENGTH, _MIN_FLAT_SHARE], _CUT_FACTOR * usual)
-        edge_is_rare = bool(at_edge.mean() <= _MAX_CUT_SHARE)
+        edge_is_rare = bool(at_edge.mean() <= _MAX_ODD_SHARE)
         return cls(rim, flat_end, edge_is_rare)
 
     def is_exceeded_by(self, descriptors: Descriptors, at_edge: bool) -> bool:

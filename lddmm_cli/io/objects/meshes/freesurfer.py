@@ -73,7 +73,7 @@ class FreeSurfer(ScannerMesh):
         corners = np.frombuffer(content, ">i4", count=3 * face_count, offset=faces_start)
         self.polygons = Polygons.of(corners.reshape(-1, 3))
         require_valid_corners(self.polygons.corners, vertex_count)
-        self._move_to_scanner(to_scanner)
+        self._move_to_scanner(to_scanner, reading)
 
     def to_plain_mesh(self) -> tuple[PlainMesh, list[str]]:
         """Return the triangles as a `PlainMesh` in single precision, and an empty list of what is left out."""

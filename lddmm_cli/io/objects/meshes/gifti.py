@@ -104,7 +104,7 @@ class Gifti(ScannerMesh):
             self.polygons = Polygons.of([])
 
         if not reading.as_stored:
-            self._move_to_scanner(_find_transform(vertices))
+            self._move_to_scanner(_find_transform(vertices), reading)
 
     def to_plain_mesh(self) -> tuple[PlainMesh, list[str]]:
         """Return a `PlainMesh` with the vertices' colours and values, and the names of the arrays that it lacks."""
@@ -218,7 +218,7 @@ def _find_transform(vertices: "GiftiDataArray") -> Motion:
 
     warn(
         "a GIFTI surface does not say whether it lies in its FreeSurfer scan already, and is moved there. That is "
-        "wrong if an older mris_convert made it with --to-scanner. Then use the original, or `warp --as-stored`"
+        "wrong if an older mris_convert made it with --to-scanner. Then use the original"
     )
     return noted_motion
 

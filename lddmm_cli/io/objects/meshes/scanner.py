@@ -13,6 +13,7 @@ import numpy as np
 from ....core.arrays import Array, Indices
 from ....notices import note, warn
 from ....shapes.alignment.motion import Motion
+from ..files import ObjectReadOptions
 from ..points import as_points
 from .mesh import Mesh
 
@@ -42,7 +43,7 @@ class ScannerMesh(Mesh):
 
     to_scanner: Motion = UNMOVED  # What was applied to the file's vertices
 
-    def _move_to_scanner(self, motion: Motion) -> None:
+    def _move_to_scanner(self, motion: Motion, reading: ObjectReadOptions) -> None:
         """Apply the file's transform to the points that were read, and keep the faces outwards if it mirrors them."""
         if is_unmoved(motion):
             return
@@ -51,8 +52,8 @@ class ScannerMesh(Mesh):
             return
 
         note(
-            f"{self.path} is moved into the coordinates of its scan, as is any surface whose file says how. "
-            "`warp --as-stored` leaves a surface where it is",
+            f"{self.path} is moved into the coordinates of its scan, as is any surface whose file says how"
+            + reading.advise_as_stored("To leave it where it is"),
             topic="surfaces moved to their scans",
         )
         self.to_scanner = motion
