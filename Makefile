@@ -32,7 +32,7 @@ wheel: $(VENV)/.base
 oldest: $(VENV)/.base
 	bash .ci/check-oldest $(abspath $(BIN)/python)
 
-bench: $(addprefix bench-,validation.registration validation.scans timing.peers timing.cohorts timing.commands)
+bench: $(addprefix bench-,validation.registration validation.clinical validation.scans timing.peers timing.cohorts timing.commands)
 
 bench-%: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.$*

@@ -68,7 +68,9 @@ def test_the_register_page(run):
     assert group < 0.01 < age
     assert "every check passed" in printed
     assert Path("test.html").stat().st_size < 15e6
-    assert re.search(r"inward: area \S+ mm²; by up to 1\.\d mm, at superior-anterior", printed)
+    place = re.search(r"inward: area \S+ mm²; by up to 1\.\d mm, at superior\S*, \((.+?)\)", printed)[1]
+    # The dent was planted here, 1.6 mm deep, and the template's points are 1.9 mm apart.
+    assert np.linalg.norm(np.array(place.split(","), float) - [17.5, 32.5, 23.5]) < 1.9
 
 
 @pytest.mark.slow

@@ -121,7 +121,13 @@ def folds(result):
     shapes = Alignment("rigid", template).transform(result["data/shapes"])
     usual = trimesh.Trimesh(template, faces, process=False).face_normals
     flipped = sum((np.vecdot(trimesh.Trimesh(x, faces, process=False).face_normals, usual) < 0).any() for x in shapes)
-    known, *each = (set(igl.predicates.find_self_intersections(x, faces)[1].ravel()) for x in (template, *shapes))
+    face_parts = result["registration/part"][faces[:, 0]]
+
+    def crossing_faces(points):
+        pairs = igl.predicates.find_self_intersections(points, faces)[1].reshape(-1, 2)
+        return set(pairs[face_parts[pairs[:, 0]] == face_parts[pairs[:, 1]]].ravel())
+
+    known, *each = map(crossing_faces, (template, *shapes))
     crossing = sum(bool(x - known) for x in each)
     return f"{flipped} with a flipped face, {crossing} with a new crossing (the template has {len(known)} faces in one)"
 
@@ -256,11 +262,13 @@ def planted(cohorts):
         (folder := Path(f"planted-{cohort}{seed}")).mkdir()
         plant(cohort, folder, np.random.default_rng(seed))
         result = register(folder)[0]
-        flagged = np.array(result["registration/failure"]) != ""
+        failed = np.array(result["registration/failure"]) != ""
+        flagged = failed | result["registration/unusual"]
         bad = np.char.startswith(result["data/names"], "planted")
         print(
-            f"{cohort:11} named {flagged[bad].sum()} of {bad.sum()} planted, and {flagged[~bad].sum()} of",
-            f"{np.sum(~bad)} others. Missed: {np.array(result['data/names'])[bad & ~flagged]}",
+            f"{cohort:11} named {flagged[bad].sum()} of {bad.sum()} planted ({failed[bad].sum()} as failed), and",
+            f"{flagged[~bad].sum()} of {np.sum(~bad)} others ({failed[~bad].sum()} as failed).",
+            f"Missed: {np.array(result['data/names'])[bad & ~flagged]}",
             flush=True,
         )
 

@@ -12,8 +12,9 @@ Read the modules in this order:
    files are its parts, and `objects.py` cuts the many objects of one image apart.
 3. `cohort.py`: all the specimens are sampled and checked against one another, before any is matched. `agreement.py`
    matches their parts by name, and `file_notices.py` merges what many files say alike.
-4. `matches.py`: the matches are measured against the specimens' own files, and become landmarks.
+4. `registering.py`: the cohort is registered, and its matches are judged. In `matches.py` they are measured against the
+   specimens' own files, and become landmarks.
 5. `placed_landmarks.py`: anatomical landmarks on a few specimens, which `register` carries to all the others.
-6. `scans.py`: new scans take the same way for `bridge`, and are matched to the template of an earlier fit. `parts.py`
-   has them read as that fit's cohort was.
+6. `scans.py` lists new scans, for `bridge` and `register --template`, and `parts.py` has them read as the earlier
+   cohort was. `scan_matching.py` matches its template to them, and `partial_scans.py` finds out which lack a piece.
 """

@@ -10,7 +10,13 @@ from scipy.spatial import KDTree
 from lddmm_cli.errors import InputError
 from lddmm_cli.shapes.alignment.motion import Motion, x_reflection
 from lddmm_cli.shapes.surfaces import masks
-from lddmm_cli.shapes.surfaces.cleaning import drop_duplicate_faces, drop_stray_pieces, orient_outwards, weld_points
+from lddmm_cli.shapes.surfaces.cleaning import (
+    drop_duplicate_faces,
+    drop_stray_pieces,
+    label_pieces,
+    orient_outwards,
+    weld_points,
+)
 from lddmm_cli.shapes.surfaces.comparison import (
     dice_coefficient,
     find_nearest_points,
@@ -18,9 +24,9 @@ from lddmm_cli.shapes.surfaces.comparison import (
     points_inside_surface,
     self_crossing_faces,
 )
-from lddmm_cli.shapes.surfaces.descriptors import Descriptors, flag_cut_surfaces
-from lddmm_cli.shapes.surfaces.fairing import centre_on_surface, move_and_untangle, separate_parts
-from lddmm_cli.shapes.surfaces.masks import LabelRegion, make_outline
+from lddmm_cli.shapes.surfaces.descriptors import CutLimits, Descriptors
+from lddmm_cli.shapes.surfaces.fairing import centre_on_surface, move_and_untangle
+from lddmm_cli.shapes.surfaces.masks import LabelRegion, make_outline, runs_out_of_image
 from lddmm_cli.shapes.surfaces.remeshing import remesh
 from lddmm_cli.shapes.surfaces.surface import Surface
 
@@ -96,19 +102,87 @@ def test_a_label_gives_its_surface_in_physical_coordinates(most, monkeypatch):
     assert not LabelRegion.of(image == 3, to_world)
     assert not cut.extract_surface().is_on_rim.any()
     assert cut.extract_surface(closed=False).is_on_rim.any()
-    # Two balls that are half a radius apart share 81/128 of their volume. The estimate's error is under 0.01.
+    # Two balls that are half a radius apart share 81/128 of their volume.
     assert dice_coefficient(region, ball(8, np.add(centre, [0, 4, 0]), 4)) == pytest.approx(81 / 128, abs=0.02)
 
 
-def test_a_cut_is_told_by_its_rim_or_its_flat_end_unless_most_have_one():
+def voxel_ball(radius, d=3, margin=2):
+    length = 2 * (int(radius) + margin) + 1
+    offsets = np.moveaxis(np.indices((length,) * d), 0, -1) - length // 2 + np.array([0.1, 0.2, 0.3])[:d]
+    return np.linalg.norm(offsets, axis=-1) < radius
+
+
+def region_of(mask, steps=(1.0, 1, 1)):
+    return LabelRegion.of(mask, Motion.of(np.diag(steps[: mask.ndim])))
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_a_small_masks_surface_encloses_its_voxels(d):
+    mask = voxel_ball(2.5, d)
+    region = region_of(mask, (1.0, 2, 5))
+    assert region.volume == pytest.approx(mask.sum() * [2, 10][d - 2])
+    # Plain marching cubes lose 8% of the ball, and marching squares 2.5% of the disc.
+    assert region.extract_surface().volume == pytest.approx(region.volume, rel=0.005)
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_diagonal_neighbours_are_joined(d):
+    mask = np.eye(5, dtype=bool)
+    mask = np.dstack([mask, mask]) if d == 3 else mask
+    assert not label_pieces(weld_points(region_of(mask).extract_surface())).any()
+
+
+@pytest.mark.parametrize("thin", ["wall", "gap"])
+def test_blocks_do_not_average_away_what_is_thin(thin, monkeypatch):
+    monkeypatch.setattr(masks, "_MAX_VOXELS", 3000)
+    solid = voxel_ball(20)
+    assert region_of(solid).occupancy.size < 5000
+
+    shell = voxel_ball(15, margin=7) & ~voxel_ball(13.8, margin=9)
+    knob = np.indices(solid.shape)[0] < 10
+    mask = shell | (solid & knob) if thin == "wall" else solid & ~shell
+    is_about_the_shell = np.abs(np.linalg.norm(region_of(mask).extract_surface().points - 22, axis=1) - 14.4) < 1.5
+    assert is_about_the_shell.mean() > 0.4
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_dice_counts_the_voxels_that_winding_numbers_do(d):
+    rng = np.random.default_rng(2)
+    organ = Organ.random(rng, d, size=6)._replace(offset=np.full(d, 9.0))
+    surface = surface_of(organ.mesh(rng)) if d == 3 else make_outline(organ.outline(rng), closed=True)
+    mask = np.pad(voxel_ball(5, d), (0, 15))
+    voxels = np.indices((40,) * d).reshape(d, -1).T - 10
+    inside = voxels[points_inside_surface(voxels.astype(float), surface)]
+    shared = mask[tuple(inside.clip(0).T)].sum()
+    assert dice_coefficient(region_of(mask), surface) == pytest.approx(2 * shared / (len(inside) + mask.sum()))
+
+    # A mask's own surface runs along the lines of its voxels, and still holds just those.
+    assert dice_coefficient(region_of(mask), region_of(mask).extract_surface()) == 1
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_an_organ_runs_out_of_its_image_only_if_it_ends_abruptly_there(d):
+    mask = voxel_ball(9.5, d, margin=3)
+    assert runs_out_of_image([region_of(mask[:17])])
+    assert not runs_out_of_image([region_of(mask[3:])])
+    box = np.ones((4,) * d, bool)
+    assert not runs_out_of_image([region_of(box)])  # Its image was cropped to it.
+
+
+def test_a_rim_or_a_steep_flat_end_suggests_a_cut_unless_most_have_one():
     whole = ball(fineness=4)
     flattened = whole.with_points(whole.points.clip(max=[1, 1, 0.6]))
+    shaved = whole.with_points(whole.points.clip(max=[1, 1, 0.95]))
     cap = whole.take(whole.centres[:, 2] < 0.6)
-    whole, flattened, cap = (Descriptors.of(x, x.sample_points(100)) for x in (whole, flattened, cap))
+    whole, flattened, shaved, cap = (Descriptors.of(x, x.sample_points(100)) for x in (whole, flattened, shaved, cap))
     assert flattened.flat_end == pytest.approx(0.8**2 / (0.8**2 + 2 * 1.6), abs=0.02)
-    assert whole.rim == 0
-    assert np.flatnonzero(flag_cut_surfaces([flattened, cap, *[whole] * 6], np.arange(8) == 2)).tolist() == [0, 1, 2]
-    assert not flag_cut_surfaces([flattened] * 5 + [cap] * 3, np.ones(8, bool)).any()
+    assert shaved.flat_end == whole.rim == 0
+
+    limits = CutLimits.of([flattened, cap, *[whole] * 6], np.arange(8) == 2)
+    assert [limits.is_exceeded_by(x, False) for x in (flattened, cap, shaved)] == [True, True, False]
+    assert limits.is_exceeded_by(whole, True)
+    for usual in flattened, cap:
+        assert not CutLimits.of([usual] * 7 + [whole], np.ones(8, bool)).is_exceeded_by(usual, True)
 
 
 def test_what_an_outline_holds():
@@ -178,11 +252,13 @@ def test_cells_that_turn_over_in_a_notch_leave_no_loop():
     np.testing.assert_array_equal(move_and_untangle(notched, grown).points[:85], grown[:85])
 
 
-def test_a_coarse_mesh_is_centred_on_its_surface_and_touching_parts_are_parted():
+def test_a_coarse_mesh_is_centred_on_its_surface():
     coarse = remesh(fine := ball(fineness=4), 200)
     assert coarse.volume < 0.96 * fine.volume
     assert centre_on_surface(coarse, fine).volume == pytest.approx(fine.volume, 0.005)
-    parts = Surface.of_parts([ball(), ball(centre=(1.97, 0, 0))])
-    assert self_crossing_faces(parts).any()
-    assert not self_crossing_faces(separate_parts(parts)).any()
-    assert np.abs(separate_parts(parts).points - parts.points).max() < 0.05
+
+
+def test_parts_that_touch_do_not_count_as_crossing():
+    balls = [ball(), ball(centre=(1.97, 0, 0))]
+    assert self_crossing_faces(together(*balls)).any()
+    assert not self_crossing_faces(Surface.of_parts(balls)).any()

@@ -131,8 +131,9 @@ def test_old_and_new_are_fitted_together_and_the_fit_matches_further_scans(study
     assert len(set(np.sign(signed_areas("fit.h5", "data/shapes")))) == 1  # The mirror images stay undone.
 
     for template in "fit.h5", study / "new.h5":
-        run("register", study / "new/new1.png", "--template", template, "--label", 1, "--jobs", 1, "-o", "one.h5")
-        np.testing.assert_allclose(read("one.h5", "data/unaligned")[0], read(both[1], "data/unaligned")[1])
+        visits = study / "new/new1.png", study / "new/new3.png", "--covariates", study / "table.csv"
+        run("register", *visits, "--template", template, "--label", 1, "--jobs", 1, "-o", "one.h5")
+        np.testing.assert_allclose(read("one.h5", "data/unaligned"), read(both[1], "data/unaligned")[[1, 3]])
     assert "mirrored" not in run("bridge", "fit.h5", "one.h5", "--covariates", study / "table.csv").stderr
 
     # Only the new result stores the subjects, so the old one's are read from its table.

@@ -18,8 +18,8 @@ from scipy.spatial.distance import pdist
 from support import ROOT, assert_same_numbers, joined, read, write_config
 
 from lddmm_cli import api
-from lddmm_cli.inference.registration import groupwise
-from lddmm_cli.inference.registration.prior import steady_flow
+from lddmm_cli.inference.registration import groupwise, rounds
+from lddmm_cli.inference.registration.prior import path_flow
 from lddmm_cli.io.checkpoint import Checkpoint
 from lddmm_cli.io.landmarks import Landmarks
 from lddmm_cli.io.writers import landmarks_csv
@@ -77,8 +77,8 @@ def test_the_stored_points_distances_and_deformations_agree_with_the_files(cohor
     result = cohort.result
     faces = cohort.result["topology/faces"]
     for i, (points, mesh) in enumerate(zip(result["data/unaligned"], cohort.meshes, strict=True)):
-        noise, linear, offset = (result[f"registration/{x}"][i] for x in ("noise", "linear", "offset"))
-        np.testing.assert_allclose(steady_flow(result.model, noise)(result.model.template) @ linear + offset, points)
+        path, linear, offset = (result[f"registration/{x}"][i] for x in ("increments", "linear", "offset"))
+        np.testing.assert_allclose(path_flow(result.model, path)(result.model.template) @ linear + offset, points)
         if i in (2, 3):
             registered = trimesh.Trimesh(points, faces, process=False)
             for name, one, other in ("to", registered, mesh), ("from", mesh, registered):
@@ -230,7 +230,7 @@ def test_any_number_of_cores_and_a_resumed_run_give_the_same_numbers(run, monkey
             raise api.ComputationError("stopped")
 
     with monkeypatch.context() as patched:
-        patched.setattr(groupwise, "_SAVE_SECONDS", 0)
+        patched.setattr(rounds, "_SAVE_SECONDS", 0)
         patched.setattr(Checkpoint, "save", stop_midway)
         run("register", "masks", *FEW, "-o", "cut.h5", status=1)
     assert "resuming" in run("register", "masks", *FEW, "-o", "cut.h5", "--resume", "--jobs", 3).stderr

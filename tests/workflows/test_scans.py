@@ -112,6 +112,22 @@ def test_a_mask_that_its_image_cuts_off_is_completed(flat, run):
     assert scores(run, "c.h5")["cut"]["partial"] == "False"
 
 
+def test_a_whole_organ_is_not_partial_for_being_cropped_small_or_slightly_flattened(flat, run):
+    organ = Organ.random(np.random.default_rng(101), 2, size=40)
+    mask = organ.mask()
+    rows, columns = np.nonzero(mask)
+    cropped = mask[rows.min() : rows.max() + 1, columns.min() : columns.max() + 1]
+    flattened = mask.copy()
+    flattened[rows.max() - 3 :] = 0
+    cut = mask.copy()
+    cut[int(np.quantile(rows, 0.85)) :] = 0
+    save_masks(cropped=cropped, cut=cut, flattened=flattened, whole=mask, withered=flattened[::2, ::2])
+    run("bridge", flat.fit, "new", "-o", "b.h5")
+    found = scores(run, "b.h5")
+    assert [name for name, row in found.items() if row["partial"] == "True"] == ["cut"]
+    assert float(found["cropped"]["percentile"]) == pytest.approx(float(found["whole"]["percentile"]), abs=0.1)
+
+
 def test_outlines_are_matched_even_with_the_templates_count_and_an_open_one_is_partial(flat, run):
     organ = Organ.random(np.random.default_rng(102), 2, size=40)
     turns = np.linspace(0, 2 * np.pi, 80, endpoint=False)

@@ -5,7 +5,6 @@ import os
 import shutil
 import tracemalloc
 from pathlib import Path
-from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -17,9 +16,7 @@ from support import HASTY, ROOT, attribute, patched, pentagon, read, ring, small
 from visits import followed, growing
 
 from lddmm_cli import api
-from lddmm_cli.cohorts.scan_matching import _convert_to_system
 from lddmm_cli.core.shard import Shard
-from lddmm_cli.io.landmarks import Landmarks
 from lddmm_cli.io.results import merging
 from lddmm_cli.io.results.file import open_result
 
@@ -230,12 +227,6 @@ def test_a_shard_reads_only_its_own_raw_scans(scans, run):
     assert read("again.h5", "registration/partial").tolist() == [False, True]
     for key, cause in ("bridge.target=1", "data.shapes"), ("model.modes=2", "Give a fit"):
         assert cause in run("bridge", scans / "fit.h5", "new", "--shard", "2/3", "--set", key, status=2).stderr
-
-
-def test_a_scan_is_converted_to_the_fits_coordinate_system_whatever_the_others_are_in():
-    matched = Landmarks(np.ones((3, 1, 3)), ["lps", "ras", "unknown"])
-    sampled = [SimpleNamespace(system=system) for system in ("LPS", "RAS", None)]
-    assert _convert_to_system(matched, sampled, "RAS").shapes[:, 0].tolist() == [[-1, -1, 1], [1, 1, 1], [1, 1, 1]]
 
 
 def test_the_raw_scans_of_a_subject_stay_together(scans, run):

@@ -5,9 +5,10 @@ points of the template, to a *target*, which is a sample of the specimen's surfa
 
 1. `prior.py` is the prior on the deformations, and its linearisation as a basis of fields.
 2. `pose.py` finds likely poses, and `icp.py` improves a pose and a deformation together, one step at a time.
-3. `matching.py` makes a whole match of one specimen from those.
-4. `groupwise.py` matches a cohort in rounds, and moves the template to its mean. `modes.py` learns the cohort's modes
-   for the last round, and `outliers.py` keeps odd specimens from having a say.
+3. `matching.py` makes a whole match of one specimen from those, and `volumes.py` gives each part its true volume.
+4. `groupwise.py` matches a cohort in rounds, which `rounds.py` runs, and moves the template to its mean. `sides.py`
+   decides what is mirrored, `modes.py` learns the cohort's modes for the last round, `outliers.py` keeps odd specimens
+   from having a say, and `visits.py` matches a subject's visits by way of their mean.
 5. `scans.py` matches a further scan as the cohort's own were matched.
 6. `assessment.py` measures the matches in the data's units, and says which have failed.
 

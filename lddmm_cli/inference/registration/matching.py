@@ -32,6 +32,8 @@ _COARSE_TARGET_POINTS = 700
 # The share of the remaining deformation that each step of the flow covers: three equal steps, and a last one that
 # mends what the third missed. A fifth step raised the Dice coefficients of real hearts by under 0.01.
 _STEP_SHARES = (1 / 3, 1 / 2, 1, 1)
+# After a step of the flow, the residuals' standard deviation is doubled at most so often. A bound on the cost.
+_MOST_DOUBLINGS = 3
 # The most times that a match is loosened, to undo a fold. A bound on the cost.
 _MOST_RELAXATIONS = 3
 # The steps that are taken at each looser standard deviation. A judgement.
@@ -160,10 +162,10 @@ class Matcher:
     def _follow_without_folding(self, problem: IcpProblem, fit: MatchParameters, volumes: Array, sd: float) -> _Path:
         """Take the flow to a linearised `fit`. For as long as that folds the mesh, double `sd` and try again.
 
-        If loosening does not help, or the mesh crosses itself from the start, the first path is returned.
+        If loosening does not help, the first path is returned.
         """
         first_path = self._follow(problem, fit, volumes, sd)
-        if self.crossing_cells.any() or not self._folds(first_path):
+        if not self._folds(first_path):
             return first_path
 
         for doublings in range(1, _MOST_RELAXATIONS + 1):
@@ -185,9 +187,15 @@ class Matcher:
 
         increments = []
         for share in early_shares:
+            old_goal = problem.deform_sites(fit).points
             problem, increment = problem.advance(fit, share)
             increments.append(increment)
-            fit = problem.step(fit, sd)
+
+            # The same coefficients now aim elsewhere. The further off that is, the more gently they are brought back.
+            drift = np.sqrt(np.mean(np.square(problem.deform_sites(fit).points - old_goal)))
+            doublings = int(np.clip(np.log2(1 + 2 * drift / sd), 0, _MOST_DOUBLINGS))
+            for doubling in range(doublings, -1, -1):
+                fit = problem.step(fit, sd * 2**doubling)
 
         unposed_volumes = volumes / abs(fit.pose.determinant)
         correction = volume_correction(problem.basis, self.mesh, problem.remainder(fit), unposed_volumes, sd)

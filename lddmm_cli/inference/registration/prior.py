@@ -45,8 +45,8 @@ _FINEST_SCALE_RANGE = 0.08, 0.5
 _HOST_REACH = 0.7
 # A layer's amplitude grows with this power of its scale. A judgement.
 _AMPLITUDE_EXPONENT = 0.85
-# The time steps of a flow whose noise goes at a steady rate. A judgement.
-_STEADY_STEPS = 4
+# The time steps of a flow whose noise goes at a steady rate. Few suffice, since it only moves the template to a mean.
+_STEADY_STEPS = 2
 # The most sites of a coarse match. A round number that bounds the cost.
 _COARSE_SITES = 250
 # The number of leading fields that a coarse match uses. A round number that bounds the cost.

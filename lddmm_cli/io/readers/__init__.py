@@ -2,7 +2,8 @@
 
 Reading has four steps, which is also the order in which to read the modules:
 
-1. `files` expands folders and globs into a list of files.
+1. `files` expands folders and globs into a list of files. `subject_folders` searches the folders of subjects, and
+   `path_names` names specimens by their paths.
 2. `formats` chooses a reader for each file, by its ending or by its first lines. Most formats have a module of their
    own, such as `tps` or `slicer`. Text tables (`delimited`), workbooks (`excel`) and R's data frames (`r`) are only cut
    into cells there, and the `tables` package works out what the cells mean.

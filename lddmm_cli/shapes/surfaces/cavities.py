@@ -60,9 +60,13 @@ def fill_cavities(surface: Surface) -> FilledPart:
         return FilledPart(surface, [], 0.0)
 
     cell_pieces = point_pieces[surface.cells[:, 0]]
+    is_open = np.bincount(point_pieces, weights=surface.is_on_rim) > 0
+    closed_share = np.average(~is_open[cell_pieces], weights=surface.areas)
+    if closed_share < BUBBLE_SHARE:
+        return FilledPart(surface, [], 0.0)
+
     oriented = orient_outwards(surface)
     volumes = np.abs(_piece_volumes(oriented, cell_pieces))
-    is_open = np.bincount(point_pieces, weights=surface.is_on_rim) > 0
 
     tested_rows = _few_rows_of_each(point_pieces)
     depths = np.zeros(len(volumes), int)

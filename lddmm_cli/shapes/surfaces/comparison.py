@@ -75,29 +75,35 @@ def dice_coefficient(region: LabelRegion, surface: Surface) -> float:
     """Return the Dice coefficient, 2 |A and B| / (|A| + |B|), of a region of an image and a closed surface.
 
     A is the set of voxels that the region fills at least half, and B the set whose centres lie inside the surface. The
-    surface is in world coordinates. Where it reaches beyond the region's grid, its volume there counts for B.
+    surface is in world coordinates.
     """
-    grid_surface = surface.transform(region.to_world.inverse())
-    in_region = region.occupancy >= 0.5
-    in_surface = _voxels_inside(grid_surface, in_region.shape)
+    grid_points = region.to_world.inverse()(surface.points)
+    box_start = np.floor(grid_points.min(axis=0)).astype(int)
+    box_stop = np.ceil(grid_points.max(axis=0)).astype(int) + 1
+    in_surface = _voxels_inside(surface.with_points(grid_points - box_start), tuple(box_stop - box_start))
 
-    fits_in_grid = (grid_surface.points > -1).all() and (grid_surface.points < in_region.shape).all()
-    surface_count = in_surface.sum() if fits_in_grid else max(in_surface.sum(), abs(grid_surface.volume))
-    total = in_region.sum() + surface_count
-    return float(2 * np.sum(in_region & in_surface) / max(total, 1))
+    # The region's voxels in the box round the surface. The outermost layer of its grid is empty, as is all beyond.
+    in_region = region.occupancy >= 0.5
+    ranges = zip(box_start, box_stop, in_region.shape, strict=True)
+    indices = [np.arange(start, stop).clip(0, length - 1) for start, stop, length in ranges]
+    in_both = in_surface & in_region[np.ix_(*indices)]
+
+    total = in_region.sum() + in_surface.sum()
+    return float(2 * in_both.sum() / max(total, 1))
 
 
 def _voxels_inside(surface: Surface, grid_shape: tuple[int, ...]) -> Mask:
     """Return a mask of the voxels whose centres lie inside a closed surface, which is given in the grid's indices.
 
-    Each line of voxels along the last axis is followed. It enters and leaves the surface where it crosses a cell.
+    The grid must hold the whole surface. Each line of voxels along the last axis is followed. It enters and leaves
+    the surface where it crosses a cell.
     """
     d = surface.dimension
     facing = np.sign(surface.area_vectors[:, -1]).astype(np.int8)
     is_crossable = np.abs(surface.area_vectors[:, -1]) > 1e-9 * surface.areas
     corners = surface.points[surface.cells[is_crossable]] + _TIE_BREAKING_SHIFT[:d]
     shadows = corners[..., :-1]
-    cells, lines = _lines_near_cells(shadows, grid_shape[:-1])
+    cells, lines = _lines_near_cells(shadows)
 
     # The weights of a cell's later corners, at the place where a line meets the cell's plane
     to_weights = np.linalg.inv(shadows[:, 1:] - shadows[:, :1])
@@ -107,27 +113,27 @@ def _voxels_inside(surface: Surface, grid_shape: tuple[int, ...]) -> Mask:
     heights = corners[cells, 0, -1] + np.vecdot(weights, rises[cells])
 
     # Each crossing changes the winding number of all the voxels beyond it.
-    first_beyond = np.ceil(heights).clip(0, grid_shape[-1]).astype(int)
+    first_beyond = np.ceil(heights[is_crossing]).astype(int)
     changes = np.zeros((*grid_shape[:-1], grid_shape[-1] + 1), np.int8)
-    places = (*lines[is_crossing].T, first_beyond[is_crossing])
+    places = (*lines[is_crossing].T, first_beyond)
     np.add.at(changes, places, facing[is_crossable][cells[is_crossing]])
     return np.cumsum(changes, axis=-1, dtype=np.int8)[..., :-1] != 0
 
 
-def _lines_near_cells(shadows: Array, counts: tuple[int, ...]) -> tuple[Indices, Indices]:
+def _lines_near_cells(shadows: Array) -> tuple[Indices, Indices]:
     """List the lines of a grid that pass through the box round each cell's shadow `(C, d, d - 1)`.
 
-    There are `counts` lines along each axis. Return a cell `(pairs,)` and a line's indices `(pairs, d - 1)` for each.
+    Return a cell `(pairs,)` and a line's indices `(pairs, d - 1)` for each.
     """
-    starts = np.ceil(shadows.min(axis=1)).clip(0, counts).astype(int)
-    stops = np.ceil(shadows.max(axis=1)).clip(0, counts).astype(int)
+    starts = np.ceil(shadows.min(axis=1)).astype(int)
+    stops = np.ceil(shadows.max(axis=1)).astype(int)
     widths = stops - starts
     line_counts = widths.prod(axis=1)
 
     cells = np.repeat(np.arange(len(shadows)), line_counts)
     rank_in_box = np.arange(len(cells)) - (np.cumsum(line_counts) - line_counts)[cells]
     lines = starts[cells]
-    for axis in range(len(counts)):
+    for axis in range(lines.shape[1]):
         rank_in_box, offsets = np.divmod(rank_in_box, widths[cells, axis])
         lines[:, axis] += offsets
     return cells, lines

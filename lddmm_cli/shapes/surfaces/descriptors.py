@@ -86,7 +86,8 @@ class Descriptors(NamedTuple):
 
 def enclosed_volumes(surface: Surface) -> Array:
     """Return `(parts,)`: the volume that each part of a surface encloses, or NaN for a part that is open."""
-    volumes = np.array([abs(part.volume) for part in surface.split_parts()])
+    cones = np.vecdot(surface.centres - surface.centroid, surface.area_vectors) / surface.dimension
+    volumes = np.abs(np.bincount(surface.parts[surface.cells[:, 0]], weights=cones))
     volumes[surface.parts[surface.is_on_rim]] = np.nan
     return volumes
 

@@ -3,16 +3,17 @@
 import numpy as np
 import pytest
 from organs import Organ, surface_of
+from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 from support import jacobian
 
 from lddmm_cli.inference.registration import icp
 from lddmm_cli.inference.registration.assessment import MatchMeasures, failure_reasons
-from lddmm_cli.inference.registration.matching import Match, Matcher
+from lddmm_cli.inference.registration.matching import Match, Matcher, Target
 from lddmm_cli.inference.registration.modes import Deformations
 from lddmm_cli.inference.registration.outliers import is_unusually_large
 from lddmm_cli.inference.registration.pose import candidate_poses
-from lddmm_cli.inference.registration.prior import DeformationBasis, build_prior_model, evaluate_fields, steady_flow
+from lddmm_cli.inference.registration.prior import DeformationBasis, build_prior_model, path_flow, steady_flow
 from lddmm_cli.shapes.alignment.motion import Motion, x_reflection
 from lddmm_cli.shapes.surfaces.cleaning import orient_outwards
 from lddmm_cli.shapes.surfaces.masks import make_outline
@@ -31,17 +32,32 @@ def basis_of(d, count=120):
     return DeformationBasis.of(build_prior_model(sites.points, 0.1), sites)
 
 
+def exact_fields(model, points):
+    columns = []
+    for layer in model.layers:
+        squared_distances = cdist(points, model.template[layer.hosts], "sqeuclidean")
+        columns.append(layer.amplitudes[:, 0] * np.exp(-squared_distances / 2 / layer.scale**2))
+    return np.hstack(columns)
+
+
 @pytest.mark.parametrize("d", [2, 3])
-def test_the_basis_is_the_derivative_of_the_flow(d):
-    basis = basis_of(d)
+@pytest.mark.parametrize("steps_taken", [0, 2])
+def test_the_basis_is_the_derivative_of_the_flow(d, steps_taken):
+    rng = np.random.default_rng(1)
+    start = basis_of(d)
+    path = rng.normal(size=(steps_taken, len(start.rotation), d))
+    basis = start.follow(path)
     h = 1e-5
-    coefficients = np.random.default_rng(1).normal(size=(len(basis.rotation), d))
-    ahead, behind = (steady_flow(basis.model, x * basis.rotation @ coefficients)(basis.sites.points) for x in (h, -h))
+    coefficients = rng.normal(size=(len(basis.rotation), d))
+    ahead, behind = (
+        path_flow(start.model, np.array([*path, x * basis.rotation @ coefficients]))(start.sites.points)
+        for x in (h, -h)
+    )
     moved = basis.deform_sites(coefficients)
     np.testing.assert_allclose(moved.points - basis.sites.points, (ahead - behind) / (2 * h), atol=1e-5)
 
     def linear(point):
-        return point + evaluate_fields(basis.model, point[None])[0][0] @ basis.rotation @ coefficients
+        return point + exact_fields(basis.model, point[None])[0] @ basis.rotation @ coefficients
 
     for point, normal, turned in zip(*basis.sites[:2], moved.normals, strict=True):
         slope = jacobian(linear, point)
@@ -58,7 +74,7 @@ def test_the_flow_does_not_fold_where_its_linearisation_does():
     def least_determinant(warp):
         return np.linalg.det(np.stack([warp(points + 1e-6 * x) - warp(points) for x in np.eye(2)], axis=1)).min()
 
-    assert least_determinant(lambda x: x + evaluate_fields(basis.model, x)[0] @ noise) < 0
+    assert least_determinant(lambda x: x + exact_fields(basis.model, x) @ noise) < 0
     assert least_determinant(steady_flow(basis.model, noise)) > 0
 
 
@@ -74,7 +90,7 @@ def test_the_pose_and_the_side_are_found_from_any_start(d, mirrored):
         assert (
             np.abs(candidate_poses(surface.sample(700), target, mirrored, False)[0].linear - truth.linear).max() < 0.1
         )
-    plain, other = Matcher(basis_of(d, 500)).search(target, (False, True))
+    plain, other = Matcher(basis_of(d, 500)).search(Target(target, np.full(1, np.nan)), (False, True))
     assert (other.cost < plain.cost) == mirrored
     assert other.is_mirrored
     assert not plain.is_mirrored
@@ -99,7 +115,7 @@ def test_a_step_solves_the_dense_least_squares_problem(monkeypatch):
     rows = design.reshape(40, 3, -1)[pairs.sites]
     metric = pairs.normals[:, :, None] * pairs.normals[:, None] + icp._POINT_TO_POINT_WEIGHT * np.eye(3)
     squares = np.einsum("pi,pij,pj->p", pairs.gaps, metric, pairs.gaps)
-    metric *= (icp._EFFECTIVE_OBSERVATIONS * pairs.shares / sd**2 / (1 + squares / (icp._CAUCHY_SCALE * sd) ** 2))[
+    metric *= (icp.EFFECTIVE_OBSERVATIONS * pairs.shares / sd**2 / (1 + squares / (icp._CAUCHY_SCALE * sd) ** 2))[
         :, None, None
     ]
     before = np.r_[fit.own_coefficients.ravel(), fit.scores, np.zeros(6)]
@@ -121,7 +137,9 @@ def test_a_specimens_modes_know_nothing_of_it_nor_of_its_place_in_the_list():
     costs = rng.uniform(1, 1.2, 24)
 
     def modes(noise, costs):
-        matches = [Match(np.eye(2), np.zeros(2), *x, np.zeros(120), 0.0) for x in zip(noise, costs, strict=True)]
+        matches = [
+            Match(np.eye(2), np.zeros(2), *x, np.zeros(120), 0.0) for x in zip(noise[:, None], costs, strict=True)
+        ]
         return [np.einsum("kra,ksa->rs", x, x) for x in Deformations.of(basis, matches, basis).left_out_modes(basis)]
 
     before = modes(noise, costs)
@@ -139,15 +157,34 @@ def test_few_of_a_small_ordinary_cohort_stand_out(count):
     assert np.mean(list(map(is_unusually_large, values))) < 0.02
 
 
-def test_each_sign_of_failure_is_named_and_an_even_cohort_has_none():
-    usual = MatchMeasures(None, None, 0.02, 0.02, 0.07, None, None, None, np.ones(2), None, None, None, 0.1, 0)
-    found = [usual._replace(worst=x) for x in np.linspace(0.06, 0.08, 12)]
-    ones = np.ones(12)
-    none = np.zeros(12, bool)
-    assert not any(failure_reasons(found, ones, ones, none, none))
-    found[:3] = usual._replace(from_specimen=0.05), usual._replace(worst=0.3), usual._replace(deformation=0.4)
-    found[5] = usual._replace(dice=np.arange(2))
-    reasons = failure_reasons(found, ones, ones, np.arange(12) == 3, np.arange(12) == 4)
-    assert [x.split()[1] for x in reasons[:6]] == ["far", "unmatched", "unlike", "cut", "better", "a"]
-    assert not any(reasons[6:])
-    assert all(failure_reasons([usual._replace(to_specimen=0.1)] * 12, ones, ones, none, none))
+SOUND_MATCH = MatchMeasures(*[None] * len(MatchMeasures._fields))._replace(
+    to_specimen=0.02, from_specimen=0.02, worst=0.07, dice=np.full(2, 0.9), resolution=0.01, deformation=0.1
+)
+
+
+def reasons_for(matches, is_cut=False, is_other_side=False):
+    count = len(matches)
+    flags = {"is_cut": np.full(count, is_cut), "is_other_side": np.full(count, is_other_side)}
+    return failure_reasons(matches, np.ones(count), **flags)
+
+
+@pytest.mark.parametrize(
+    "fault, word",
+    [
+        ({"from_specimen": 0.05}, "far"),
+        ({"worst": 0.3}, "unmatched in places"),
+        ({"dice": np.array([0.9, 0])}, "label missing"),
+        ({"dice": np.array([0.9, 0.24])}, "overlaps little"),
+    ],
+)
+def test_a_bad_match_fails_even_if_all_are_as_bad(fault, word):
+    assert all(word in reason for reason in reasons_for([SOUND_MATCH._replace(**fault)] * 12))
+
+
+def test_a_match_does_not_fail_for_being_unusual_or_for_its_coarse_voxels():
+    close = SOUND_MATCH._replace(to_specimen=0.002, from_specimen=0.002, worst=0.007)
+    patient = SOUND_MATCH._replace(deformation=0.6)
+    coarse = SOUND_MATCH._replace(from_specimen=0.08, worst=0.3, resolution=0.2)
+    assert not any(reasons_for([close] * 12 + [patient, coarse]))
+    assert reasons_for([close], is_cut=True) == ["is cut off"]
+    assert "mirror" in reasons_for([close], is_other_side=True)[0]
