@@ -110,7 +110,6 @@ def register_specimens(
     failures = failure_reasons(measures, matches.radii, is_cut=is_cut, is_other_side=correspondence.is_other_side)
     record = matches.to_record(measures, failures)._replace(unusual=is_unusual)
     warn_of_field_of_view(cohort.names, sampled)
-    _warn_of_unusual(cohort.names, record)
 
     return RegisteredCohort(
         model=atlas.model,
@@ -183,8 +182,12 @@ def _collect_carried_landmarks(placed: PlacedLandmarks, measures: list[MatchMeas
 
 
 def check_registration(shapes: Landmarks, record: Registration) -> list[Check]:
-    """Return the checks that every match succeeded and that no registered mesh folds, and warn if they fail."""
+    """Return the checks that every match succeeded and that no registered mesh folds, and warn if they fail.
+
+    Unusual specimens are warned of too, although no check fails for them.
+    """
     names = shapes.names
+    _warn_of_unusual(names, record)
     remedy = "Look at them with `slddmm plot`, and correct any that are wrongly segmented or of another organ"
     if MIRROR_IMAGE_REASON in record.failure:
         remedy += ". If left and right organs are mixed, set data.reflect: auto, or check the column of data.side"

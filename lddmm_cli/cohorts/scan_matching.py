@@ -108,7 +108,8 @@ def match_scans(plan: Plan, settings: Settings, scan_list: ScanList, pool: Pool)
     is_other_side = np.array([outcome.is_other_side for outcome in outcomes])
     failures = failure_reasons(measures, matches.radii, is_cut=np.zeros(len(scans), bool), is_other_side=is_other_side)
     record = matches.to_record(measures, failures)
-    record = record._replace(partial=np.array([outcome.is_partial for outcome in outcomes]))
+    is_partial = np.array([outcome.is_partial for outcome in outcomes])
+    record = record._replace(partial=is_partial, unusual=matching.matcher.are_unusual(standardised_matches))
 
     landmarks = matches.to_landmarks(measures)
     if system:

@@ -238,7 +238,7 @@ class ImageWarper(Warper):
 
 
 def _refuse_directed_values(scan: Scan) -> None:
-    """Refuse a scan that says that it holds vectors or tensors, and warn of a series that may hold them.
+    """Refuse a scan that says that it holds vectors or tensors, or a series that may hold them.
 
     They would have to turn with the deformation, and files do not say reliably along which axes their components lie,
     nor whether they are directions, gradients or displacements.
@@ -254,14 +254,14 @@ def _refuse_directed_values(scan: Scan) -> None:
         raise InputError(
             f"{scan.path} holds {directed_values}, which warp cannot turn with the deformation. Warp a map of plain "
             f"numbers made from them, such as their size. If its {channel_count} channels are separate images, save "
-            "them one by one, or as a 4-D NIfTI series"
+            "them one by one"
         )
 
     # FSL and MRtrix store vectors and tensors as a plain series.
     if may_be_components and scan.values.min() < 0:
-        warn(
-            f"the {channel_count} volumes of {scan.path} are warped as separate images. If they are the components of "
-            "vectors or tensors, the output is wrong, since those are not turned"
+        raise InputError(
+            f"{scan.path} has {channel_count} volumes with negative values, and so may hold vectors or tensors, which "
+            "warp cannot turn with the deformation. If the volumes are separate images, save them one by one"
         )
 
 

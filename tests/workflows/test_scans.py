@@ -128,6 +128,15 @@ def test_a_whole_organ_is_not_partial_for_being_cropped_small_or_slightly_flatte
     assert float(found["cropped"]["percentile"]) == pytest.approx(float(found["whole"]["percentile"]), abs=0.1)
 
 
+def test_another_organ_is_named_even_if_it_is_well_matched(flat, run):
+    rows, columns = np.indices((200, 200)) - 100
+    ordinary = Organ.random(np.random.default_rng(103), 2, size=40).mask()
+    save_masks(ordinary=ordinary, sausage=np.hypot(rows / 20, columns / 75) < 1)
+    done = run("register", "new", "--template", flat.fit, "-o", "r.h5")
+    assert "well matched, but are unlike the others: sausage." in done.stderr
+    assert not any(api.open_result("r.h5")["registration/failure"])
+
+
 def test_outlines_are_matched_even_with_the_templates_count_and_an_open_one_is_partial(flat, run):
     organ = Organ.random(np.random.default_rng(102), 2, size=40)
     turns = np.linspace(0, 2 * np.pi, 80, endpoint=False)

@@ -166,10 +166,10 @@ def test_vectors_are_refused_and_colours_and_series_are_not(ending, fits, run):
         assert (sitk.GetArrayFromImage(sitk.ReadImage(f"{name}.warped{ending}")) == 1).all()
 
 
-def test_tensors_are_refused_or_if_unmarked_warned_of(fits, run):
+def test_tensors_are_refused_even_if_unmarked(fits, run):
     image = nibabel.Nifti1Image(-np.ones((4, 4, 4, 6), "f4"), AFFINE)
     image.to_filename("series.nii")
-    assert "are not turned" in run("warp", fits / "solid", "series.nii", *SAME).stderr
+    assert "may hold vectors" in run("warp", fits / "solid", "series.nii", *SAME, status=2).stderr
     image.header.set_intent("symmetric matrix", (3,))
     image.to_filename("a.nii")
     nrrd.write("a.nrrd", np.ones((7, 4, 4, 4)), {"kinds": ["3D-masked-symmetric-matrix", *["domain"] * 3]})

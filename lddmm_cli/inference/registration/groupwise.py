@@ -261,20 +261,10 @@ def _basis_on(surface: Surface, amplitude: float) -> DeformationBasis:
     return DeformationBasis.of(build_prior_model(sites.points, amplitude), sites)
 
 
-def _rms_displacements(basis: DeformationBasis, noise: Array) -> Array:
-    """Return `(...)`: the sites' root mean square displacement under each `noise` `(..., fields, d)`, linearised.
-
-    The basis' fields are orthogonal over the sites, so their squared displacements add up.
-    """
-    coefficients = basis.rotation.T @ noise
-    sum_of_squares = np.sum(coefficients**2, axis=-1) @ basis.squared_norms
-    return np.sqrt(sum_of_squares / len(basis.values))
-
-
 def _cohort_amplitude(basis: DeformationBasis, matches: list[Match]) -> float:
     """Return the prior's amplitude: the typical matches' median RMS displacement from their mean, within its limits."""
     noise = typical_noise(matches)
-    displacements = _rms_displacements(basis, noise - noise.mean(0))
+    displacements = basis.rms_displacements(noise - noise.mean(0))
     return float(np.clip(np.median(displacements), *_AMPLITUDE_RANGE))
 
 
@@ -318,7 +308,7 @@ def _move_to_mean(
     return _CohortMean(
         surface=surface.transform(motion),
         poses=[motion.inverse().then(match.pose) for match in matches],
-        move=float(_rms_displacements(basis, mean_noise)),
+        move=float(basis.rms_displacements(mean_noise)),
         basis=basis,
         matches=matches,
     )

@@ -175,6 +175,15 @@ class DeformationBasis:
         """Return `(rank,)`: the sum over the sites of each field's squared value."""
         return np.einsum("pr,pr->r", self.values, self.values).astype(float)
 
+    def rms_displacements(self, noise: Array) -> Array:
+        """Return `(...)`: the sites' root mean square displacement under each `noise` `(..., fields, d)`, linearised.
+
+        The basis must not have followed a path, so that its fields are orthogonal and their squares add up.
+        """
+        coefficients = self.rotation.T @ noise
+        sum_of_squares = np.sum(coefficients**2, axis=-1) @ self.squared_norms
+        return np.sqrt(sum_of_squares / len(self.values))
+
     def fit_coefficients(self, displacements: Array) -> Array:
         """Return the coefficients `(..., rank, d)` that best give the sites these `displacements` `(..., P, d)`.
 
