@@ -13,6 +13,7 @@ import numpy as np
 
 from ..config.choice import resolve_choice
 from ..config.schema import DataSpec, RegisterSection
+from ..core.arrays import Mask
 from ..core.parallel import Pool
 from ..errors import InputError
 from ..io.landmarks import Landmarks, format_list
@@ -20,7 +21,7 @@ from ..io.listed import SpecimenWarning, WarningEntry
 from ..io.readers.files import surface_kind
 from ..notices import Notice, defer_notices, mute_notices, note, warn
 from ..shapes.alignment.motion import Motion, x_reflection
-from ..shapes.surfaces.cavities import BUBBLE_SHARE, is_hollow
+from ..shapes.surfaces.cavities import BUBBLE_SHARE, find_lining_parts, is_hollow
 from ..shapes.surfaces.descriptors import Descriptors, oddness_scores
 from ..shapes.surfaces.masks import runs_out_of_image
 from ..shapes.surfaces.surface import OrientedPoints, Surface
@@ -61,7 +62,7 @@ class SampledSpecimen(NamedTuple):
     stray_share: float  # The share of its area that was in stray pieces, which were removed
     has_parts: tuple[bool, ...] = (True,)  # For each of the cohort's parts, whether this specimen has it
     structures: PartLabels = ()  # All that its label map has, whether or not they were chosen
-    has_cavity: tuple[bool, ...] = (False,)  # For each part that it has, whether that has a cavity to be matched
+    has_cavity: tuple[bool, ...] = (False,)  # For each part that it has, whether that has a cavity or lines another
     filled_share: float = 0.0  # The greatest share of any part's volume that is in cavities which were filled
     voxel_edges: tuple[float, ...] = (0.0,)  # The lengths of a voxel's edges, in its own units. A mesh has just 0.
     is_in_pixels: bool | None = None  # For a picture: whether its unit is the pixel, and not the millimetre
@@ -70,7 +71,10 @@ class SampledSpecimen(NamedTuple):
     def of(cls, specimen: OpenSpecimen) -> "SampledSpecimen":
         """Sample points evenly from a specimen's surface, and standardise them."""
         surface = specimen.surface
-        target = surface.sample(_SAMPLE_POINTS).transform(surface.standardising_motion)
+        sample = surface.sample(_SAMPLE_POINTS)
+        target = sample.transform(surface.standardising_motion)
+        is_lining = np.zeros(len(specimen.has_cavity), bool)  # A partial scan may have lost its last part with a cap.
+        is_lining[: surface.parts.max() + 1] = find_lining_parts(surface, sample)
         return cls(
             target=target,
             standardising_motion=surface.standardising_motion,
@@ -81,7 +85,7 @@ class SampledSpecimen(NamedTuple):
             system=specimen.system,
             stray_share=specimen.stray_share,
             structures=specimen.structures,
-            has_cavity=specimen.has_cavity,
+            has_cavity=tuple(map(bool, specimen.has_cavity | is_lining)),
             filled_share=specimen.filled_share,
             voxel_edges=tuple(specimen.regions[0].voxel_size) if specimen.regions else (0.0,),
             is_in_pixels=specimen.frame.is_in_pixels,
@@ -169,10 +173,14 @@ class Cohort:
         return replace(self, sources=[source._replace(system=system) for source in self.sources])
 
     def with_cavities_of(self, template: Surface) -> "Cohort":
-        """Return the cohort whose specimens keep the cavities of those parts that are hollow in a `template`."""
-        return self._with_hollow_parts([is_hollow(part) for part in template.split_parts()])
+        """Return the cohort whose specimens keep the cavities of those parts that are hollow in a `template`.
 
-    def _with_hollow_parts(self, is_hollow_by_part: Sequence[bool]) -> "Cohort":
+        A part that lines another counts as hollow, even if it is open like a cup.
+        """
+        is_lining = find_lining_parts(template, template.sample(_SAMPLE_POINTS))
+        return self._with_hollow_parts(is_lining | [is_hollow(part) for part in template.split_parts()])
+
+    def _with_hollow_parts(self, is_hollow_by_part: Sequence[bool] | Mask) -> "Cohort":
         """Return the cohort whose specimens keep their cavities in some of the parts, and are filled in the others."""
         hollow_parts = frozenset(np.flatnonzero(is_hollow_by_part).tolist())
         return replace(self, sources=[source._replace(hollow_parts=hollow_parts) for source in self.sources])
@@ -325,7 +333,7 @@ def _choose_system(specimens: list[SampledSpecimen]) -> str | None:
 
 
 def _find_hollow_parts(specimens: list[SampledSpecimen], positions: list[list[int]]) -> list[bool]:
-    """Tell for each of a cohort's parts whether it has a cavity in every specimen that has the part.
+    """Tell for each of a cohort's parts whether it has a cavity, or lines another, in every specimen that has it.
 
     `positions` has, for each specimen, the positions of its parts among the cohort's.
     """
@@ -374,7 +382,7 @@ def _warn_of_filled_cavities(names: list[str], specimens: list[SampledSpecimen])
             entries.append(WarningEntry(name, f"{name} ({specimen.filled_share:.0%})", specimen.filled_share))
     if entries:
         before = (
-            "cavities are filled, since only large ones that every specimen has can correspond. They make up this much "
+            "cavities are filled, since only those that every specimen has can correspond. They make up this much "
             "of the volume in "
         )
         warn(SpecimenWarning.of(before, entries, ". The registered surfaces enclose them"))

@@ -111,10 +111,10 @@ def read_whole_specimen(path: Path, choice: LabelChoice, reading: Reading) -> Co
 
     if not parts:
         requested = list_parts(Part(part.labels) for part in requested_parts)
-        raise InputError(
-            f"{path} has no label {requested}, only {list_parts(content.structures)}. Choose among those with "
-            "register.label"
-        )
+        remedy = "Choose among those with register.label"
+        if len(content.structures) > MAX_AUTOMATIC_PARTS and not content.image.segments:
+            remedy += ". If it is a scan, and those are its grey levels, give its segmentation instead"
+        raise InputError(f"{path} has no label {requested}, only {list_parts(content.structures)}. {remedy}")
     return Contents(parts, content.structures[:_MAX_REMEMBERED_STRUCTURES])
 
 

@@ -17,7 +17,7 @@ from ..core.arrays import Array, Indices, Mask
 from ..core.parallel import Pool
 from ..inference.registration.assessment import Atlas, MatchMeasures, measure_match
 from ..inference.registration.matching import Match, Target
-from ..io.landmarks import Landmarks
+from ..io.landmarks import Landmarks, format_list
 from ..io.listed import SpecimenWarning, WarningEntry
 from ..io.results.records import Registration
 from ..notices import Check, defer_notices, warn
@@ -199,9 +199,12 @@ def check_matches(names: list[str], record: Registration, remedy: str) -> Check:
     """
     distances = record.relative_distance.tolist()
     entries = []
-    for name, failure, distance in zip(names, record.failure, distances, strict=True):
+    for row, (name, failure) in enumerate(zip(names, record.failure, strict=True)):
+        unmatched_parts = [record.labels[part] for part in np.flatnonzero(record.dice[row] == 0)]
+        if failure and unmatched_parts:
+            failure += f": {format_list(unmatched_parts)}"
         if failure:
-            entries.append(WarningEntry(name, f"{name} ({failure})", distance))
+            entries.append(WarningEntry(name, f"{name} ({failure})", distances[row]))
     if not entries:
         return Check.from_problem("matches", "")
 

@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..notices import note
 from ..shapes.alignment.motion import Motion
 from ..shapes.surfaces.masks import LabelRegion
-from ..shapes.surfaces.surface import OrientedPoints
+from ..shapes.surfaces.surface import OrientedPoints, skimage_measure
 from .contents import Frame, RawPart, open_file
 from .label_maps import LabelMap, Reading
 from .labels import Part, PartLabels
@@ -24,6 +24,8 @@ OBJECT = Part(("object",), "object")  # The one part of a specimen that was cut 
 
 # An object with fewer pixels than a square or a cube of this side has no shape to speak of. A judgement.
 _MIN_OBJECT_WIDTH = 3
+# Labels that are in more pieces than this, on average, are grey levels. A judgement.
+_MAX_PIECES_PER_OBJECT = 3
 # Labels are alike in size if the upper quartile of their radii is at most so many times the lower. A judgement.
 _ALIKE_RADIUS_RATIO = 1.6
 # Parts have no consistent places if the distances between them vary by more than this share. A judgement: three
@@ -110,6 +112,13 @@ def _number_objects(label_map: LabelMap) -> tuple[list[int], NDArray[np.int32]]:
     is_object = np.isin(values, labels)
     numbered = np.zeros(values.shape, np.int32)
     numbered[is_object] = np.searchsorted(labels, values[is_object]) + 1
+
+    _, piece_count = skimage_measure().label(numbered, return_num=True)
+    if piece_count > _MAX_PIECES_PER_OBJECT * len(labels):
+        raise InputError(
+            f"{label_map.path} looks like a photograph or a scan, and not like labelled objects, since each of its "
+            "values lies in many places. Give only the masks, with a glob such as '*_masks.png'"
+        )
     return labels, numbered
 
 
@@ -140,7 +149,8 @@ class _Layout(NamedTuple):
         """Measure the `parts` from a `sample` of points on them. A part too small to have any is passed over."""
         points_by_part = {parts[number]: sample.points[sample.parts == number] for number in np.unique(sample.parts)}
         radii = [np.sqrt(points.var(axis=0).sum()) for points in points_by_part.values()]
-        lower, upper = np.quantile(radii, [0.25, 0.75])
+        lower = np.quantile(radii, 0.25, method="lower")
+        upper = np.quantile(radii, 0.75, method="higher")
         centres = {part: points.mean(axis=0) / np.mean(radii) for part, points in points_by_part.items()}
         return cls(centres, float(upper / lower) if lower else np.inf)
 

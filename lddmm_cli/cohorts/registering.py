@@ -16,9 +16,10 @@ from ..inference.registration.assessment import (
     MatchMeasures,
     failure_reasons,
     mean_pose,
+    measures_of_oddness,
 )
-from ..inference.registration.groupwise import Correspondence, register_cohort
-from ..inference.registration.outliers import is_unusually_large
+from ..inference.registration.groupwise import register_cohort
+from ..inference.registration.outliers import outlier_limit
 from ..inference.registration.rounds import RegistrationState, RoundRunner
 from ..inference.registration.scans import ScanMatcher
 from ..inference.registration.sides import SideRule
@@ -92,6 +93,9 @@ def register_specimens(
     if placed:
         matches = _pull_landmarks_to_template(matches, placed)
 
+    measures = matches.measure(pool)
+    oddness = measures_of_oddness(correspondence.matches, measures)
+    usual_limits = np.array([outlier_limit(values) for values in oddness.T])
     is_at_edge = np.array([specimen.at_edge for specimen in sampled])
     matching = MatchingRecord(
         matcher=ScanMatcher.of(correspondence, matches.radii, is_right),
@@ -100,12 +104,12 @@ def register_specimens(
         labels=labels_for_matching(section, sampled[0]),
         reading=reading_for_matching(section, sampled),
         reflect=may_reflect,
+        usual_limits=usual_limits,
         limits=CutLimits.of([specimen.descriptors for specimen in sampled], is_at_edge),
     )
 
     # Judge each match.
-    measures = matches.measure(pool)
-    is_unusual = _find_unusual(correspondence, measures)
+    is_unusual = np.asarray((oddness > usual_limits).any(axis=1))
     is_cut = _find_cut_specimens(matches, matching, is_unusual, pool)
     failures = failure_reasons(measures, matches.radii, is_cut=is_cut, is_other_side=correspondence.is_other_side)
     record = matches.to_record(measures, failures)._replace(unusual=is_unusual)
@@ -151,16 +155,10 @@ def _find_cut_specimens(matches: CohortMatches, matching: MatchingRecord, is_unu
     return is_cut
 
 
-def _find_unusual(correspondence: Correspondence, measures: list[MatchMeasures]) -> Mask:
-    """Return `(specimens,)`: those whose matches cost far more, or deform the template far more, than the others."""
-    costs = np.array([match.cost for match in correspondence.matches])
-    deformations = np.array([match.deformation for match in measures])
-    return is_unusually_large(costs) | is_unusually_large(deformations)
-
-
 def _warn_of_unusual(names: list[str], record: Registration) -> None:
     """Name the specimens that are unlike the others, although their matches have not failed."""
-    assert record.unusual is not None
+    if record.unusual is None:
+        return
     is_named = record.unusual & (np.array(record.failure) == "")
     if is_named.any():
         before = "these specimens are well matched, but are unlike the others: "

@@ -16,7 +16,7 @@ from ..config.schema import DataSpec, Settings
 from ..core.arrays import Indices
 from ..core.parallel import Pool
 from ..errors import InputError
-from ..inference.registration.assessment import Atlas, MatchMeasures, failure_reasons
+from ..inference.registration.assessment import Atlas, MatchMeasures, failure_reasons, measures_of_oddness
 from ..inference.registration.matching import Match, Target
 from ..inference.registration.rounds import RoundRunner
 from ..inference.registration.visits import match_by_subject
@@ -108,8 +108,10 @@ def match_scans(plan: Plan, settings: Settings, scan_list: ScanList, pool: Pool)
     is_other_side = np.array([outcome.is_other_side for outcome in outcomes])
     failures = failure_reasons(measures, matches.radii, is_cut=np.zeros(len(scans), bool), is_other_side=is_other_side)
     record = matches.to_record(measures, failures)
-    is_partial = np.array([outcome.is_partial for outcome in outcomes])
-    record = record._replace(partial=is_partial, unusual=matching.matcher.are_unusual(standardised_matches))
+    record = record._replace(partial=np.array([outcome.is_partial for outcome in outcomes]))
+    if matching.usual_limits is not None:
+        is_beyond = measures_of_oddness(standardised_matches, measures) > matching.usual_limits
+        record = record._replace(unusual=np.asarray(is_beyond.any(axis=1)))
 
     landmarks = matches.to_landmarks(measures)
     if system:

@@ -46,7 +46,7 @@ class OpenSpecimen(NamedTuple):
     regions: Sequence[LabelRegion]  # The voxels of each of those parts. Empty unless all come from images
     frame: Frame  # The coordinates of its file, from which it may have been converted
     structures: PartLabels  # All that its label map has, whether or not they were chosen
-    has_cavity: tuple[bool, ...]  # For each part, whether its file has a cavity that is large enough to be matched
+    has_cavity: tuple[bool, ...]  # For each part, whether its file has a cavity that can be matched
     filled_share: float  # The greatest share of any part's volume that is in cavities which were filled
 
 
@@ -167,21 +167,19 @@ class SpecimenSource(NamedTuple):
 def _clean_part(filled: FilledPart, others: list[Surface], *, is_hollow: bool, oriented: bool) -> _CleanPart:
     """Drop a part's stray pieces, and give it back the cavities that it keeps.
 
-    It keeps any cavity in which one of the `others` lies, as a heart's wall holds its blood. If the part `is_hollow`
-    in the whole cohort, it keeps its other large cavities too.
+    A cavity can be matched if it is large, or if one of the `others` lies in it, as a heart's wall holds its blood.
+    The part keeps such cavities only if it `is_hollow` in the whole cohort.
     """
     outside = drop_stray_pieces(filled.outside)
     stray_area = filled.outside.areas.sum() - outside.areas.sum()
     if oriented:
         outside = orient_outwards(outside)
 
-    kept = []
-    has_cavity = False
+    matchable = []
     for cavity in filled.cavities:
-        is_large = cavity.share >= _MIN_MATCHED_CAVITY_SHARE
-        has_cavity |= is_large
-        if (is_hollow and is_large) or any(map(cavity.holds, others)):
-            kept.append(cavity)
+        if cavity.share >= _MIN_MATCHED_CAVITY_SHARE or any(map(cavity.holds, others)):
+            matchable.append(cavity)
+    kept = matchable if is_hollow else []
 
     surface = outside
     if kept:
@@ -189,4 +187,4 @@ def _clean_part(filled: FilledPart, others: list[Surface], *, is_hollow: bool, o
         surface = Surface.of(joined.points, joined.cells)
     filled_share = filled.share - sum(cavity.share for cavity in kept)
     is_solid = filled.share > 0 and not kept
-    return _CleanPart(surface, stray_area, is_solid, has_cavity, filled_share)
+    return _CleanPart(surface, stray_area, is_solid, bool(matchable), filled_share)

@@ -181,6 +181,8 @@ def _look_like_parts(groups: FilesByOwner, reading: Reading) -> bool:
     remedy = "If they are the parts of one specimen, set register.files: parts"
 
     reason = _evidence_in_names(roles) or _evidence_in_shapes(groups, reading)
+    if not reason and len(roles) > len(groups) and not any(map(has_digit, groups)):
+        reason = "the folders are few and are named like groups"
     if reason:
         note(f"{files_are} separate specimens, since {reason}. {remedy}")
         return False

@@ -122,6 +122,10 @@ def _match_table(result: ResultFile) -> Columns:
     }
     for label, overlaps in zip(registration.labels, registration.dice.T, strict=True):
         columns[f"dice_{label}"] = overlaps
+    if registration.volume is not None and registration.own_volume is not None:
+        ratios = registration.volume / np.where(registration.own_volume > 0, registration.own_volume, np.nan)
+        for label, part_ratios in zip(registration.labels, ratios.T, strict=False):  # A lone mesh has no label.
+            columns[f"volume_ratio_{label}"] = part_ratios
 
     worst_first = registration.rows_worst_first
     return {title: values[worst_first].tolist() for title, values in columns.items()}

@@ -99,6 +99,15 @@ def test_a_cavity_that_holds_another_part_stays():
     assert "are filled" not in study.said
 
 
+def test_a_part_that_lies_inside_another_in_only_some_specimens_leaves_no_cavity():
+    save("d/inside.nii", HOLLOW + 2 * ball(radius=3))
+    save("d/beside.nii", SOLID + 2 * ball((14.5, 5.5, 5.5), 3))
+    study = read("d", objects=False)
+    for specimen in study.opened:
+        assert specimen.surface.split_parts()[0].volume == pytest.approx(SOLID.sum(), rel=0.02)
+    assert "are filled" in study.said
+
+
 def test_an_open_surface_keeps_its_bubbles():
     outer = trimesh.creation.icosphere(2, 5)
     outer.update_faces(np.arange(1, len(outer.faces)))

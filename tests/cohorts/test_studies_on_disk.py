@@ -58,22 +58,35 @@ def test_a_table_may_name_the_folders(files, cells):
     assert needs_registering(Path("d"), [])
 
 
-@pytest.mark.parametrize(
-    "others, wanted",
-    [
-        ("{}/mri/T1.mgz {}/mri/brainmask.mgz {}/mri/aparc+aseg.mgz {}/mri/orig/001.mgz", "{}/mri/aseg.mgz"),
-        ("{}/ct.nii.gz", "{}/segmentations/liver.nii.gz {}/segmentations/spleen.nii.gz"),
-        ("{0}/anat/{0}_T1w.nii.gz", "derivatives/tool/{0}/ses-1/anat/{0}_ses-1_dseg.nii.gz"),
-        ("{0}/{0}_t1.nii.gz", "{0}/{0}_seg.nii.gz"),
-        ("imagesTr/{}_0000.nii.gz", "labelsTr/{}.nii.gz"),
-    ],
-)
-def test_a_folder_of_several_kinds_is_refused_with_a_glob_that_finds_the_masks(others, wanted):
+def write_tree(others, wanted):
     subjects = "sub-1", "sub-2", "sub-3"
     wanted = {Path("d", x.format(subject)).absolute() for x in wanted.split() for subject in subjects}
     touch(*wanted, *(Path("d", x.format(subject)) for x in others.split() for subject in subjects))
     touch("d/fsaverage/mri/aseg.mgz", "d/dataset_description.json")
     Path("d/participants.tsv").write_text("participant_id\tsex\nsub-1\tf\nsub-2\tm\nsub-3\tf\n")
+    return wanted
+
+
+@pytest.mark.parametrize(
+    "others, wanted",
+    [
+        ("{}/mri/T1.mgz {}/mri/brainmask.mgz {}/mri/aparc+aseg.mgz {}/mri/orig/001.mgz", "{}/mri/aseg.mgz"),
+        ("{}/ct.nii.gz", "{}/segmentations/liver.nii.gz {}/segmentations/spleen.nii.gz"),
+        ("{0}/anat/{0}_T1w.nii.gz {0}/anat/{0}_mask.nii", "derivatives/tool/{0}/ses-1/anat/{0}_ses-1_dseg.nii.gz"),
+    ],
+)
+def test_the_label_maps_of_a_well_known_layout_are_found_among_its_scans(others, wanted):
+    wanted = write_tree(others, wanted)
+    assert {file.absolute() for file in find_surfaces(["d"])} == wanted
+    if "mri" in others:
+        assert {file.absolute() for file in find_surfaces(["d/sub-2"])} == {x for x in wanted if "sub-2" in x.parts}
+
+
+@pytest.mark.parametrize(
+    "others, wanted", [("{0}/{0}_t1.nii.gz", "{0}/{0}_seg.nii.gz"), ("imagesTr/{}_0000.nii.gz", "labelsTr/{}.nii.gz")]
+)
+def test_any_other_folder_of_several_kinds_is_refused_with_a_glob_that_finds_the_masks(others, wanted):
+    wanted = write_tree(others, wanted)
     with pytest.raises(InputError, match="several kinds") as refusal:
         find_surfaces(["d"])
     first_glob = re.search("'(.*?)'", str(refusal.value))[1]
@@ -84,6 +97,7 @@ def test_a_folder_of_several_kinds_is_refused_with_a_glob_that_finds_the_masks(o
     "files, kept",
     [
         ("a.nii b.nii c.ply d.stl", "a.nii b.nii c.ply d.stl"),
+        ("f1.tif f1_cp_masks.png f2.tif f2_cp_masks.png", "f1_cp_masks.png f2_cp_masks.png"),
         ("a.obj a.png b.obj b.png", "a.obj b.obj"),
         ("a.nii b.nii c.nii a.ply", "a.nii b.nii c.nii"),
         ("s1_seg.nii s2_seg.nii s1_mesh.ply s2_mesh.ply", "s1_mesh.ply s2_mesh.ply"),
@@ -93,6 +107,19 @@ def test_a_folder_of_several_kinds_is_refused_with_a_glob_that_finds_the_masks(o
 def test_masks_and_meshes_mix_but_nothing_counts_twice(files, kept):
     touch(*(f"d/{file}" for file in files.split()))
     assert [file.name for file in find_surfaces(["d"])] == kept.split()
+
+
+def test_folders_of_groups_are_not_two_specimens_although_their_masks_lie_apart():
+    for group in "patients", "controls":
+        for name, x in ("mouseA", 3.5), ("mouseB", 11.5), ("mouseC", 19.5):
+            save(f"d/{group}/{name}.nii", ball((x, 5.5, 5.5), 3))
+    assert len(find("d/*/*.nii")[0].names) == 6
+
+
+def test_a_photograph_is_not_cut_into_objects():
+    save("d/noise.nii", np.random.default_rng(0).integers(0, 20, (12, 12, 12)))
+    with pytest.raises(InputError, match="looks like a photograph or a scan"):
+        find("d", objects=True)
 
 
 def test_files_that_a_shell_has_listed_are_sifted_as_a_globs_are():

@@ -12,6 +12,8 @@ from support import DATA, ROOT, attribute, read, write_config
 
 from lddmm_cli import api
 from lddmm_cli.io.results.file import FORMAT_VERSION
+from lddmm_cli.shapes.surfaces.comparison import find_nearest_points
+from lddmm_cli.shapes.surfaces.masks import make_outline
 from lddmm_cli.stats.descriptive import spread
 
 pytestmark = pytest.mark.slow
@@ -56,7 +58,7 @@ def test_its_config_still_gives_its_paths_and_its_numbers(path, run, low_rank):
     old = api.open_result(path)
     new = api.open_result("new.h5")
     private = ("data/covariates/",) if "converged" in old.attrs else ("calibration/", "effects/covariates/")
-    assert all(name.startswith(private) for name in set(old) - set(new))
+    assert all(name.startswith(private) for name in set(old) - set(new) - {"matching/misfits"})
     assert set(old.attrs) <= set(new.attrs)
     assert new.attrs["format_version"] == FORMAT_VERSION
     text = (ROOT / "docs/reference/results.md").read_text()
@@ -69,6 +71,13 @@ def assert_within_monte_carlo_error(old, new):
     """Another processor may draw other bridges. `benchmarks/same_numbers.py` compares two checkouts bit for bit."""
     if "registration/to_specimen" in old:  # Its rounding may also pair other points, so it is held to its own error.
         change = np.linalg.norm(new["data/unaligned"] - old["data/unaligned"], axis=2)
+        if old.attrs["command"] == "register":
+            # Those releases linearised a match only once, and left its points at slightly other places on the outline.
+            curve = old["topology/curves/0"]
+            outlines = [make_outline(points[curve[:-1]], closed=True) for points in old["data/unaligned"]]
+            assert (change.max(1) < [x.areas.mean() / 2 for x in outlines]).all()
+            pairs = zip(new["data/unaligned"], outlines, strict=True)
+            change = np.array([find_nearest_points(points, outline).distances for points, outline in pairs])
         assert (change.mean(1) < old["registration/to_specimen"]).all()
         return
     # Those releases' `effects/landmark_p` did not hold its level, so it is not to be reproduced.

@@ -132,7 +132,20 @@ def test_old_and_new_are_fitted_together_and_the_fit_matches_further_scans(study
 
     for template in "fit.h5", study / "new.h5":
         visits = study / "new/new1.png", study / "new/new3.png", "--covariates", study / "table.csv"
-        run("register", *visits, "--template", template, "--label", 1, "--jobs", 1, "-o", "one.h5")
+        run(
+            "register",
+            *visits,
+            "--set",
+            "data.subject=subject",
+            "--template",
+            template,
+            "--label",
+            1,
+            "--jobs",
+            1,
+            "-o",
+            "one.h5",
+        )
         np.testing.assert_allclose(read("one.h5", "data/unaligned"), read(both[1], "data/unaligned")[[1, 3]])
     assert "mirrored" not in run("bridge", "fit.h5", "one.h5", "--covariates", study / "table.csv").stderr
 

@@ -25,6 +25,7 @@ from ...shapes.surfaces.descriptors import enclosed_volumes
 from ...shapes.surfaces.masks import LabelRegion
 from ...shapes.surfaces.surface import Surface
 from ..warps.deformation import Deformation
+from .matching import Match
 from .prior import path_flow
 
 
@@ -234,6 +235,11 @@ def _voxel_size(regions: Sequence[LabelRegion | None], d: int) -> Array:
         if region:
             return region.voxel_size
     return np.full(d, np.nan)
+
+
+def measures_of_oddness(matches: Sequence[Match], measures: Sequence[MatchMeasures]) -> Array:
+    """Return `(specimens, 2)`: each match's cost and the size of its deformation, by which a specimen is unusual."""
+    return np.array([(match.cost, found.deformation) for match, found in zip(matches, measures, strict=True)])
 
 
 def failure_reasons(measures: Sequence[MatchMeasures], radii: Array, *, is_cut: Mask, is_other_side: Mask) -> list[str]:

@@ -3,7 +3,6 @@
 See docs/methods/inference.md, "New scans".
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,7 +14,6 @@ from ...shapes.surfaces.surface import OrientedPoints, Surface
 from .groupwise import Correspondence
 from .matching import Match, Matcher, Target
 from .modes import Deformations
-from .outliers import is_unusually_large
 from .prior import DeformationBasis
 
 
@@ -113,12 +111,6 @@ class ScanMatcher:
         prefers_other = other_side.cost < own_side.cost
         start = other_side if prefers_other and may_reflect else own_side
         return matcher.refine(target, start.pose, modes), prefers_other and not may_reflect
-
-    def are_unusual(self, matches: Sequence[Match]) -> Mask:
-        """Return `(matches,)`: those that deform the template far more than the cohort's own matches did."""
-        noise = np.array([match.noise for match in matches])
-        cohort_displacements = self._basis.rms_displacements(self.cohort.noise)
-        return is_unusually_large(self._basis.rms_displacements(noise), cohort_displacements)
 
     @cached_property
     def _basis(self) -> DeformationBasis:

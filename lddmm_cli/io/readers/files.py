@@ -42,6 +42,9 @@ _SAMPLED_FILE_COUNT = 8
 # With this many pictures to each mesh, or more, the pictures are the specimens, and no textures. A judgement.
 _IMAGES_PER_MESH = 4
 
+# The name of a mask that is its image's name and a further word
+_MASK_OF_IMAGE = re.compile(r"(.+?)[_.-](cp_masks|masks?|seg|segmentation|labels?|gt)", re.IGNORECASE)
+
 # With more surfaces than this to each possible landmark file, the surfaces may be the specimens. Also a judgement.
 _SURFACES_PER_LANDMARK_FILE = 2
 
@@ -222,6 +225,7 @@ def _keep_one_file_of_each_specimen(surfaces: list[Path], *, by_loose_names: boo
     Pictures beside meshes are their textures, unless they far outnumber them. A mesh and a volume are one specimen if
     they have one name or, with `by_loose_names`, if their names differ only as all the others' do.
     """
+    surfaces = _drop_images_beside_their_masks(surfaces)
     meshes = [file for file in surfaces if surface_kind(file) == "mesh"]
     pictures = [file for file in surfaces if _is_picture(file)]
     volumes = [file for file in surfaces if surface_kind(file) == "image" and not _is_picture(file)]
@@ -246,6 +250,21 @@ def _keep_one_file_of_each_specimen(surfaces: list[Path], *, by_loose_names: boo
     else:
         note("both meshes and volumes are read as specimens. For only one kind, give a glob")
     return kept + [file for file in rivals if file not in copies]
+
+
+def _drop_images_beside_their_masks(surfaces: list[Path]) -> list[Path]:
+    """Leave out each image whose mask lies beside it under its own name, as `f1.tif` has `f1_cp_masks.png`."""
+    images = [file for file in surfaces if surface_kind(file) == "image"]
+    masked_paths = set()
+    for file in images:
+        match = _MASK_OF_IMAGE.fullmatch(surface_name(file))
+        if match:
+            masked_paths.add(file.with_name(match[1]))
+
+    originals = {file for file in images if file.with_name(surface_name(file)) in masked_paths}
+    if originals:
+        note(f"these images have masks beside them, and are passed over: {format_list(sorted(originals), 3)}")
+    return [file for file in surfaces if file not in originals]
 
 
 def _find_copies(files: list[Path], originals: list[Path], *, by_loose_names: bool) -> set[Path]:

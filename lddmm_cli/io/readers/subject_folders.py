@@ -8,6 +8,7 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from fnmatch import fnmatchcase
 from itertools import islice
 from pathlib import Path, PurePosixPath
 
@@ -29,6 +30,8 @@ _MAX_GLOBS_SHOWN = 3
 _AVERAGE_SUBJECT = re.compile(r"fsaverage\w*|cvs_avg35\w*|[lr]h\.EC_average")  # FreeSurfer's atlases
 _SEGMENTATION_WORD = re.compile(r"seg|mask|label|aparc", re.IGNORECASE)
 _FREESURFER_LABEL_MAP = "aseg.mgz"
+# Where FreeSurfer, BIDS and TotalSegmentator put their label maps. A star stands for folders too.
+_USUAL_LABEL_MAPS = (f"*mri/{_FREESURFER_LABEL_MAP}", "*_dseg.nii*", "*segmentations/*")
 
 
 def drop_average_subjects(files: list[Path]) -> list[Path]:
@@ -43,8 +46,9 @@ def drop_average_subjects(files: list[Path]) -> list[Path]:
 def find_in_subject_folders(folder: Path, is_wanted: Callable[[Path], object]) -> list[Path]:
     """Return the meshes and images in the folders within a `folder`, which are the files that `is_wanted` takes.
 
-    They must all be of one kind: one file of each subject, or several side by side that may be its parts. Otherwise
-    the folder is refused, with globs that would each find one kind.
+    They must all be of one kind: one file of each subject, or several side by side that may be its parts. Among several
+    kinds, the label maps of FreeSurfer, BIDS or TotalSegmentator are taken. Otherwise the folder is refused, with globs
+    that would each find one kind.
     """
     all_files = list(islice(_walk(folder), _MAX_FILES))
     if len(all_files) == _MAX_FILES:
@@ -58,6 +62,12 @@ def find_in_subject_folders(folder: Path, is_wanted: Callable[[Path], object]) -
     relative_paths = [PurePosixPath(file.relative_to(folder).as_posix()) for file in files]
     if _are_of_one_kind(relative_paths):
         return files
+
+    for pattern in _USUAL_LABEL_MAPS:
+        label_maps = [path for path in relative_paths if fnmatchcase(str(path), pattern)]
+        if label_maps and _are_of_one_kind(label_maps, are_masks=True):
+            note(f"of the files in {folder}, those like {pattern} are read. For any others, give a glob")
+            return [folder / path for path in label_maps]
 
     globs = " or ".join(f"'{folder / pattern}'" for pattern in _suggest_globs(relative_paths))
     raise InputError(
@@ -83,11 +93,17 @@ def _pattern_of(path: PurePosixPath) -> PurePosixPath:
     return PurePosixPath(*("*" if has_digit(folder) else folder for folder in inner_folders), name)
 
 
-def _are_of_one_kind(paths: list[PurePosixPath]) -> bool:
-    """Tell whether some files are each subject's only one, or lie side by side in the same place in each subject."""
+def _are_of_one_kind(paths: list[PurePosixPath], *, are_masks: bool = False) -> bool:
+    """Tell whether some files are each subject's only one, or lie side by side in the same place in each subject.
+
+    Files that `are_masks` for certain may also lie side by side in a folder that is called so, however few there are.
+    """
     patterns = {_pattern_of(path) for path in paths}
     if len({pattern.parent for pattern in patterns}) > 1:
         return False
+
+    if are_masks:
+        return len(patterns) == 1 or all(_SEGMENTATION_WORD.search(path.parent.name) for path in paths)
 
     subjects = {path.parts[0] for path in paths}
     if len(patterns) == 1:  # Each subject has one such file, or one for each visit.

@@ -314,7 +314,7 @@ class ResultFile:
     matching = Section(
         MatchingRecord,
         "matching/",
-        "linear offset labels",
+        "linear offset labels usual_limits",
         reflect="matching@reflect",
         reading="matching@reading",
         limits=Section(CutLimits, "matching/", "rim flat_end", edge="matching@edge"),

@@ -211,6 +211,7 @@ class MatchingRecord(NamedTuple):
     labels: list[str]  # Of each part, if they were several or were chosen. The word "any" joins all.
     reflect: bool  # Whether a scan may be matched as a mirror image
     limits: CutLimits  # Beyond which a scan may have been cut
+    usual_limits: Array | None = None  # (2,): the cost and the deformation beyond which a specimen is unusual
     reading: str = ""  # The keys of the section `register` with which the cohort's files were read, as YAML
 
     @property

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import binary_fill_holes
+from scipy.spatial import KDTree
 
 from ...core.arrays import Array, Integers, Mask
 from .cleaning import label_pieces, orient_outwards
 from .comparison import points_inside_surface
 from .masks import LabelRegion
-from .surface import Surface
+from .surface import OrientedPoints, Surface
 
 # A cavity with less than this share of its part's volume is only a bubble. A round number, not tuned.
 BUBBLE_SHARE = 0.01
@@ -27,6 +28,15 @@ _TESTED_POINTS = 32
 # Before they are tested for lying in a cavity, a part's points are drawn this share of the way to its centre, since
 # its boundary may be the cavity's own wall. A judgement.
 _SHRINKAGE = 0.1
+
+# A part lines another if it faces more than this share of the other's surface. A judgement.
+_MIN_LINED_SHARE = 0.5
+
+# It must then lie within so many times the spacing of the points that sample them. A judgement.
+_LINING_REACH = 2
+
+# The most points at which that is tested. A round bound on the cost.
+_LINING_TESTED_POINTS = 2000
 
 
 class Cavity(NamedTuple):
@@ -106,6 +116,31 @@ def is_hollow(surface: Surface) -> bool:
     cell_pieces = label_pieces(surface)[surface.cells[:, 0]]
     volumes = _piece_volumes(surface, cell_pieces)
     return len(volumes) > 1 and bool(volumes.min() < -BUBBLE_SHARE * volumes.max())
+
+
+def find_lining_parts(surface: Surface, sample: OrientedPoints) -> Mask:
+    """Return `(parts,)`: whether each part of a surface lines another, as a heart's wall does its blood.
+
+    The `sample` is of that surface. A lining may be open, like a cup. It lies against most of the other part's surface,
+    and faces it.
+    """
+    part_count = surface.parts.max() + 1
+    is_lining = np.zeros(part_count, bool)
+    if part_count == 1:
+        return is_lining
+
+    reach = _LINING_REACH * surface.spacing(len(sample.points))
+    tested = sample.subsample(_LINING_TESTED_POINTS)
+    facing_features = np.hstack([tested.points, -reach * tested.normals])
+    point_counts = np.bincount(tested.parts, minlength=part_count)
+    for part in np.unique(sample.parts):
+        own = sample.take(sample.parts == part)
+        tree = KDTree(np.hstack([own.points, reach * own.normals]))
+        distances, _ = tree.query(facing_features, distance_upper_bound=reach)
+        is_lined = np.isfinite(distances) & (tested.parts != part)
+        lined_counts = np.bincount(tested.parts, weights=is_lined, minlength=part_count)
+        is_lining[part] = (lined_counts > _MIN_LINED_SHARE * point_counts).any()
+    return is_lining
 
 
 def _piece_volumes(surface: Surface, cell_pieces: Integers) -> Array:
