@@ -43,7 +43,7 @@ COMMAND = "register"
 # The size of the result, for the check that there is room for it. The counts are rough allowances for each specimen.
 _BYTES_PER_NUMBER = 8.0
 _NUMBERS_PER_POINT = 8
-_OTHER_NUMBERS = 4000
+_OTHER_NUMBERS = 15_000
 
 _NUMERICAL_ADVICE = "Look at the specimens for one that is flat or has no extent"
 
