@@ -28,6 +28,10 @@ _MIN_MISSING_SHARE = 0.02
 # A template of the scan's own size rules out that the organ is whole and small, if it costs so many times as much. A
 # judgement: for hippocampi that were only shrunk, it costs up to 1.5 times as much.
 _RULED_OUT_COST_FACTOR = 2.0
+# Voxels seldom give a whole organ a flat end with more than this share of its area. Real hippocampi have up to 0.03.
+LARGE_FLAT_END = 0.04
+# An organ with at least this share of the cohort's radius is not wasted. A judgement.
+_ORDINARY_RADIUS_SHARE = 0.9
 
 
 class Scan(NamedTuple):
@@ -64,12 +68,16 @@ class PartialMatcher(NamedTuple):
         """Return the match of a scan that was sampled as `whole`, if the scan proves to be partial, and else None.
 
         A piece of the template must lie beyond the scan. An organ that is whole but wasted would show that too. So a
-        template as small as the scan must also have such a piece, or else fit far worse.
+        template as small as the scan must also have such a piece, or else fit far worse. That is not asked of a scan
+        that has a large flat end and is hardly smaller than usual.
         """
         found = self.match(whole)
         if found.missing_share <= _MIN_MISSING_SHARE:
             return None
-        if whole.specimen.radius >= self.cohort_radius:
+
+        has_large_flat_end = whole.specimen.descriptors.flat_end > LARGE_FLAT_END
+        least_radius_share = _ORDINARY_RADIUS_SHARE if has_large_flat_end else 1.0
+        if whole.specimen.radius >= least_radius_share * self.cohort_radius:
             return found
 
         at_own_size = self._replace(cohort_radius=whole.specimen.radius).match(whole)

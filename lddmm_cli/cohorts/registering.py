@@ -39,7 +39,7 @@ from .matches import (
     target_of,
     warn_of_field_of_view,
 )
-from .partial_scans import PartialMatcher, Scan
+from .partial_scans import LARGE_FLAT_END, PartialMatcher, Scan
 from .parts import labels_for_matching, reading_for_matching
 from .placed_landmarks import PlacedLandmarks, read_placed_landmarks
 
@@ -139,12 +139,12 @@ def _pull_landmarks_to_template(matches: CohortMatches, placed: PlacedLandmarks)
 def _find_cut_specimens(matches: CohortMatches, matching: MatchingRecord, is_unusual: Mask, pool: Pool) -> Mask:
     """Return `(specimens,)`: those that lack a piece which the template has.
 
-    Many whole masks have a flat end, and each trial costs a match. So that sign counts only in an unusual specimen.
+    Many whole masks have a small flat end, and each trial costs a match. So that counts only in an unusual specimen.
     """
-    limits_without_flat_ends = matching.limits._replace(flat_end=np.inf)
+    lenient_limits = matching.limits._replace(flat_end=max(matching.limits.flat_end, LARGE_FLAT_END))
     scans = {}
     for row, (source, specimen) in enumerate(zip(matches.cohort.sources, matches.specimens, strict=True)):
-        limits = matching.limits if is_unusual[row] else limits_without_flat_ends
+        limits = matching.limits if is_unusual[row] else lenient_limits
         if limits.is_exceeded_by(specimen.descriptors, specimen.at_edge):
             scans[row] = Scan(source, specimen, is_right=None)
 

@@ -166,7 +166,7 @@ def test_the_template_is_the_mean_whichever_specimen_starts(run):
 @pytest.mark.slow
 def test_failures_come_first_and_are_never_passed_on_in_silence(run):
     organs = write_masks(10)
-    Image.fromarray(organs[0].mask()[:125]).save("masks/cut.png")
+    Image.fromarray(np.pad(organs[0].mask()[:125], ((0, 9), (0, 0)))).save("masks/cut.png")
     rows, columns = np.indices((200, 200)) - 100
     Image.fromarray((abs(rows) < 8) & (abs(columns) < 80) | (abs(columns) < 8) & (abs(rows) < 80)).save("masks/x.png")
     done = run("register", "masks", *FEW, "-o", "r.h5")
