@@ -42,7 +42,7 @@ _INITIAL_AMPLITUDE = 0.1
 # The limits of the amplitude that the cohort may then choose. A judgement.
 _AMPLITUDE_RANGE = (0.03, 0.15)
 # In the last round, every layer may move the surface by so many times what the earlier matches missed it by. It lets
-# the thin walls of real hearts be followed, and leaves the prior of teeth, which are matched closely, as it was.
+# the thin walls of real hearts be followed.
 _AMPLITUDE_PER_RESIDUAL = 2.5
 # But that gives no layer over this share of the widest one's amplitude. Skulls vary little, and what their matches miss
 # is detail that no template has.
@@ -246,11 +246,16 @@ def _refine_mean(runner: RoundRunner, mean: _CohortMean, targets: Sequence[Targe
 def _last_prior(template: Surface, mean: _CohortMean, targets: Sequence[Target]) -> Model:
     """Return the prior of the last round, whose fine layers are strong enough for what the `mean`'s matches missed.
 
-    The roughness of voxels does not count as missed, since to follow it would only add noise to the points.
+    The roughness of voxels does not count as missed, since to follow it would only add noise to the points. Nor is
+    anything added where the matches were close already, which made the completion of real femora worse.
     """
     amplitude = _cohort_amplitude(mean.basis, mean.matches)
+    residual_sd = _median_sd(mean.matches)
+    if residual_sd <= _SD_RANGE[0]:
+        return build_prior_model(template.points, amplitude)
+
     roughness = np.median([target.roughness for target in targets])
-    missed_variance = max(_median_sd(mean.matches) ** 2 - roughness**2, 0.0)
+    missed_variance = max(residual_sd**2 - roughness**2, 0.0)
     least_amplitude = min(_AMPLITUDE_PER_RESIDUAL * np.sqrt(missed_variance), _MOST_FINE_SHARE * amplitude)
     return build_prior_model(template.points, amplitude, least_amplitude)
 
