@@ -165,11 +165,11 @@ class LabelMap:
 
     def _mask_of(self, structures: list[_Structure]) -> Mask:
         """Return the voxels that belong to any of some structures."""
-        masks = []
-        for layer in {structure.layer for structure in structures}:
-            values = [structure.value for structure in structures if structure.layer == layer]
-            masks.append(np.isin(self.layers[..., layer], values))
-        return masks[0] if len(masks) == 1 else np.asarray(np.any(masks, axis=0))
+        # np.isin would first copy a whole scan into another order, which takes many times as long.
+        mask = np.zeros_like(self.layers[..., 0], dtype=bool)
+        for structure in structures:
+            mask |= self.layers[..., structure.layer] == structure.value
+        return mask
 
     def _with_name(self, part: Part) -> Part:
         """Return a chosen part with the name that the file gives it, unless it has a name or joins several labels."""

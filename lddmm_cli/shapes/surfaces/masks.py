@@ -156,7 +156,8 @@ def make_outline(points: Array, closed: bool) -> Surface:
 
 def _cross_sections(mask: Mask, axis: int) -> Integers:
     """Return the number of a mask's voxels in each slice along one axis."""
-    return np.array([np.count_nonzero(voxels) for voxels in np.moveaxis(mask, axis, 0)])
+    other_axes = tuple(index for index in range(mask.ndim) if index != axis)
+    return np.asarray(mask.sum(axis=other_axes))
 
 
 def _starts_abruptly(sections: Integers, d: int) -> bool:
